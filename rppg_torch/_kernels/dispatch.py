@@ -1,0 +1,64 @@
+"""The choice of a fused kernel for `pool`."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+TOLERANCE = 1e-3  # between a kernel and the definition
+_trusted: dict[tuple[object, ...], bool] = {}  # whether each GPU variant matched on first use
+
+
+def fused_sums(
+    frames: Tensor,
+    boxes: Tensor,
+    grid: tuple[int, int],
+    luv: bool,
+    skin: bool,
+    definition: Callable[..., Tensor],
+) -> Tensor | None:
+    """Return `definition(frames, boxes, None)` from a kernel, or None if none applies."""
+    is_real = type(frames) is Tensor and type(boxes) is Tensor  # a fake tensor has no bytes
+    if frames.is_floating_point() or not is_real or not len(frames) or torch.jit.is_tracing():
+        return None
+    if frames.device.type == "cpu":
+        from rppg_torch._kernels import cpu
+
+        return cpu.sums(frames, boxes, grid, luv, skin)
+    if frames.device.type == "cuda":
+        return checked_gpu_sums(frames, boxes, grid, luv, skin, definition)
+    return None
+
+
+def checked_gpu_sums(
+    frames: Tensor,
+    boxes: Tensor,
+    grid: tuple[int, int],
+    luv: bool,
+    skin: bool,
+    definition: Callable[..., Tensor],
+) -> Tensor | None:
+    """Run the Triton kernel, once it has matched the definition on this device."""
+    variant = (frames.device, frames.dtype, grid, luv, skin)
+    if _trusted.get(variant) is False:
+        return None
+    try:
+        from rppg_torch._kernels import cuda
+
+        if variant not in _trusted:
+            # Random colours, since the user's first frames may be black and prove nothing.
+            seeded, peak = torch.Generator().manual_seed(0), torch.iinfo(frames.dtype).max
+            probe = torch.randint(peak + 1, (2, 3, 48, 64), generator=seeded).to(frames)
+            box = torch.tensor([[[-1.5, 2.25, 60.5, 45.75]]] * 2).to(boxes)
+            found, wanted = cuda.sums(probe, box, grid, luv, skin), definition(probe, box, None)
+            torch.testing.assert_close(found, wanted, atol=TOLERANCE, rtol=TOLERANCE)
+            _trusted[variant] = True
+        return cuda.sums(frames, boxes, grid, luv, skin)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # no Triton, no compiler, an old GPU, or a mismatch
+        _trusted[variant] = False
+        cause = str(error).partition("\n")[0]
+        warnings.warn(f"the CUDA kernel failed ({cause}); pool uses plain torch", stacklevel=2)
+        return None

@@ -1,0 +1,147 @@
+"""Kernels that read a box straight from a decoder's planes, with no whole-frame conversion.
+
+A plane is a C-contiguous `(height, stride)` array of which `width` columns are picture. Where a
+box leaves the picture, the edge pixels continue.
+"""
+
+import math
+
+import numpy as np
+
+from rppg_torch._kernels._jit import inline, kernel
+
+ALIGN_STEPS = 8
+ALIGNED_CELLS = 0.02  # a step smaller than this share of a template cell ends the search
+
+
+@inline
+def _span(start: float, step: float, index: int, limit: int) -> tuple[float, float]:
+    low = min(max(start + index * step, 0.0), limit - 0.5)
+    return low, max(min(start + (index + 1) * step, float(limit)), low + 1e-3)
+
+
+@kernel
+def plane_means(
+    plane: np.ndarray, width: int, box: np.ndarray, row_step: int, out: np.ndarray
+) -> None:
+    """Fill `out`, `(rows, cols)`, with area-weighted means, from every `row_step`-th row."""
+    rows, cols = out.shape
+    cell_w, cell_h = (box[2] - box[0]) / cols, (box[3] - box[1]) / rows
+    left = int(_span(box[0], cell_w, 0, width)[0])
+    count = min(math.ceil(_span(box[0], cell_w, cols - 1, width)[1]), width) - left
+    sums = np.empty(count, np.float32)
+    running = np.zeros(count + 2)
+    for row in range(rows):
+        top, bottom = _span(box[1], cell_h, row, plane.shape[0])
+        sums[:] = 0
+        height = 0.0
+        for y in range(int(top), min(math.ceil(bottom), plane.shape[0]), row_step):
+            weight = np.float32(min(y + 1.0, bottom) - max(float(y), top))
+            height += float(weight)
+            line = plane[y, left : left + count]
+            for x in range(count):
+                sums[x] += weight * np.float32(line[x])
+        total = 0.0
+        for x in range(count):
+            total += sums[x]
+            running[x + 1] = total
+        running[count + 1] = total
+        for col in range(cols):
+            low, high = _span(box[0], cell_w, col, width)
+            a, b = int(low) - left, int(high) - left
+            upto_low = running[a] + (low - int(low)) * (running[a + 1] - running[a])
+            upto_high = running[b] + (high - int(high)) * (running[b + 1] - running[b])
+            out[row, col] = (upto_high - upto_low) / ((high - low) * height)
+
+
+@kernel
+def rgb_means(
+    planes: tuple[np.ndarray, ...],
+    widths: tuple[int, int],
+    matrix: np.ndarray,
+    box: np.ndarray,
+    row_step: int,
+    out: np.ndarray,
+) -> None:
+    """Fill `out`, `(3, rows, cols)`. RGB is linear in the planes, so the means are converted."""
+    across, down = widths[1] / widths[0], planes[1].shape[0] / planes[0].shape[0]
+    small = np.array([box[0] * across, box[1] * down, box[2] * across, box[3] * down])
+    plane_means(planes[0], widths[0], box, row_step, out[0])
+    plane_means(planes[1], widths[1], small, row_step, out[1])
+    plane_means(planes[2], widths[1], small, row_step, out[2])
+    for row in range(out.shape[1]):
+        for col in range(out.shape[2]):
+            a, b, c = out[0, row, col], out[1, row, col], out[2, row, col]
+            for k in range(3):
+                out[k, row, col] = (
+                    matrix[k, 0] * a + matrix[k, 1] * b + matrix[k, 2] * c + matrix[k, 3]
+                )
+
+
+@kernel
+def rgb_crop(
+    planes: tuple[np.ndarray, ...],
+    widths: tuple[int, int],
+    matrix: np.ndarray,
+    left: int,
+    top: int,
+    peak: int,
+    out: np.ndarray,
+) -> None:
+    """Fill `out`, `(3, h, w)`, with the RGB pixels from `(left, top)` on, scaled to `peak`."""
+    height, count = planes[0].shape[0], out.shape[2]
+    across = round(math.log2(widths[0] / widths[1]))
+    down = round(math.log2(height / planes[1].shape[0]))
+    lines = np.empty((3, count), np.float32)
+    for row in range(out.shape[1]):
+        y = min(max(top + row, 0), height - 1)
+        first, second, third = planes[0][y], planes[1][y >> down], planes[2][y >> down]
+        for col in range(count):
+            x = min(max(left + col, 0), widths[0] - 1)
+            lines[0, col] = first[x]
+            lines[1, col] = second[x >> across]
+            lines[2, col] = third[x >> across]
+        for k in range(3):
+            a, b = np.float32(matrix[k, 0] * peak), np.float32(matrix[k, 1] * peak)
+            c, d = np.float32(matrix[k, 2] * peak), np.float32(matrix[k, 3] * peak + 0.5)
+            for col in range(count):
+                value = a * lines[0, col] + b * lines[1, col] + c * lines[2, col] + d
+                out[k, row, col] = np.int32(min(max(value, np.float32(0)), np.float32(peak)))
+
+
+@kernel
+def align(
+    plane: np.ndarray, width: int, box: np.ndarray, solver: np.ndarray, weights: np.ndarray
+) -> float:
+    """Move and scale `box` in place onto a template, and return their correlation.
+
+    `solver` maps a patch to its shift in x and y and its zoom, each times its gain, then that
+    gain, and last its weighted product with the standardised template.
+    """
+    side = round(math.sqrt(len(weights)))
+    patch = np.empty((side, side), np.float32)
+    flat, found = patch.reshape(-1), np.zeros(5)
+    for _ in range(ALIGN_STEPS):
+        plane_means(plane, width, box, 1 + int(box[3] - box[1]) // (8 * side), patch)
+        for k in range(5):
+            total = 0.0
+            for i in range(len(flat)):
+                total += solver[k, i] * flat[i]
+            found[k] = total
+        if not found[3] > 1e-6:
+            return 0.0
+        dx = min(max(found[0] / found[3], -2.0), 2.0)
+        dy = min(max(found[1] / found[3], -2.0), 2.0)
+        zoom = min(max(found[2] / found[3], -0.05), 0.05) * side / 2
+        cell = (box[2] - box[0]) / side
+        box[0] -= (dx - zoom) * cell
+        box[1] -= (dy - zoom) * cell
+        box[2] -= (dx + zoom) * cell
+        box[3] -= (dy + zoom) * cell
+        if max(abs(dx), abs(dy), abs(zoom)) < ALIGNED_CELLS:
+            break
+    mean = square = 0.0
+    for i in range(len(flat)):
+        mean += weights[i] * flat[i]
+        square += weights[i] * flat[i] * flat[i]
+    return found[4] / math.sqrt(max(square - mean * mean, 1e-6))
