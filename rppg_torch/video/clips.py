@@ -1,0 +1,74 @@
+"""Random access to the frames of a video, with its main face's boxes."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from rppg_torch.errors import VideoError
+from rppg_torch.video.decord_files import DecordReader
+from rppg_torch.video.detectors import Detector, side_of
+from rppg_torch.video.files import FileReader
+from rppg_torch.video.frame import Frame
+from rppg_torch.video.images import ImageReader
+from rppg_torch.video.sources import open_source
+from rppg_torch.video.tracking import Track, Tracker
+
+
+class FrameIndex(NamedTuple):
+    time_s: np.ndarray
+    boxes: np.ndarray  # (frames, 4), NaN where there is no face
+    stamps: np.ndarray | None  # the file's own, if they identify its frames
+    fps: float | None
+
+
+def index_frames(path: Path, fps: float | None, detector: Detector) -> FrameIndex:
+    tracker, time_s, stamps = Tracker(detector, everyone=False), [], []
+    faces: dict[Track, dict[int, np.ndarray]] = defaultdict(dict)
+    with open_source(path, fps=fps) as reader:
+        for index, frame in enumerate(reader.frames()):
+            time_s.append(frame.time_s)
+            stamps.append(reader.stamp if isinstance(reader, FileReader) else None)
+            for track in tracker.update(frame):
+                faces[track][index] = track.box
+    boxes = np.full((len(time_s), 4), np.nan)
+    believed = [seen for track, seen in faces.items() if track.believed]
+    if believed:
+        main = max(believed, key=lambda seen: sum(side_of(box) for box in seen.values()))
+        boxes[list(main)] = list(main.values())
+    ordered = None not in stamps and (np.diff(np.array(stamps)) > 0).all()
+    return FrameIndex(np.array(time_s), boxes, np.array(stamps) if ordered else None, fps)
+
+
+def _pixels(path: Path, index: FrameIndex, wanted: range, decoder: str) -> Iterator[np.ndarray]:
+    if path.is_dir():
+        images = ImageReader(path, index.fps)
+        for position in np.searchsorted(images.time_s, index.time_s[wanted.start : wanted.stop]):
+            if (pixels := images.read(int(position))) is None:
+                raise VideoError(f"{images.paths[position]} has changed; build the data set again")
+            yield pixels
+    elif decoder == "decord":
+        with DecordReader(path, index.fps, threads=1) as random_access:
+            yield from random_access.read(wanted)
+    else:
+        with FileReader(path, index.fps, threads=1) as file:
+            first = None if index.stamps is None else int(index.stamps[wanted.start])
+            sought = first is not None and file.can_seek
+            pictures = (
+                file.pictures_from(first)
+                if first is not None and sought
+                else (p for _, p in file.pictures())
+            )
+            # FFmpeg's own conversion, which is the one that decord uses.
+            for picture in islice(
+                pictures, 0 if sought else wanted.start, len(wanted) if sought else wanted.stop
+            ):
+                yield np.rot90(picture.to_ndarray(format="rgb24"), round(picture.rotation / 90))
+
+
+def read_clip(path: Path, index: FrameIndex, wanted: range, decoder: str) -> Iterator[Frame]:
+    """Yield consecutive frames as 8-bit RGB, or an image folder's at their own depth."""
+    return (Frame.from_rgb(0.0, pixels) for pixels in _pixels(path, index, wanted, decoder))

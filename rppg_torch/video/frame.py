@@ -1,0 +1,71 @@
+"""A decoded picture, left in the layout that its decoder gave it."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from rppg_torch._kernels import planes as kernels
+
+# Planes of RGB pictures are ordered G, B, R, so that the first plane always stands for brightness.
+GBR_TO_RGB = np.array([[0, 0, 1, 0], [1, 0, 0, 0], [0, 1, 0, 0]], float)
+
+
+class Frame(NamedTuple):
+    time_s: float
+    planes: tuple[np.ndarray, ...]  # three, each (height, stride); the last two may be subsampled
+    widths: tuple[int, int]  # of the first plane, and of the other two
+    matrix: np.ndarray  # (3, 4): from the planes' values and 1 to RGB in 0-1
+    coding: tuple[bool, bool] = (False, False)  # a key frame; one predicted from both sides
+
+    @classmethod
+    def from_rgb(cls, time_s: float, pixels: np.ndarray) -> "Frame":
+        """Wrap `(H, W, 3)` uint8 or uint16 pixels."""
+        if pixels.flags.c_contiguous:
+            red, green, blue = cv2.split(pixels)
+        else:
+            red, green, blue = (np.array(pixels[..., k], order="C") for k in range(3))
+        width = pixels.shape[1]
+        matrix = GBR_TO_RGB / np.iinfo(pixels.dtype).max
+        return cls(time_s, (green, blue, red), (width, width), matrix)
+
+    @property
+    def width(self) -> int:
+        return self.widths[0]
+
+    @property
+    def height(self) -> int:
+        return len(self.planes[0])
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array([0.0, 0.0, self.width, self.height])
+
+    def means(self, box: np.ndarray, grid: tuple[int, int], row_step: int = 1) -> np.ndarray:
+        """Return the mean RGB of each cell of `box`, `(3, rows, cols)`."""
+        out = np.empty((3, *grid), np.float32)
+        kernels.rgb_means(self.planes, self.widths, self.matrix, box, row_step, out)
+        return out
+
+    def brightness(self, box: np.ndarray, grid: tuple[int, int]) -> np.ndarray:
+        """Return the first plane's mean in each cell of `box`, in the plane's own units."""
+        out = np.empty(grid, np.float32)
+        kernels.plane_means(self.planes[0], self.width, box, 1, out)
+        return out
+
+    def crop(self, left: int, top: int, out: np.ndarray) -> np.ndarray:
+        """Fill `out`, `(3, h, w)` uint8 or uint16, with RGB pixels, and return it."""
+        peak = int(np.iinfo(out.dtype).max)
+        kernels.rgb_crop(self.planes, self.widths, self.matrix, left, top, peak, out)
+        return out
+
+    def rotated(self, degrees: int) -> "Frame":
+        """Return the frame turned anticlockwise by 90, 180 or 270 degrees."""
+        code = {90: cv2.ROTATE_90_COUNTERCLOCKWISE, 180: cv2.ROTATE_180}
+        planes = tuple(
+            cv2.rotate(
+                plane[:, : self.widths[min(k, 1)]], code.get(degrees, cv2.ROTATE_90_CLOCKWISE)
+            )
+            for k, plane in enumerate(self.planes)
+        )
+        return self._replace(planes=planes, widths=(planes[0].shape[1], planes[1].shape[1]))

@@ -1,0 +1,38 @@
+"""The choice of reader for a source."""
+
+import os
+from pathlib import Path
+from typing import Literal, get_args
+
+import numpy as np
+import torch
+
+from rppg_torch.video.arrays import ArrayReader
+from rppg_torch.video.decord_files import DecordReader
+from rppg_torch.video.files import FileReader
+from rppg_torch.video.images import ImageReader
+from rppg_torch.video.reader import MAX_FPS, Reader
+
+Source = str | os.PathLike[str] | np.ndarray | torch.Tensor
+Decoder = Literal["pyav", "decord"]
+
+
+def check_options(fps: float | None, decoder: str) -> None:
+    if fps is not None and not 0 < fps <= MAX_FPS:
+        raise ValueError(f"fps must be above 0 and at most {MAX_FPS}, got {fps}")
+    if decoder not in get_args(Decoder):
+        raise ValueError(f"decoder must be one of {get_args(Decoder)}, got {decoder!r}")
+
+
+def open_source(
+    source: Source, *, fps: float | None = None, decoder: str = "pyav", threads: int = 0
+) -> Reader:
+    """Open a video file, a folder of images, an array or a tensor. `fps` overrides its clock."""
+    check_options(fps, decoder)
+    if isinstance(source, np.ndarray | torch.Tensor):
+        return ArrayReader(source, fps)
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(f"expected a path, an array or a tensor, got {type(source).__name__}")
+    if os.path.isdir(source):
+        return ImageReader(Path(source), fps)
+    return (DecordReader if decoder == "decord" else FileReader)(Path(source), fps, threads)
