@@ -1,0 +1,60 @@
+"""Pure tensor functions: batched over any leading dimensions, on any device, differentiable.
+
+Video is ``(..., T, 3, H, W)``, boxes ``(..., T or 1, R, 4)``, traces ``(..., C, T)`` and a signal
+``(..., T)``. Results keep the input's device and floating dtype.
+"""
+
+from rppg_torch.functional._beats import beat_times, variability
+from rppg_torch.functional._color import rgb_to_luv, rgb_to_ycbcr, skin_mask
+from rppg_torch.functional._delay import phase_delay
+from rppg_torch.functional._extract import extract_pulse
+from rppg_torch.functional._filters import bandpass, detrend, resample, split_bands
+from rppg_torch.functional._losses import negative_pearson_loss, snr_loss
+from rppg_torch.functional._maps import pulsatility_map
+from rppg_torch.functional._markov import fit_markov
+from rppg_torch.functional._pool import pool
+from rppg_torch.functional._projections import chrom, lgi, omit, pbv, pos
+from rppg_torch.functional._ridge import track_ridge
+from rppg_torch.functional._selection import blend_components, select_component
+from rppg_torch.functional._separation import fastica, jade, pca
+from rppg_torch.functional._spectral import heart_rate, respiration_rate, snr, spectrogram, stft
+from rppg_torch.functional._wavelets import cwt, icwt, pulse_amplitude, wavelet_filter
+
+__all__ = [
+    "bandpass",
+    "beat_times",
+    "blend_components",
+    "chrom",
+    "cwt",
+    "detrend",
+    "extract_pulse",
+    "fastica",
+    "fit_markov",
+    "heart_rate",
+    "icwt",
+    "jade",
+    "lgi",
+    "negative_pearson_loss",
+    "omit",
+    "pbv",
+    "pca",
+    "phase_delay",
+    "pool",
+    "pos",
+    "pulsatility_map",
+    "pulse_amplitude",
+    "resample",
+    "respiration_rate",
+    "rgb_to_luv",
+    "rgb_to_ycbcr",
+    "select_component",
+    "skin_mask",
+    "snr",
+    "snr_loss",
+    "spectrogram",
+    "split_bands",
+    "stft",
+    "track_ridge",
+    "variability",
+    "wavelet_filter",
+]

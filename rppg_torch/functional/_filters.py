@@ -1,0 +1,160 @@
+"""Filtering and resampling."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rppg_torch._extras import require
+from rppg_torch.functional._contract import (
+    PULSE_BAND_HZ,
+    Band,
+    check_shape,
+    like,
+    operation,
+    precise,
+    usable_band,
+)
+from rppg_torch.functional._series import centered, fast_length, ramp, without_line
+
+BAND_EDGES_HZ = (0.055, 0.75, 3.75)  # between drift, breathing, pulse and noise (Rustand 2012)
+SETTLING_CYCLES = 4  # of the lowest edge, after which a filter has forgotten the signal's end
+
+
+def butterworth_gain(length: int, fps: float, band_hz: Band, order: int, other: Tensor) -> Tensor:
+    """Return a digital Butterworth filter's squared magnitude at the bins of a real FFT."""
+    low, high = usable_band(band_hz, fps)
+    turns = (ramp(length // 2 + 1, other) / length).clamp(1e-7, 0.5 - 1e-7)
+    warped, below = torch.tan(math.pi * turns), math.tan(math.pi * low / fps)
+    if high < fps / 2:
+        above = math.tan(math.pi * high / fps)
+        distance = (warped - below * above / warped) / (above - below)
+    else:
+        distance = below / warped
+    return 1 / (1 + distance.square().clamp(max=1e3) ** order)
+
+
+def apply_gain(signal: Tensor, gain: Tensor, length: int) -> Tensor:
+    """Filter with a real `gain` per FFT bin, after padding with zeros to `length`."""
+    spectrum = torch.view_as_real(torch.fft.rfft(signal, length)) * gain.unsqueeze(-1)
+    return torch.fft.irfft(torch.view_as_complex(spectrum), length)[..., : signal.shape[-1]]
+
+
+def _zero_phase(signal: Tensor, fps: float, band_hz: Band, order: int) -> Tensor:
+    count, slowest = signal.shape[-1], usable_band(band_hz, fps)[0] or band_hz[1]
+    margin = min(math.ceil(SETTLING_CYCLES * fps / slowest), count - 1)
+    level = without_line(signal)
+    before, after = level[..., 1 : margin + 1], level[..., count - margin - 1 : count - 1]
+    mirrored = torch.cat([before.flip(-1), level, after.flip(-1)], -1)
+    length = fast_length(count + 2 * margin)
+    filtered = apply_gain(mirrored, butterworth_gain(length, fps, band_hz, order, signal), length)
+    filtered = filtered[..., margin : margin + count]
+    return filtered if band_hz[0] else filtered + (signal - level)
+
+
+def _causal(signal: Tensor, fps: float, band_hz: Band, order: int) -> Tensor:
+    from scipy.signal import butter
+
+    audio = require("torchaudio.functional", extra="torchaudio", feature="causal filtering")
+    low, high = usable_band(band_hz, fps)
+    edges, kind = ((low, high), "bandpass") if low else (high, "lowpass")
+    if high == fps / 2:
+        edges, kind = low, "highpass"
+    start = signal[..., :1]
+    signal = signal - start
+    for section in butter(order, edges, kind, fs=fps, output="sos"):
+        signal = audio.lfilter(signal, like(section[3:], signal), like(section[:3], signal), False)
+    return signal if low else signal + start
+
+
+@operation("T")
+def bandpass(
+    signal: Tensor,
+    *,
+    fps: float,
+    band_hz: Band = PULSE_BAND_HZ,
+    order: int = 3,
+    causal: bool = False,
+) -> Tensor:
+    """Apply a Butterworth band-pass forwards and backwards, so that nothing is delayed.
+
+    Args:
+        signal: ``(..., T)``.
+        fps: Samples a second.
+        band_hz: The edges. 0 gives a low-pass, and ``fps / 2`` or more a high-pass.
+        order: The order of each pass.
+        causal: Filter forwards only, as a live display must. Needs the ``torchaudio`` extra.
+
+    Example:
+        >>> bool(bandpass(torch.arange(300.0), fps=30).abs().max() < 1e-3)
+        True
+    """
+    return (_causal if causal else _zero_phase)(signal, fps, band_hz, order)
+
+
+@operation("T")
+def detrend(signal: Tensor, *, fps: float, cutoff_hz: float = 0.3) -> Tensor:
+    """Remove drift, with the fourth-power roll-off of smoothness priors (Tarvainen 2002).
+
+    Args:
+        signal: ``(..., T)``.
+        fps: Samples a second.
+        cutoff_hz: The frequency that is halved.
+    """
+    return _zero_phase(signal, fps, (cutoff_hz, math.inf), 2)
+
+
+class Bands(NamedTuple):
+    """Four signals, each ``(..., T)``, that add up to the input."""
+
+    drift: Tensor
+    breathing: Tensor
+    pulse: Tensor
+    noise: Tensor
+
+
+@operation("T")
+def split_bands(signal: Tensor, *, fps: float) -> Bands:
+    """Split at 0.055, 0.75 and 3.75 Hz into drift, breathing, pulse and noise (Rustand 2012).
+
+    Args:
+        signal: ``(..., T)``.
+        fps: Samples a second.
+    """
+    level = centered(signal)
+    slow, middle, fast = (_zero_phase(level, fps, (0, edge), 6) for edge in BAND_EDGES_HZ)
+    return Bands(slow + (signal - level), middle - slow, fast - middle, level - fast)
+
+
+@operation("T")
+def resample(signal: Tensor, time_s: Tensor, *, fps: float, samples: int | None = None) -> Tensor:
+    """Interpolate linearly onto an even clock that starts at the first timestamp.
+
+    Low-pass first if `fps` is well below the input's rate.
+
+    Args:
+        signal: ``(..., T)``.
+        time_s: ``(..., T)`` or ``(T,)``, never falling. Times may repeat.
+        fps: The new clock's rate.
+        samples: The output's length. By default it spans the longest input, which has to be
+            read from the device. Beyond its last timestamp a signal keeps its last value.
+
+    Example:
+        >>> resample(torch.tensor([0.0, 3.0]), torch.tensor([0.0, 1.5]), fps=2)
+        tensor([0., 1., 2., 3.])
+    """
+    check_shape("time_s", time_s, signal.shape[-1])
+    time_s = precise(time_s.to(signal.device))
+    time_s = time_s - time_s[..., :1]
+    if samples is None:
+        samples = int(time_s[..., -1].max() * fps + 1e-3) + 1
+    clock = (ramp(samples, time_s) / fps).expand(*time_s.shape[:-1], -1).contiguous()
+    after = torch.searchsorted(time_s.contiguous(), clock, right=True)
+    before, after = (after - 1).clamp(min=0), after.clamp(max=signal.shape[-1] - 1)
+    start, end = time_s.gather(-1, before), time_s.gather(-1, after)
+    share = ((clock - start) / (end - start).clamp(min=1e-9)).clamp(0, 1).to(signal.dtype)
+    shape = (*signal.shape[:-1], samples)
+    return signal.gather(-1, before.expand(shape)).lerp(
+        signal.gather(-1, after.expand(shape)), share
+    )

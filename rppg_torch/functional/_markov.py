@@ -1,0 +1,140 @@
+"""The three Markov models of Wedekind 2015, which score how much a signal looks like a PPG."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rppg_torch.functional._contract import TINY, check_choice, like, operation
+from rppg_torch.functional._filters import bandpass
+from rppg_torch.functional._series import is_peak, last_marked, power_of, ramp, sample, zscore
+from rppg_torch.functional._spectral import spectrogram
+
+Model = Literal["mm1", "mm2", "mm3"]
+Width = Literal["wide", "narrow"]
+MODEL_FPS = 100.0  # the rate at which the matrices were trained
+BANDS_HZ = {"wide": (0.25, 7.0), "narrow": (0.5, 5.0)}
+SLOPE_CHANGE = 0.5  # a straight run ends when its slope changes by this share
+SPECTRUM_CHANGE = 0.05
+
+# log10(p_noise / p_PPG). The column is the present state and the row the next.
+PUBLISHED = {
+    ("mm1", "wide"): (
+        (-0.23, 0.18, 0.05, 0.57),
+        (0.44, -0.02, 0.12, 0.36),
+        (0.19, 0.02, -0.07, -0.27),
+        (-0.41, -0.08, 0.13, -0.23),
+    ),
+    ("mm1", "narrow"): (
+        (-0.29, 0.24, 0.14, 0.60),
+        (0.60, -0.03, 0.14, 0.83),
+        (0.18, 0.03, -0.08, -0.30),
+        (-0.46, -0.01, 0.30, -0.41),
+    ),
+    ("mm2", "wide"): ((-0.21, -0.18), (0.27, 0.87)),
+    ("mm2", "narrow"): ((-0.29, -0.18), (0.33, 2.15)),
+    ("mm3", "wide"): ((0.18, 0.44, -0.05), (-0.56, -0.40, -0.21), (0.17, 0.19, 0.16)),
+    ("mm3", "narrow"): ((0.68, 0.65, -0.21), (-0.76, -0.48, -0.27), (0.25, 0.33, 0.67)),
+}
+
+
+def _before(marked: Tensor) -> Tensor:
+    """Return the index of the latest mark strictly before each sample, or -1."""
+    return pad(last_marked(marked), (1, -1), value=-1)
+
+
+def _slope_states(signal: Tensor) -> tuple[Tensor, Tensor]:
+    """MM1: the slope of each nearly straight run, in standard deviations a second."""
+    values = signal.movedim(-1, 0).contiguous().unbind()
+    anchor, slope = values[0], torch.zeros_like(values[0])
+    steps = torch.zeros_like(slope)
+    slopes, ends = [slope], [steps > 0]
+    for previous, value in zip(values, values[1:]):  # noqa: RUF007
+        longer = (value - anchor) / (steps + 1)
+        ended = ((longer - slope).abs() >= SLOPE_CHANGE * slope.abs()) & (steps > 0)
+        slopes.append(slope)
+        ends.append(ended)
+        anchor = torch.where(ended, previous, anchor)
+        slope = torch.where(ended, value - previous, longer)
+        steps = torch.where(ended, 1, steps + 1)
+    found = torch.stack(slopes, -1) * MODEL_FPS
+    return 2 * (found < 0) + (found.abs() >= 1), torch.stack(ends, -1)
+
+
+def _autocorrelation_states(signal: Tensor) -> tuple[Tensor, Tensor]:
+    """MM2: whether each extremum of the autocorrelation has grown since the last of its kind."""
+    count = signal.shape[-1]
+    correlation = torch.fft.irfft(power_of(torch.fft.rfft(signal, 2 * count)))[..., :count]
+    both = torch.stack([correlation, -correlation])
+    peaks = is_peak(both)
+    peaks[0, ..., 0] = True
+    previous = _before(peaks)
+    counted = peaks & (previous >= 0)
+    grown = counted & (both > both.gather(-1, previous.clamp(min=0)))
+    return grown.any(0).long(), counted.any(0)
+
+
+def _spectrum_states(signal: Tensor) -> tuple[Tensor, Tensor]:
+    """MM3: the change in a Gaussian matched, by its moments, to each 2 s spectrum."""
+    freqs = ramp(32, signal) / 4
+    power = spectrogram(signal, fps=MODEL_FPS, window_s=2, hop_s=0.25, freqs_hz=freqs).mT
+    weights = power / (power.sum(-1, keepdim=True) + TINY)
+    mean = (weights * freqs).sum(-1)
+    width = (weights * (freqs - mean.unsqueeze(-1)).square()).sum(-1).sqrt()
+    shape = torch.stack([mean, width])
+    change = pad((shape.diff() / (shape[..., :-1] + TINY)).mean(0), (1, 0))
+    states = (change > -SPECTRUM_CHANGE).long() + (change >= SPECTRUM_CHANGE)
+    return states, (ramp(change.shape[-1], change) > 0).expand_as(states)
+
+
+STATES = {"mm1": _slope_states, "mm2": _autocorrelation_states, "mm3": _spectrum_states}
+
+
+def _transitions(signal: Tensor, fps: float, model: str, band: str) -> Tensor:
+    """Count the transitions, `(..., next, present)`."""
+    check_choice("model", model, STATES)
+    check_choice("band", band, BANDS_HZ)
+    filtered = bandpass(signal.detach(), fps=fps, band_hz=BANDS_HZ[band], order=5)
+    count = int((signal.shape[-1] - 1) * MODEL_FPS / fps) + 1
+    states, marked = STATES[model](zscore(sample(filtered, ramp(count, signal) * fps / MODEL_FPS)))
+    size, previous = len(PUBLISHED[model, band]), _before(marked)
+    pair = states * size + states.gather(-1, previous.clamp(min=0))
+    counted = (marked & (previous >= 0)).to(signal.dtype)
+    counts = signal.new_zeros(*signal.shape[:-1], size * size).scatter_add(-1, pair, counted)
+    return counts.unflatten(-1, (size, size))
+
+
+def markov_score(
+    signal: Tensor, fps: float, model: str, band: str, matrix: Tensor | None = None
+) -> Tensor:
+    """Return the mean log-ratio of the signal's transitions, negated so that higher is better."""
+    counts = _transitions(signal, fps, model, band)
+    ratios = like(PUBLISHED[model, band] if matrix is None else matrix, signal)
+    if ratios.shape != counts.shape[-2:]:
+        expected, given = tuple(counts.shape[-2:]), tuple(ratios.shape)
+        raise ValueError(f"expected a matrix of shape {expected} for {model}, got {given}")
+    return -(counts * ratios).sum((-2, -1)) / counts.sum((-2, -1)).clamp(min=1)
+
+
+@operation("T")
+def fit_markov(
+    ppg: Tensor, *, fps: float, model: Model = "mm2", band: Width = "narrow", seed: int = 0
+) -> Tensor:
+    """Fit a matrix for `select_component` from PPG segments and as much Gaussian noise.
+
+    Args:
+        ppg: ``(..., T)``, segments of about 10 s. All of them go into one matrix.
+        fps: Samples a second.
+        model: Slopes, autocorrelation or spectra.
+        band: 0.25-7 Hz, or 0.5-5 Hz.
+        seed: Fixes the noise.
+
+    Returns:
+        ``(states, states)``: ``log10(p_noise / p_PPG)``, from the column's state to the row's.
+    """
+    noise = like(torch.randn(ppg.shape, generator=torch.Generator().manual_seed(seed)), ppg)
+    counts = _transitions(torch.stack([noise, ppg]).reshape(2, -1, ppg.shape[-1]), fps, model, band)
+    counts = counts.sum(1) + 1  # a transition that was never seen is rare, not impossible
+    chances = counts / counts.sum(-2, keepdim=True)
+    return torch.log10(chances[0] / chances[1])

@@ -1,0 +1,107 @@
+"""Choosing the pulse among separated components."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from rppg_torch.functional._contract import check_choice, like, operation
+from rppg_torch.functional._markov import BANDS_HZ, STATES, Width, markov_score
+from rppg_torch.functional._series import FLAT, centered, ramp
+from rppg_torch.functional._spectral import SNR_BAND_HZ, harmonic_powers, periodogram, snr
+
+Selector = Literal["fusion", "peak", "snr", "mm1", "mm2", "mm3"] | int
+# One per column of `fusion_features`, from `python -m benchmarks.selection`.
+FUSION_WEIGHTS = (1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0)
+SILENT_SCORE = -1e4  # of a flat component, which is chosen only if all are flat
+
+
+def fusion_features(sources: Tensor, fps: float) -> Tensor:
+    """Return `(..., C, 8)`: selfSNR and the second harmonic's SNR in bels, and each Markov score.
+
+    A lamp is more periodic than any heart, but has no second harmonic.
+    """
+    first, second, rest = harmonic_powers(sources, fps, None)
+    spectral = [torch.log10((first + second) / rest), torch.log10(second / rest)]
+    markov = [markov_score(sources, fps, model, band) for model in STATES for band in BANDS_HZ]
+    return torch.stack(spectral + markov, -1)
+
+
+def _scores(sources: Tensor, fps: float, by: Selector, band: str, matrix: Tensor | None) -> Tensor:
+    if matrix is not None and by not in STATES:
+        raise ValueError(f"a matrix needs by to be one of {', '.join(STATES)}; got {by!r}")
+    if isinstance(by, int):
+        check_choice("a fixed index", by, range(sources.shape[-2]))
+        return (SILENT_SCORE * (ramp(sources.shape[-2], sources) != by)).expand(sources.shape[:-1])
+    check_choice("by", by, ("fusion", "peak", "snr", *STATES))
+    if by == "fusion":
+        scores = (fusion_features(sources, fps) * like(FUSION_WEIGHTS, sources)).sum(-1)
+    elif by == "peak":
+        scores = (periodogram(sources, fps, SNR_BAND_HZ, "boxcar")[1].amax(-1) + 1e-9).log()
+    elif by == "snr":
+        scores = snr(sources, fps=fps)
+    else:
+        scores = markov_score(sources, fps, by, band, matrix)
+    variance = centered(sources).square().mean(-1)
+    audible = variance > 1e-10 * variance.amax(-1, keepdim=True) + FLAT
+    return torch.where(audible, scores, SILENT_SCORE)
+
+
+@operation("C", "T")
+def select_component(
+    sources: Tensor,
+    *,
+    fps: float,
+    by: Selector = "fusion",
+    band: Width = "narrow",
+    matrix: Tensor | None = None,
+) -> Tensor:
+    """Return the index, ``(...)``, of the component that is most like a pulse.
+
+    Args:
+        sources: ``(..., C, T)``, about 10 s.
+        fps: Samples a second.
+        by: A fixed index; the highest spectral ``"peak"``; selfSNR (``"snr"``); a Markov model of
+            Wedekind 2015; or ``"fusion"``, a weighted sum of selfSNR, the second harmonic's SNR
+            and all six Markov scores.
+        band: The Markov model's band: 0.25-7 Hz, or 0.5-5 Hz.
+        matrix: A matrix from `fit_markov`, in place of the published one.
+
+    Example:
+        >>> beat = torch.sin(2 * torch.pi * 1.2 * torch.arange(300) / 30)
+        >>> select_component(torch.stack([torch.zeros(300), beat]), fps=30)
+        tensor(1)
+    """
+    return _scores(sources, fps, by, band, matrix).argmax(-1)
+
+
+@operation("C", "T")
+def blend_components(
+    sources: Tensor,
+    *,
+    fps: float,
+    by: Selector = "snr",
+    band: Width = "narrow",
+    matrix: Tensor | None = None,
+    softness: float = 1.0,
+) -> Tensor:
+    """Mix the components by the softmax of their scores: `select_component` for training.
+
+    The Markov scores count states, so only the spectral ones pass a gradient to the choice.
+
+    Args:
+        sources: ``(..., C, T)``.
+        fps: Samples a second.
+        by: As in `select_component`, like ``band`` and ``matrix``.
+        softness: The softmax's temperature, in the score's unit: dB for ``"snr"``. At 0 the best
+            component comes back alone.
+
+    Returns:
+        ``(..., T)``.
+    """
+    scores = _scores(sources, fps, by, band, matrix)
+    if softness > 0:
+        weights = torch.softmax(scores / softness, -1)
+    else:
+        weights = ramp(scores.shape[-1], sources) == scores.argmax(-1, keepdim=True)
+    return (weights.unsqueeze(-1) * sources).sum(-2)

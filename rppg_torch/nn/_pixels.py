@@ -1,0 +1,88 @@
+"""Modules for pixels."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from torch import Tensor
+
+from rppg_torch import functional as F
+from rppg_torch.functional._pool import Pooled
+from rppg_torch.nn._base import Operation
+
+
+class RGBToLuv(Operation):
+    """See `rppg_torch.functional.rgb_to_luv`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def forward(self, video: Tensor) -> Tensor:
+        return F.rgb_to_luv(video)
+
+
+class RGBToYCbCr(Operation):
+    """See `rppg_torch.functional.rgb_to_ycbcr`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def forward(self, video: Tensor) -> Tensor:
+        return F.rgb_to_ycbcr(video)
+
+
+class SkinMask(Operation):
+    """See `rppg_torch.functional.skin_mask`."""
+
+    def __init__(self, *, softness: float = 0.0, bounds: Tensor | None = None) -> None:
+        super().__init__(softness=softness, bounds=bounds)
+
+    def forward(self, video: Tensor) -> Tensor:
+        return F.skin_mask(video, **self._options())
+
+
+class Pool(Operation):
+    """See `rppg_torch.functional.pool`."""
+
+    def __init__(
+        self,
+        *,
+        grid: tuple[int, int] = (1, 1),
+        color: Literal["rgb", "luv"] = "rgb",
+        skin: bool = False,
+        skin_softness: float = 0.0,
+        skin_bounds: Tensor | None = None,
+    ) -> None:
+        super().__init__(
+            grid=grid, color=color, skin=skin, skin_softness=skin_softness, skin_bounds=skin_bounds
+        )
+
+    def forward(self, video: Tensor, boxes: Tensor | None = None) -> Pooled:
+        return F.pool(video, boxes=boxes, **self._options())
+
+
+class ExtractPulse(Operation):
+    """See `rppg_torch.functional.extract_pulse`."""
+
+    def __init__(
+        self,
+        *,
+        fps: float,
+        method: str = "auto",
+        skin: bool | None = None,
+        skin_softness: float = 0.0,
+        skin_bounds: Tensor | None = None,
+        projection: Tensor | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(
+            fps=fps,
+            method=method,
+            skin=skin,
+            skin_softness=skin_softness,
+            skin_bounds=skin_bounds,
+            projection=projection,
+            options=options,
+        )
+
+    def forward(self, video: Tensor, boxes: Tensor | None = None) -> Tensor:
+        return F.extract_pulse(video, boxes=boxes, **self._options())

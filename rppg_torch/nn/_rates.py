@@ -1,0 +1,144 @@
+"""Modules for spectra, rates, beats and maps."""
+
+from torch import Tensor
+
+from rppg_torch import functional as F
+from rppg_torch.functional import _beats, _maps
+from rppg_torch.functional._contract import PULSE_BAND_HZ, Band, Frequencies
+from rppg_torch.functional._ridge import STEP_BPM
+from rppg_torch.functional._spectral import BREATHING_BAND_HZ, Taper
+from rppg_torch.nn._base import Operation
+
+
+class STFT(Operation):
+    """See `rppg_torch.functional.stft`."""
+
+    def __init__(
+        self,
+        *,
+        fps: float,
+        window_s: float,
+        hop_s: float,
+        freqs_hz: Frequencies,
+        taper: Taper = "hann",
+    ) -> None:
+        super().__init__(fps=fps, window_s=window_s, hop_s=hop_s, freqs_hz=freqs_hz, taper=taper)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return F.stft(signal, **self._options())
+
+
+class Spectrogram(Operation):
+    """See `rppg_torch.functional.spectrogram`."""
+
+    def __init__(
+        self,
+        *,
+        fps: float,
+        window_s: float,
+        hop_s: float,
+        freqs_hz: Frequencies,
+        taper: Taper = "hann",
+    ) -> None:
+        super().__init__(fps=fps, window_s=window_s, hop_s=hop_s, freqs_hz=freqs_hz, taper=taper)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return F.spectrogram(signal, **self._options())
+
+
+class HeartRate(Operation):
+    """See `rppg_torch.functional.heart_rate`."""
+
+    def __init__(self, *, fps: float, band_hz: Band = PULSE_BAND_HZ, softness: float = 0.0) -> None:
+        super().__init__(fps=fps, band_hz=band_hz, softness=softness)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return F.heart_rate(signal, **self._options())
+
+
+class RespirationRate(Operation):
+    """See `rppg_torch.functional.respiration_rate`."""
+
+    def __init__(
+        self, *, fps: float, band_hz: Band = BREATHING_BAND_HZ, softness: float = 0.0
+    ) -> None:
+        super().__init__(fps=fps, band_hz=band_hz, softness=softness)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return F.respiration_rate(signal, **self._options())
+
+
+class SNR(Operation):
+    """See `rppg_torch.functional.snr`."""
+
+    def __init__(self, *, fps: float) -> None:
+        super().__init__(fps=fps)
+
+    def forward(self, signal: Tensor, bpm: Tensor | None = None) -> Tensor:
+        return F.snr(signal, bpm=bpm, **self._options())
+
+
+class TrackRidge(Operation):
+    """See `rppg_torch.functional.track_ridge`."""
+
+    def __init__(
+        self,
+        *,
+        freqs_hz: Frequencies,
+        hop_s: float,
+        step_bpm: float = STEP_BPM,
+        floor: float = 0.01,
+    ) -> None:
+        super().__init__(freqs_hz=freqs_hz, hop_s=hop_s, step_bpm=step_bpm, floor=floor)
+
+    def forward(self, power: Tensor) -> Tensor:
+        return F.track_ridge(power, **self._options())
+
+
+class PhaseDelay(Operation):
+    """See `rppg_torch.functional.phase_delay`."""
+
+    def __init__(
+        self,
+        *,
+        fps: float,
+        band_hz: Band = PULSE_BAND_HZ,
+        window_s: float | None = None,
+        hop_s: float = 1.0,
+    ) -> None:
+        super().__init__(fps=fps, band_hz=band_hz, window_s=window_s, hop_s=hop_s)
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        return F.phase_delay(a, b, **self._options())
+
+
+class BeatTimes(Operation):
+    """See `rppg_torch.functional.beat_times`."""
+
+    def __init__(
+        self, *, fps: float, min_correlation: float = 0.9, max_beats: int | None = None
+    ) -> None:
+        super().__init__(fps=fps, min_correlation=min_correlation, max_beats=max_beats)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return F.beat_times(signal, **self._options())
+
+
+class Variability(Operation):
+    """See `rppg_torch.functional.variability`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def forward(self, beats_s: Tensor) -> _beats.Variability:
+        return F.variability(beats_s)
+
+
+class PulsatilityMap(Operation):
+    """See `rppg_torch.functional.pulsatility_map`."""
+
+    def __init__(self, *, fps: float, band_hz: Band = _maps.MAP_BAND_HZ) -> None:
+        super().__init__(fps=fps, band_hz=band_hz)
+
+    def forward(self, traces: Tensor, reference: Tensor | None = None) -> _maps.PulsatilityMap:
+        return F.pulsatility_map(traces, reference=reference, **self._options())
