@@ -1,1 +1,45 @@
+"""The pulse from ordinary video of skin. This is not a medical device."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoError, VideoWarning
+
+if TYPE_CHECKING:
+    from rppg_torch.pipeline.analysis import analyze, analyze_each
+    from rppg_torch.pipeline.live import Live
+    from rppg_torch.pipeline.measurement import Measurement
+
 __version__ = "0.1.0"
+__all__ = [
+    "Live",
+    "Measurement",
+    "NoFaceError",
+    "RppgError",
+    "TooShortError",
+    "VideoError",
+    "VideoWarning",
+    "analyze",
+    "analyze_each",
+]
+
+# Loaded on first use, so that `rppg-torch --help` needs no torch and `functional` no decoder.
+_HOMES = {
+    "analyze": "analysis",
+    "analyze_each": "analysis",
+    "Live": "live",
+    "Measurement": "measurement",
+}
+_PACKAGES = ("collection", "functional", "nn", "report", "synthetic")
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"{__name__}.pipeline.{_HOMES[name]}"), name)
+        if name in _PACKAGES:
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted([*__all__, *_PACKAGES])

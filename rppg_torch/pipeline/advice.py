@@ -1,0 +1,36 @@
+"""Measurable causes of an unreliable result."""
+
+from rppg_torch.functional._auto import steps
+from rppg_torch.pipeline.clock import CLOCK_FPS
+from rppg_torch.pipeline.scanning import Scan
+from rppg_torch.pipeline.settings import FACE_ROIS
+
+DARK_LEVEL = 0.25  # in the skin's brightest channel; below it the pulse is under 0.2 of a level
+CLIPPED_LEVEL = 0.96
+SMALL_FACE_PX = 80  # five macroblocks
+FAST_SIDES_PER_S = 0.15
+FEW_FPS = 14.0
+
+
+def advise(scan: Scan) -> tuple[str, ...]:
+    level, fps = float(scan.color.max()), scan.clock.video_fps
+    side = float((scan.boxes[2] - scan.boxes[0])[scan.present].median())
+    center = (scan.boxes[:2] + scan.boxes[2:]) / 2
+    speed = float(steps(center, scan.present).norm(dim=0)[scan.present].mean()) * CLOCK_FPS / side
+    causes = (
+        (
+            level < DARK_LEVEL,
+            f"The picture is too dark ({level:.0%} of white): add light from the front.",
+        ),
+        (level > CLIPPED_LEVEL, "The skin is overexposed: lower the exposure or dim the light."),
+        (
+            scan.roi in FACE_ROIS and side < SMALL_FACE_PX,
+            f"The face is too small ({side:.0f} pixels wide): move closer or record larger.",
+        ),
+        (
+            speed > FAST_SIDES_PER_S,
+            "There is too much motion: rest the camera and keep the head still.",
+        ),
+        (fps < FEW_FPS, f"There are too few frames a second ({fps:.0f}): record at 30."),
+    )
+    return tuple(text for applies, text in causes if applies)

@@ -1,0 +1,118 @@
+"""Measuring one video."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rppg_torch.errors import VideoWarning
+from rppg_torch.pipeline.estimation import estimate
+from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.scanning import Progress, scan_source
+from rppg_torch.pipeline.settings import Device, Roi, Settings, parse_device
+from rppg_torch.video.sources import Decoder, Source
+
+
+def measure(
+    source: Source, settings: Settings, device: Device, progress: Progress | None = None
+) -> list[Measurement]:
+    """Return a measurement per region, by the first method of `settings`."""
+    chosen = parse_device(device)
+    scans = scan_source(source, settings, chosen, progress=progress)
+    return [by_method[0] for by_method in estimate(scans, settings, chosen)]
+
+
+def _warned(measurements: list[Measurement]) -> list[Measurement]:
+    for message in measurements[0].warnings:
+        warnings.warn(message, VideoWarning, stacklevel=3)
+    return measurements
+
+
+def analyze(
+    source: Source,
+    *,
+    method: str = "auto",
+    roi: Roi | None = None,
+    fps: float | None = None,
+    device: Device = None,
+    window_s: float | None = None,
+    hop_s: float = 1.0,
+    options: Mapping[str, Any] | None = None,
+    decoder: Decoder = "pyav",
+    face_model: str | os.PathLike[str] | None = None,
+    map_cell_px: int | None = None,
+) -> Measurement:
+    """Measure the heart rate of the largest face, or of a region.
+
+    Args:
+        source: A video's path, a folder of images, a ``(T, H, W, 3)`` RGB array or a
+            ``(T, 3, H, W)`` tensor; uint8, uint16, or float in 0-1.
+        method: As in `functional.extract_pulse`.
+        roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, or x1, y1, x2, y2 in pixels.
+        fps: Overrides the source's clock. Arrays and tensors need it.
+        device: Where to compute. By default, the CPU.
+        window_s: The windows' length. By default the method's own: 10 s for ``auto``.
+        hop_s: The step between windows, rounded to a thirtieth of a second.
+        options: The method's own, such as ``{"separation": "pca"}`` for ``wedekind``.
+        decoder: ``"pyav"``, or ``"decord"`` with that extra.
+        face_model: The path of a YuNet ONNX file, to find faces with in place of Viola-Jones.
+        map_cell_px: If given, also map the pulse over cells of this size.
+
+    Raises:
+        VideoError: The source cannot be read.
+        NoFaceError: No face is in view for 4 s.
+        TooShortError: The source is shorter than 4 s.
+
+    Example:
+        >>> from rppg_torch.synthetic import Face, Video
+        >>> found = analyze(Video(Face(bpm=66), duration_s=6).to_numpy(), fps=30)
+        >>> round(found.bpm), found.reliable
+        (66, True)
+    """
+    settings = Settings(
+        methods=(method,),
+        rois=(roi,),
+        fps=fps,
+        window_s=window_s,
+        hop_s=hop_s,
+        options=options,
+        decoder=decoder,
+        face_model=face_model,
+        map_cell_px=map_cell_px,
+    )
+    return _warned(measure(source, settings, device))[0]
+
+
+def analyze_each(
+    source: Source,
+    *,
+    rois: Sequence[Roi] | None = None,
+    method: str = "auto",
+    fps: float | None = None,
+    device: Device = None,
+    window_s: float | None = None,
+    hop_s: float = 1.0,
+    options: Mapping[str, Any] | None = None,
+    decoder: Decoder = "pyav",
+    face_model: str | os.PathLike[str] | None = None,
+    map_cell_px: int | None = None,
+) -> list[Measurement]:
+    """Measure every face from left to right, or each of `rois`, from one pass over the video.
+
+    Among `rois`, ``"face"`` and ``"forehead"`` mean the largest face. The rest is as in `analyze`.
+    """
+    if isinstance(rois, str):
+        raise TypeError(f"rois must be a list, such as [{rois!r}]")
+    settings = Settings(
+        methods=(method,),
+        rois=("face",) if rois is None else tuple(rois),
+        everyone=rois is None,
+        fps=fps,
+        window_s=window_s,
+        hop_s=hop_s,
+        options=options,
+        decoder=decoder,
+        face_model=face_model,
+        map_cell_px=map_cell_px,
+    )
+    return _warned(measure(source, settings, device))

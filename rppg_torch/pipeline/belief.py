@@ -1,0 +1,80 @@
+"""The rate in each window, and the probability that it is right.
+
+A hidden Markov model has a state for each rate. Its best path is the rate. Its posterior near
+that path falls when a second ridge explains the video nearly as well.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rppg_torch.functional._ridge import step_costs, viterbi
+from rppg_torch.functional._series import is_peak, moving_sum, pick
+from rppg_torch.functional._spectral import refine
+from rppg_torch.pipeline.clock import CLOCK_FPS
+from rppg_torch.pipeline.evidence import HOP_S, WINDOW_S, Evidence, rate_grid
+
+STEP_BPM = 1.7  # the usual change in a second; larger ones cost in proportion, not by their square
+KNEE, GAIN = 4.0, 3.0  # the likelihood has Student's tails, so one burst cannot outvote a ridge
+OVERLAP = 0.25  # each window brings about this share of an independent window's news
+HARMONIC = 0.7  # the weight of a second harmonic
+RIGHT_BPM = 5  # confidence is the probability of being within this
+SNAP_BPM = 4  # the path moves to a spectral peak that is this near
+CALIBRATION = (0.6, 0.95)  # intercept and slope on the log-odds, from `python -m benchmarks.hard`
+
+
+class Belief(NamedTuple):
+    """Each is `(B, windows)`."""
+
+    bpm: Tensor
+    log_odds: Tensor  # of the posterior near `bpm`
+    genuine: Tensor  # 1, falling to 0 where a lamp's or a sway's harmonic could be the whole ridge
+
+    def confidence(self) -> Tensor:
+        return torch.sigmoid(CALIBRATION[0] + CALIBRATION[1] * self.log_odds) * self.genuine
+
+
+def _scores(evidence: Evidence, freqs: Tensor) -> Tensor:
+    """Return the log-likelihood of a pulse at each rate, `(B, windows, F)`."""
+    own = GAIN * (evidence.snr / KNEE).log1p()
+    doubled = pad(own, (0, 1))[..., torch.bucketize(2 * freqs - 1e-4, freqs)]
+    # The harmonic counts no more than its fundamental, or half of every rate would gain from it.
+    own = own + HARMONIC * torch.minimum(own, doubled)
+    measured = evidence.measured.float()
+    neighbours = moving_sum(measured, 1) - measured
+    return own * (measured * (1 - neighbours * (1 - OVERLAP) / 2)).unsqueeze(-1)
+
+
+def _posterior(scores: Tensor, costs: Tensor) -> Tensor:
+    """Return each rate's probability given all windows, by the forward-backward algorithm."""
+    moves = costs.clamp(min=-30).exp()
+    moves = moves / moves.sum(-1).max()
+    moves = moves + torch.diag(1 - moves.sum(-1))  # symmetric, so the band's edges attract nothing
+    likelihoods = (scores - scores.amax(-1, keepdim=True)).clamp(min=-30).exp()
+    passes = [torch.ones_like(likelihoods[:, 0]).expand(2, -1, -1)]
+    for both in torch.stack([likelihoods, likelihoods.flip(1)]).unbind(2)[:-1]:
+        step = passes[-1] * both @ moves
+        passes.append(step / step.sum(-1, keepdim=True))
+    forward, backward = torch.stack(passes, 2).log()
+    return torch.softmax(forward + scores + backward.flip(1), -1)
+
+
+def peak_near(power: Tensor, freqs: Tensor, bpm: Tensor) -> Tensor:
+    """Move each rate to the strongest peak within `SNAP_BPM`, if there is one."""
+    allowed = is_peak(power) & ((60 * freqs - bpm.unsqueeze(-1)).abs() <= SNAP_BPM + 1e-3)
+    index = torch.where(allowed, power, -1).argmax(-1)
+    return torch.where(allowed.any(-1), 60 * refine(power, freqs, index), bpm)
+
+
+def believe(evidence: Evidence) -> Belief:
+    freqs = rate_grid(evidence.snr)
+    scores = _scores(evidence, freqs)
+    costs = 1 - (1 - 2 * step_costs(freqs, HOP_S, STEP_BPM)).sqrt()
+    bpm = peak_near(evidence.power, freqs, 60 * freqs[viterbi(scores, costs)])
+    distance = (60 * freqs - bpm.unsqueeze(-1)).abs()
+    widening = max(WINDOW_S * CLOCK_FPS / evidence.pulse.shape[-1], 1)  # of a short clip's ridge
+    near = (_posterior(scores, costs) * (distance <= RIGHT_BPM * widening)).sum(-1)
+    power, echo = (pick(values, distance.argmin(-1)) for values in (evidence.power, evidence.echo))
+    return Belief(bpm, near.logit(1e-4), 1 / (1 + (echo / (power + 1e-20)).square()))

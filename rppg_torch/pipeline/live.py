@@ -1,0 +1,104 @@
+"""Measuring frames as they arrive."""
+
+import math
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rppg_torch.errors import RppgError
+from rppg_torch.functional._filters import bandpass
+from rppg_torch.functional._series import hold_gaps, relative
+from rppg_torch.pipeline.estimation import estimate
+from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.scanning import Scanner
+from rppg_torch.pipeline.settings import Device, Roi, Settings, parse_device
+from rppg_torch.video.arrays import to_frame
+from rppg_torch.video.frame import Frame
+
+HISTORY_S = 30.1  # a little over whole seconds, so that the last window ends at the last frame
+FIRST_S = 5.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The heart rate over the 10 s up to `time_s`. With no face it is NaN."""
+
+    time_s: float
+    bpm: float
+    confidence: float
+    reliable: bool
+    advice: tuple[str, ...] = ()
+
+
+class Live:
+    """Takes frames with their timestamps, and estimates the rate by ``auto`` every second.
+
+    It keeps the traces of the last 30 s and no frames. The arguments are as in `analyze`.
+
+    Example:
+        >>> from rppg_torch.synthetic import Face, Video
+        >>> video, live = Video(Face(bpm=80), duration_s=6.1), Live()
+        >>> found = [live.update(*pair) for pair in zip(video.frames(), video.time_s)]
+        >>> [(round(each.time_s), round(each.bpm)) for each in found if each]
+        [(5, 80), (6, 80)]
+    """
+
+    def __init__(
+        self,
+        *,
+        roi: Roi | None = None,
+        device: Device = None,
+        face_model: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._settings, self._device = (
+            Settings(rois=(roi,), face_model=face_model),
+            parse_device(device),
+        )
+        self._scanner = Scanner("the live video", self._settings)
+        self._last_s, self._due_s = -math.inf, math.nan
+        self._latest: Measurement | None = None
+
+    def update(self, frame: np.ndarray | Tensor, time_s: float) -> Estimate | None:
+        """Take an ``(H, W, 3)`` RGB array or a ``(3, H, W)`` tensor, and its time on any clock.
+
+        Returns:
+            A new estimate once a second from the fifth on; otherwise None.
+        """
+        return self._add(to_frame(float(time_s), frame))
+
+    def _add(self, frame: Frame) -> Estimate | None:
+        now_s = frame.time_s
+        if not (math.isfinite(now_s) and now_s >= self._last_s):
+            raise ValueError(f"time_s must not run backwards, got {now_s} after {self._last_s}")
+        self._scanner.add(frame)
+        self._last_s = now_s
+        if math.isnan(self._due_s):
+            self._due_s = now_s + FIRST_S - 1e-6
+        if now_s < self._due_s:
+            return None
+        self._due_s += math.floor(now_s - self._due_s) + 1
+        self._scanner.forget_before(now_s - HISTORY_S)
+        try:
+            self._latest = estimate(self._scanner.scans(), self._settings, self._device)[0][0]
+        except RppgError as error:
+            self._latest = None
+            return Estimate(now_s, math.nan, 0.0, False, (str(error),))
+        last = self._latest.windows
+        reliable = bool(last.reliable[-1])
+        advice = () if reliable else self._latest.advice
+        return Estimate(now_s, float(last.bpm[-1]), float(last.confidence[-1]), reliable, advice)
+
+    def pulse(self) -> Tensor:
+        """Return the green pulse up to the last estimate, at the frames' mean rate, for a display.
+
+        It is filtered causally, so what has been drawn keeps its shape. Needs ``torchaudio``.
+        """
+        if self._latest is None:
+            return torch.empty(0)
+        green = self._latest.trace[1]
+        return -bandpass(
+            relative(hold_gaps(green, green.isfinite())), fps=self._latest.fps, causal=True
+        )

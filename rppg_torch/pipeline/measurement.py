@@ -1,0 +1,139 @@
+"""The result of measuring one person or region."""
+
+import math
+import os
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rppg_torch.functional._auto import DARK
+from rppg_torch.functional._beats import beat_times
+from rppg_torch.functional._delay import phase_delay
+from rppg_torch.functional._filters import Bands, bandpass, split_bands
+from rppg_torch.functional._separation import jade
+from rppg_torch.functional._series import hold_gaps, relative
+from rppg_torch.functional._wavelets import pulse_amplitude
+from rppg_torch.pipeline import storage, vitals
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """One value per window. A doubtful window keeps its best guess; one with no face is NaN."""
+
+    time_s: Tensor
+    """The windows' centres, from the first frame."""
+    bpm: Tensor
+    confidence: Tensor
+    """The estimated probability that `bpm` is within 5 of the truth."""
+    reliable: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class PulseMap:
+    """Where the pulse is. All but `picture` are as in `functional.pulsatility_map`."""
+
+    power: Tensor
+    phase: Tensor
+    level: Tensor
+    pulse: Tensor
+    picture: Tensor
+    """``(3, h, w)`` uint8, the region's mean frame."""
+
+
+PARTS = {"windows": Windows, "map": PulseMap}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measurement:
+    """A heart rate with its evidence. Tensors are on the CPU, and T counts samples at `fps`."""
+
+    bpm: float
+    """The median of the reliable windows if `reliable`; otherwise a best guess, from them all."""
+    reliable: bool
+    """Whether at least half of the measured windows are."""
+    source: str
+    method: str
+    fps: float
+    """The video's mean frame rate."""
+    window_s: float
+    pulse: Tensor = field(repr=False)
+    """``(T,)``, with the sign of a contact PPG; 0 where there was no face."""
+    boxes: Tensor = field(repr=False)
+    """``(T, 4)``: x1, y1, x2, y2 in the upright frame; NaN where there was no face."""
+    trace: Tensor = field(repr=False)
+    """``(3, T)``, the skin's mean RGB in 0-1, less the background's changes in light."""
+    windows: Windows = field(repr=False)
+    advice: tuple[str, ...] = ()
+    """If it is not reliable, the causes that could be measured, each with its remedy."""
+    warnings: tuple[str, ...] = ()
+    """What was lost in reading the video."""
+    map: PulseMap | None = field(default=None, repr=False)
+    """Present if ``map_cell_px`` was given."""
+
+    @property
+    def _present(self) -> Tensor:
+        return self.boxes[:, 0].isfinite()
+
+    def amplitude(self) -> Tensor:
+        """Return the pulse's amplitude, ``(T,)``, in its own units; NaN where there was no face."""
+        return torch.where(self._present, pulse_amplitude(self.pulse, fps=self.fps), math.nan)
+
+    def beats(self) -> Tensor:
+        """Return each beat's time in seconds; NaN if it was rejected or its window is doubtful."""
+        times = beat_times(self.pulse, fps=self.fps)
+        centers = self.windows.time_s
+        nearest = torch.bucketize(times.nan_to_num(), (centers[1:] + centers[:-1]) / 2)
+        present = self._present[(times.nan_to_num() * self.fps).long()]
+        return torch.where(self.windows.reliable[nearest] & present, times, math.nan)
+
+    def variability(self) -> vitals.HeartRateVariability:
+        """Return the intervals, SDNN, RMSSD and LF/HF, or the reason why there are none."""
+        return vitals.heart_rate_variability(self.pulse, self.fps, self.beats(), self.reliable)
+
+    def breathing(self) -> vitals.Breathing:
+        """Return the rate at which the skin's brightness or the head's height swings."""
+        run = vitals.longest_run(self._present)
+        _, top, _, bottom = self.boxes[run].T
+        height = (top + bottom) / 2 / (bottom - top).mean()
+        return vitals.breathing(torch.stack([(self.trace[1, run] + DARK).log(), height]), self.fps)
+
+    def bands(self) -> Bands:
+        """Split the green trace into drift, breathing, pulse and noise."""
+        return split_bands(hold_gaps(self.trace[1], self._present), fps=self.fps)
+
+    def components(self) -> Tensor:
+        """Return the independent components of the band-passed `trace`, ``(3, T)``."""
+        return jade(bandpass(relative(hold_gaps(self.trace, self._present)), fps=self.fps)).sources
+
+    def delay_from(self, other: "Measurement", *, window_s: float | None = None) -> Tensor:
+        """Return the seconds by which this pulse lags another region's in the same video.
+
+        With `window_s`, there is one delay for each such window, 1 s apart.
+        """
+        if (self.fps, len(self.pulse)) != (other.fps, len(other.pulse)):
+            raise ValueError("a delay needs two regions of one video, as from analyze_each")
+        return phase_delay(other.pulse, self.pulse, fps=self.fps, window_s=window_s)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned NumPy archive to exactly `path`, atomically."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        for name in PARTS:
+            if (part := values.pop(name)) is not None:
+                values |= {f"{name}.{key}": value for key, value in vars(part).items()}
+        storage.write(path, values)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Measurement":
+        """Read what `save` wrote, in this release or an earlier one."""
+        values: dict[str, Any] = storage.read(path)
+        try:
+            for name, kind in PARTS.items():
+                keys = [key for key in values if key.startswith(f"{name}.")]
+                if keys:
+                    values[name] = kind(**{key.partition(".")[2]: values.pop(key) for key in keys})
+            values.update({name: tuple(values[name]) for name in ("advice", "warnings")})
+            return cls(**values)
+        except (KeyError, TypeError) as error:
+            raise storage.unreadable(path) from error

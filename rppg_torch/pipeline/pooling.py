@@ -1,0 +1,94 @@
+"""Pooling of a moving box, a frame at a time."""
+
+import math
+
+import numpy as np
+import torch
+
+from rppg_torch.functional._methods import Method
+from rppg_torch.functional._pool import EMPTY, pool
+from rppg_torch.functional._series import hold_gaps
+from rppg_torch.video.frame import Frame
+
+CHUNK_BYTES = 2**23  # of crops, sent to the device together
+SPARE = 1.15  # room for a box to grow before a chunk has to be sent early
+
+
+class PlanePooler:
+    """RGB means straight from the decoder's planes."""
+
+    def __init__(self, grid: tuple[int, int]) -> None:
+        self._grid = grid
+        self._means: list[np.ndarray] = []
+
+    def add(self, frame: Frame, box: np.ndarray) -> None:
+        self._means.append(frame.means(box, self._grid))
+
+    def forget(self, count: int) -> None:
+        del self._means[:count]
+
+    def traces(self) -> torch.Tensor:
+        """Return `(rows, cols, 3, frames)` on the CPU."""
+        return torch.from_numpy(np.array(self._means)).permute(2, 3, 1, 0)
+
+
+class CropPooler:
+    """Crops each box to RGB bytes, and gives `pool` a chunk of them on the device.
+
+    For CUDA the bytes are pinned and nothing waits for the copy or the kernel, so the next
+    chunk is decoded meanwhile.
+    """
+
+    def __init__(self, method: Method, device: torch.device) -> None:
+        self._method, self._device = method, device
+        self._crops = self._boxes = torch.empty(0, 3, 0, 0)
+        self._count = 0
+        self._pooled: list[torch.Tensor] = []
+
+    def add(self, frame: Frame, box: np.ndarray) -> None:
+        left, top = math.floor(box[0]), math.floor(box[1])
+        height, width = math.ceil(box[3]) - top, math.ceil(box[2]) - left
+        if (
+            self._count == len(self._crops)
+            or height > self._crops.shape[2]
+            or width > self._crops.shape[3]
+        ):
+            self._send()
+            height, width = math.ceil(SPARE * height), math.ceil(SPARE * width)
+            dtype = torch.uint8 if frame.planes[0].itemsize == 1 else torch.uint16
+            count = max(CHUNK_BYTES // (3 * height * width), 1)
+            pinned = self._device.type == "cuda"
+            self._crops = torch.empty(count, 3, height, width, dtype=dtype, pin_memory=pinned)
+            self._boxes = torch.empty(count, 1, 4, dtype=torch.float32, pin_memory=pinned)
+        frame.crop(left, top, self._crops.numpy()[self._count])
+        self._boxes.numpy()[self._count, 0] = box - (left, top, left, top)
+        self._count += 1
+
+    def _send(self) -> None:
+        if self._count:
+            crops, boxes = (
+                part[: self._count].to(self._device, non_blocking=True)
+                for part in (self._crops, self._boxes)
+            )
+            method = self._method
+            traces, coverage = pool(
+                crops, boxes=boxes, grid=method.grid, color=method.color, skin=method.skin
+            )
+            self._pooled.append(torch.cat([traces, coverage.unsqueeze(-2)], -2)[0])
+        self._crops, self._count = torch.empty(0, 3, 0, 0), 0
+
+    def forget(self, count: int) -> None:
+        self._send()
+        self._pooled = [torch.cat(self._pooled, -1)[..., count:]]
+
+    def traces(self) -> torch.Tensor:
+        """Return `(rows, cols, 3, frames)` on the CPU."""
+        self._send()
+        pooled = torch.cat(self._pooled, -1).cpu()
+        return hold_gaps(pooled[..., :3, :], pooled[..., 3:, :] > EMPTY)
+
+
+def make_pooler(method: Method, device: torch.device) -> PlanePooler | CropPooler:
+    if device.type == "cuda" or method.skin or method.color != "rgb":
+        return CropPooler(method, device)
+    return PlanePooler(method.grid)
