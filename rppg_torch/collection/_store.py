@@ -1,0 +1,140 @@
+"""The folder of results, which any number of runs and shards can share and resume."""
+
+import hashlib
+import json
+import math
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from filelock import FileLock
+
+from rppg_torch._files import atomic, write_csv
+from rppg_torch.collection._outcome import Failure
+from rppg_torch.errors import RppgError
+from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.settings import Settings
+
+FORMAT, VERSION = "rppg-torch collection", 1
+
+
+class Row(NamedTuple):
+    """One line of ``summary.csv``."""
+
+    source: str
+    status: str
+    """``"ok"`` or ``"failed"``."""
+    bpm: float
+    reliable: bool
+    error: str
+    warnings: str
+    measurement: str
+    """The saved `Measurement`, relative to the folder."""
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode("utf-8", "surrogateescape")).hexdigest()[:20]
+
+
+def file_state(source: str | os.PathLike[str]) -> list[int] | None:
+    """Return what changes when a file, or any file in a folder, does."""
+    try:
+        stats = (
+            [e.stat() for e in os.scandir(source)] if os.path.isdir(source) else [os.stat(source)]
+        )
+    except (OSError, ValueError):
+        return None
+    return [len(stats), sum(s.st_size for s in stats), sum(s.st_mtime_ns for s in stats)]
+
+
+class Store:
+    """A record per video says what was measured and how. It is written last, so it never lies."""
+
+    def __init__(self, folder: Path, settings: Settings) -> None:
+        self.folder = folder
+        options = dict(
+            vars(settings), face_model=settings.face_model and file_state(settings.face_model)
+        )
+        # Only what differs from the default, so that a new option does not outdate old results.
+        changed = {
+            k: v for k, v in options.items() if (v or None) != (getattr(Settings(), k) or None)
+        }
+        changed = {k: float(v) if type(v) is int else v for k, v in changed.items()}
+        self._options = json.loads(json.dumps(changed, default=lambda value: value.tolist()))
+        folder.mkdir(parents=True, exist_ok=True)
+        self._check_format(folder / "collection.json")
+
+    def _check_format(self, path: Path) -> None:
+        if not path.exists():
+            with atomic(path) as file:
+                file.write(json.dumps({"format": FORMAT, "version": VERSION}).encode())
+        try:
+            header = json.loads(path.read_bytes())
+            known = header["format"] == FORMAT and header["version"] <= VERSION
+        except (ValueError, KeyError, TypeError):
+            known = False
+        if not known:
+            raise RppgError(
+                f"{path} is not of format version {VERSION} or earlier; upgrade rppg-torch, or "
+                "choose another folder"
+            )
+
+    def _stem(self, source: str) -> Path:
+        digest, name = _digest(source), re.sub(r"[^A-Za-z0-9_]+", "_", Path(source).stem)[:30]
+        return self.folder / "results" / digest[:2] / f"{name}-{digest}"
+
+    def load(self, source: str, *, lasting: bool = False) -> Row | None:
+        """Return the row for the file and options as they are now.
+
+        With `lasting`, a failure that may not happen again counts as missing.
+        """
+        try:
+            record = json.loads(self._stem(source).with_suffix(".json").read_bytes())
+            row = Row(**record["row"] | {"bpm": record["row"]["bpm"] or math.nan})
+            current = record["file"] == file_state(source) and record["options"] == self._options
+            whole = (
+                row.status != "ok"
+                or (self.folder / row.measurement).stat().st_size == record["bytes"]
+            )
+            return row if current and whole and (record["lasting"] or not lasting) else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def save(self, source: str, state: list[int] | None, result: Measurement | Failure) -> Row:
+        """Store a result, with the `file_state` from before the video was read."""
+        stem = self._stem(source)
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        index, archive = stem.with_suffix(".json"), stem.with_suffix(".npz")
+        for stale in (index, *stem.parent.glob(f".{stem.name}.*.tmp")):
+            stale.unlink(missing_ok=True)
+        record: dict[str, Any] = {"file": state, "options": self._options, "lasting": True}
+        if isinstance(result, Failure):
+            row = Row(source, "failed", math.nan, False, result.message, "", "")
+            record["lasting"] = result.lasting
+        else:
+            result.save(archive)
+            record["bytes"] = archive.stat().st_size
+            name = archive.relative_to(self.folder).as_posix()
+            row = Row(
+                source,
+                "ok",
+                round(result.bpm, 1),
+                result.reliable,
+                "",
+                "; ".join(result.warnings),
+                name,
+            )
+        record["row"] = row._asdict() | {"bpm": row.bpm if row.status == "ok" else None}
+        with atomic(index) as file:
+            file.write(json.dumps(record).encode())
+        return row
+
+    def summarise(self, sources: Iterable[str], known: dict[str, Row]) -> None:
+        """Write a row for each source that is done. The lock keeps shards from racing."""
+        with FileLock(self.folder / ".summary.lock"):
+            for stale in self.folder.glob(".summary.csv.*.tmp"):
+                stale.unlink()
+            rows = (known.get(source) or self.load(source) for source in sources)
+            write_csv(self.folder / "summary.csv", Row._fields, filter(None, rows))
