@@ -1,0 +1,7 @@
+"""Many videos: measuring them, training on them, and scoring methods against references."""
+
+from rppg_torch.collection._batch import batch
+from rppg_torch.collection._dataset import ClipDataset
+from rppg_torch.collection._evaluation import evaluate
+
+__all__ = ["ClipDataset", "batch", "evaluate"]

@@ -1,0 +1,125 @@
+"""Measuring a collection into a folder of results."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Literal
+
+from rppg_torch._extras import require
+from rppg_torch.collection._inputs import PathLike, find_videos
+from rppg_torch.collection._local import measure_locally
+from rppg_torch.collection._outcome import Failure, Job
+from rppg_torch.collection._ray import measure_on_ray
+from rppg_torch.collection._store import Row, Store, file_state
+from rppg_torch.collection._workers import usable_cores
+from rppg_torch.errors import RppgError
+from rppg_torch.functional._contract import check_choice
+from rppg_torch.pipeline.settings import Device, Roi, Settings, parse_device
+from rppg_torch.video.detectors import make_detector
+from rppg_torch.video.sources import Decoder
+
+TIMEOUT_S = 600.0
+
+
+def check_run(settings: Settings, workers: int | None, timeout_s: float) -> None:
+    """Fail once, now, on what would otherwise fail every video."""
+    if workers is not None and workers < 1:
+        raise ValueError(f"workers must be at least 1, got {workers}")
+    if not timeout_s > 0:
+        raise ValueError(f"timeout_s must be positive, got {timeout_s}")
+    make_detector(settings.face_model)
+    if settings.decoder == "decord":
+        require("decord", extra="decord", feature='decoder="decord"')
+
+
+def batch(
+    sources: PathLike | Iterable[PathLike],
+    out: PathLike,
+    *,
+    method: str = "auto",
+    roi: Roi | None = None,
+    fps: float | None = None,
+    device: Device = None,
+    window_s: float | None = None,
+    hop_s: float = 1.0,
+    options: Mapping[str, Any] | None = None,
+    decoder: Decoder = "pyav",
+    face_model: PathLike | None = None,
+    workers: int | None = None,
+    timeout_s: float = TIMEOUT_S,
+    engine: Literal["local", "ray"] = "local",
+    address: str | None = None,
+    shard: tuple[int, int] = (0, 1),
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Row]:
+    """Measure every video into the folder `out`, skipping what it already holds.
+
+    A video that cannot be measured gives a failed row, not an exception. The options up to
+    `face_model` are as in `analyze`.
+
+    Args:
+        sources: Folders, globs, list files or videos.
+        out: Receives a `Measurement` per video, and ``summary.csv``.
+        workers: Decoding processes. By default, one per core.
+        timeout_s: The longest that one video may take to read.
+        engine: ``"ray"`` runs on Ray, with a GPU per worker where there are any.
+        address: A Ray cluster to join. By default, a local instance is started.
+        shard: ``(i, n)`` takes every n-th video, from the i-th on, counting from 0.
+        progress: Called with the numbers of videos done and to do in this run.
+
+    Returns:
+        The rows of ``summary.csv`` that belong to this shard, as named tuples.
+    """
+    settings = Settings(
+        methods=(method,),
+        rois=(roi,),
+        fps=fps,
+        window_s=window_s,
+        hop_s=hop_s,
+        options=options,
+        decoder=decoder,
+        face_model=face_model and os.path.abspath(face_model),
+    )
+    check_choice("engine", engine, ("local", "ray"))
+    if address and engine != "ray":
+        raise ValueError('an address needs the engine "ray"')
+    if not 0 <= shard[0] < shard[1]:
+        raise ValueError(f"shard must be i of n with 0 <= i < n, got {shard[0]} of {shard[1]}")
+    check_run(settings, workers, timeout_s)
+    videos = find_videos(sources)
+    mine = sorted(videos)[shard[0] :: shard[1]]
+    states: dict[int, list[int] | None] = {}
+
+    def jobs() -> Iterator[Job]:
+        for key, source in enumerate(missing):
+            states[key] = file_state(source)
+            yield Job(key, source, settings)
+
+    if engine == "ray":
+        outcomes = measure_on_ray(
+            jobs(), (device and str(device)) or None, workers, timeout_s, address
+        )
+    else:
+        outcomes = measure_locally(
+            jobs(), parse_device(device), workers or usable_cores(), timeout_s
+        )
+    try:
+        store = Store(Path(out), settings)
+        rows = {source: row for source in mine if (row := store.load(source, lasting=True))}
+        missing = [source for source in mine if source not in rows]
+        if progress:
+            progress(0, len(missing))
+        with closing(outcomes):
+            for done, (job, result) in enumerate(outcomes if missing else (), 1):
+                found = result if isinstance(result, Failure) else result[0]
+                rows[job.source] = store.save(job.source, states.pop(job.key), found)
+                if progress:
+                    progress(done, len(missing))
+        store.summarise(videos, rows)
+    except OSError as error:
+        raise RppgError(
+            f"{out} cannot be written ({error.strerror}); mend that and run the same command, "
+            "which carries on"
+        ) from error
+    return [rows[source] for source in videos if source in rows]

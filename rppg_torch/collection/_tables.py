@@ -1,0 +1,204 @@
+"""Text tables, as people and spreadsheets save them."""
+
+import codecs
+import csv
+import io
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rppg_torch.errors import RppgError
+
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# A legacy file does not say which of these it is in. The one that names an existing file is right.
+CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "cp437", "mac_roman", "cp932", "gbk", "cp949")
+DELIMITERS = "\t;|,"
+NUMBER = re.compile(r"[+-]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
+GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:([.,])[0-9]{3})(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+TITLE_LINES = 50  # a header is looked for this far down
+
+Row = tuple[int, list[str]]  # a line's number and its cells
+
+
+def read_text(path: Path) -> str:
+    """Decode a file, with plain line ends. Legacy bytes survive as escapes, for `locate`."""
+    try:
+        if not path.is_file():
+            raise RppgError(f"{path} does not exist or is not a file; check the path")
+        data = path.read_bytes()
+    except OSError as error:
+        raise RppgError(f"{path} cannot be read ({error.strerror}); check the path") from error
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data.count(0) > len(data) / 4:
+        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise RppgError(f"{path} is not a text file; save it as CSV")
+    return re.sub(r"\r*\n|\r", "\n", text)
+
+
+def locate(name: str, folder: Path) -> Path:
+    """Return the file that a table in `folder` names, however its letters were encoded."""
+    raw = name.encode("utf-8", "surrogateescape")
+    legacy = re.search("[\udc80-\udcff]", name)
+    spellings = [raw.decode(page, "replace") for page in CODE_PAGES] if legacy else []
+    spellings = [
+        unicodedata.normalize(form, s) for s in (*spellings, name) for form in ("NFC", "NFD")
+    ]
+    options = [
+        folder / s
+        for spelling in (name, *spellings)
+        for s in (spelling, spelling.replace("\\", "/"))
+    ]
+    found = {os.path.realpath(path): path for path in reversed(options) if os.path.exists(path)}
+    if legacy and len(found) > 1:
+        raise RppgError(f"{spellings[0]} could name several files; save the table as UTF-8")
+    if found:
+        return next(path for path in options if os.path.exists(path))
+    return Path(name) if os.path.exists(name) else folder / spellings[0]
+
+
+def _trim(cell: str) -> str:
+    return cell.strip().strip("\u200b")
+
+
+def _split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
+    """Yield the rows that hold anything. A space splits at any white space, and "\\0" nowhere."""
+    if delimiter == " ":
+        yield from ((n, line.split()) for n, line in enumerate(text.split("\n"), 1) if line.strip())
+        return
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cells := [_trim(cell) for cell in cells]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise RppgError(f"{path}, line {reader.line_num}: {error}; check its quotes") from error
+
+
+def _key(cell: str) -> str:
+    return re.sub(r"[\W_]+", "_", cell.casefold()).strip("_")
+
+
+def _plain(cell: str) -> str:
+    cell = re.sub(r"(?<=[0-9])[ \u00a0\u202f'\u2019](?=[0-9]{3}\b)", "", cell)
+    return cell.replace("\u2212", "-").lstrip("'")
+
+
+@dataclass
+class Table:
+    path: Path
+    header: list[str]  # in lower case, with underscores for whatever is not a letter or digit
+    rows: list[Row]
+
+    def column(self, names: Collection[str]) -> int | None:
+        found = [index for index, name in enumerate(self.header) if name in names]
+        if len(found) > 1:
+            both = " and ".join(self.header[index] for index in found)
+            raise RppgError(f"{self.path} has columns {both} for the same thing; keep one")
+        return found[0] if found else None
+
+    def texts(self, column: int) -> list[tuple[int, str]]:
+        return [(line, cells[column] if column < len(cells) else "") for line, cells in self.rows]
+
+    def numbers(self, column: int, *, optional: bool = False) -> np.ndarray:
+        return parse_numbers(self.path, self.texts(column), optional=optional)
+
+
+def parse_numbers(
+    path: Path, cells: list[tuple[int, str]], *, optional: bool = False
+) -> np.ndarray:
+    """Read numbers that share one decimal mark. An `optional` one may be empty, and is then NaN."""
+    cells = [(line, _plain(cell)) for line, cell in cells]
+    marked = [cell for _, cell in cells if "," in cell or "." in cell]
+    # "1,234" alone may be either; any other marked number shows which mark is the decimal one.
+    marks = {
+        max(".,", key=cell.rfind)
+        for cell in marked
+        if not GROUPED.fullmatch(cell) or ("," in cell and "." in cell)
+    }
+    decimal = "," if marks == {","} or (not marks and all("," in cell for cell in marked)) else "."
+    if not marks and marked and len(marked) < len(cells):
+        small = [cell for _, cell in cells if re.fullmatch(r"[+-]?[0-9]{3}", cell)]
+        if small:
+            line, cell = next(pair for pair in cells if pair[1] in marked)
+            raise RppgError(
+                f"{path}, line {line}: {cell!r} may have decimals or grouped thousands; "
+                "save the numbers without grouping"
+            )
+    grouping, values = "." if decimal == "," else ",", []
+    for line, cell in cells:
+        if optional and not cell:
+            values.append(math.nan)
+            continue
+        try:
+            if not NUMBER.fullmatch(cell) or (grouping in cell and not GROUPED.fullmatch(cell)):
+                raise ValueError(cell)
+            values.append(float(cell.replace(grouping, "").replace(decimal, ".")))
+            if math.isinf(values[-1]):
+                raise ValueError(cell)
+        except ValueError:
+            raise RppgError(
+                f"{path}, line {line}: {cell[:40]!r} is not a number with {decimal!r} as its "
+                "decimal mark; correct it"
+            ) from None
+    return np.array(values)
+
+
+def _checked(path: Path, header: list[str], rows: list[Row]) -> Table:
+    for line, cells in rows:
+        if any(cells[len(header) :]):
+            raise RppgError(
+                f"{path}, line {line}: {len(cells)} cells where {len(header)} are expected; put "
+                "cells that hold the delimiter in quotes"
+            )
+    return Table(path, header, rows)
+
+
+def find_table(path: Path, text: str, names: Collection[str]) -> Table | None:
+    """Return the table under the first row that has one of `names` as a cell, if there is one."""
+    head, candidates = "\n".join(text.split("\n", TITLE_LINES)[:TITLE_LINES]), []
+    for delimiter in ("\0", *DELIMITERS, " "):
+        rows = list(_split(path, head, delimiter))
+        for (line, cells), below in zip(rows, [*rows[1:], None]):
+            header = [_key(cell) for cell in cells]
+            # Spaces split only above numbers, since a title or a file's name may hold such a word.
+            fits = delimiter != " " or (below and all(map(NUMBER.fullmatch, below[1])))
+            if fits and any(name in names for name in header):
+                candidates.append((len(header), line, delimiter, header))
+    if not candidates:
+        return None
+    _, start, delimiter, header = max(candidates, key=lambda found: (found[0], -found[1]))
+    rows = [row for row in _split(path, text, delimiter) if row[0] > start]
+    # Files that were joined repeat their header.
+    return _checked(path, header, [row for row in rows if list(map(_key, row[1])) != header])
+
+
+def numeric_rows(path: Path, text: str, *, single: bool = False) -> list[Row]:
+    """Return the rows of a table that needs no header, skipping any words above its numbers."""
+    first = re.search(r'^[ \t"]*[+\u2212-]?[0-9.,][0-9eE+\u2212\-.,;|" \t\u00a0]*$', text, re.M)
+    while first and not re.search("[0-9]", first[0]):
+        first = first.re.search(text, first.end() + 1)
+    if first is None:
+        raise RppgError(f"{path} has no row of numbers; check that it is the reference")
+    line = first[0].strip()
+    delimiter = next((mark for mark in "\t;|" if mark in line), None)
+    if delimiter is None:
+        spaced = re.search(r"[0-9] +[^ ,]", line)
+        delimiter = " " if spaced else "\0" if single else ","
+    start = text.count("\n", 0, first.start()) + 1
+    rows = [row for row in _split(path, text, delimiter) if row[0] >= start]
+    filled = [(n, cells[: max(k for k, cell in enumerate(cells) if cell) + 1]) for n, cells in rows]
+    return _checked(path, [""] * len(filled[0][1]), filled).rows

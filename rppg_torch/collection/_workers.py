@@ -1,0 +1,115 @@
+"""Decoding in worker processes, so that a crash or a hang costs one video."""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Generator, Iterable
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+import cv2
+import torch
+
+from rppg_torch.collection._outcome import Failure, Job
+from rppg_torch.pipeline.scanning import Scan, scan_source
+
+TICK_S = 0.5
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def _leave_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(TICK_S)
+    os._exit(1)
+
+
+def _serve(connection: Connection, parent: int, threads: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
+    threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
+    torch.set_num_threads(1)
+    cv2.setNumThreads(1)
+    while True:
+        job = connection.recv()
+        result: Scan | Failure
+        try:
+            result = scan_source(job.source, job.settings, threads=threads)[0]
+        except Exception as error:
+            result = Failure.of(job, error)
+        connection.send_bytes(pickle.dumps(result))  # by value: shared memory may be scarce
+
+
+class _Worker:
+    def __init__(self, threads: int) -> None:
+        # A fork starts at once, where a spawn imports torch again and needs a guarded script.
+        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        self.connection, theirs = context.Pipe()
+        self._process = context.Process(
+            target=_serve, args=(theirs, os.getpid(), threads), daemon=True
+        )
+        before = cv2.getNumThreads()
+        cv2.setNumThreads(1)  # ends OpenCV's threads, which a fork would lose and then wait for
+        self._process.start()
+        cv2.setNumThreads(before)
+        theirs.close()
+
+    def give(self, job: Job, timeout_s: float) -> None:
+        self.job, self.deadline = job, time.monotonic() + timeout_s
+        try:
+            self.connection.send(job)
+        except OSError:
+            self._process.kill()  # `take` will report it
+
+    def take(self) -> Scan | Failure:
+        try:
+            return pickle.loads(self.connection.recv_bytes())
+        except (EOFError, OSError):
+            self.stop()
+            code = self._process.exitcode
+            return Failure(
+                f"the decoder crashed on {self.job.source} (exit code {code}); encode it again",
+                False,
+            )
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self.connection.close()
+
+
+def scan_all(
+    jobs: Iterable[Job], workers: int, timeout_s: float, threads: int = 1
+) -> Generator[list[tuple[Job, Scan | Failure]], None, None]:
+    """Yield, at least every `TICK_S`, the jobs that have ended since the last time."""
+    waiting, busy, idle = iter(jobs), list[_Worker](), list[_Worker]()
+    ended: list[tuple[Job, Scan | Failure]] = []
+    try:
+        while True:
+            while len(busy) < workers and (job := next(waiting, None)) is not None:
+                busy.append(idle.pop() if idle else _Worker(threads))
+                busy[-1].give(job, timeout_s)
+            yield ended
+            if not busy:
+                return
+            ended, ready = [], wait([worker.connection for worker in busy], TICK_S)
+            for worker in list(busy):
+                if worker.connection in ready:
+                    ended.append((worker.job, worker.take()))
+                elif time.monotonic() > worker.deadline and not worker.connection.poll():
+                    worker.stop()
+                    cause = f"{worker.job.source} hit the time limit of {timeout_s:g} s"
+                    ended.append((worker.job, Failure(f"{cause}; raise the timeout", False)))
+                else:
+                    continue
+                busy.remove(worker)
+                if not worker.connection.closed:
+                    idle.append(worker)
+    finally:
+        for worker in busy + idle:
+            worker.stop()
