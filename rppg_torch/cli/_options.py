@@ -1,0 +1,106 @@
+"""Flags that several commands share."""
+
+import argparse
+import json
+import math
+from typing import Any
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"expected a number above 0, got {text}")
+    return float(text)
+
+
+def count(text: str) -> int:
+    positive(text)
+    return int(text)
+
+
+def _roi(text: str) -> str | tuple[float, ...]:
+    try:
+        return text if text.isalpha() else tuple(float(part) for part in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected face, forehead, frame or x1,y1,x2,y2, got {text}"
+        ) from None
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text}")
+    try:
+        return name, json.loads(value)
+    except ValueError:
+        return name, value
+
+
+FLAGS: dict[str, dict[str, Any]] = {
+    "--method": {
+        "default": "auto",
+        "help": "auto (default), pos, green or another; a wrong name lists them all",
+    },
+    "--option": {
+        "type": _option,
+        "action": "append",
+        "default": [],
+        "metavar": "NAME=VALUE",
+        "help": "an option of the method, such as separation=pca for wedekind",
+    },
+    "--roi": {"type": _roi, "help": "face (default), forehead, frame, or x1,y1,x2,y2 in pixels"},
+    "--fps": {"type": positive, "help": "the frame rate, in place of the file's own clock"},
+    "--window": {
+        "type": positive,
+        "metavar": "S",
+        "help": "seconds in a window (default 10 for auto)",
+    },
+    "--hop": {
+        "type": positive,
+        "default": 1.0,
+        "metavar": "S",
+        "help": "seconds between windows (default 1)",
+    },
+    "--device": {"help": "where to compute: cpu (default), cuda, cuda:1"},
+    "--decoder": {"choices": ["pyav", "decord"], "default": "pyav", "help": "default pyav"},
+    "--face-model": {"metavar": "FILE", "help": "a YuNet ONNX file, for turned or dark faces"},
+    "--workers": {
+        "type": count,
+        "metavar": "N",
+        "help": "decoding processes (default: one per core)",
+    },
+    "--timeout": {
+        "type": positive,
+        "default": 600.0,
+        "metavar": "S",
+        "help": "seconds allowed for one video (default 600)",
+    },
+    "--json": {"action": "store_true", "help": "print JSON"},
+}
+READING = ("--fps", "--window", "--hop", "--device", "--decoder", "--face-model")
+
+
+def add(parser: argparse.ArgumentParser, *flags: str, **changes: Any) -> None:
+    for flag in flags:
+        parser.add_argument(flag, **FLAGS[flag] | changes)
+
+
+def reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keyword arguments for `READING`, but for the device."""
+    return {
+        "fps": arguments.fps,
+        "window_s": arguments.window,
+        "hop_s": arguments.hop,
+        "decoder": arguments.decoder,
+        "face_model": arguments.face_model,
+    }
+
+
+def settings(arguments: argparse.Namespace, **values: Any) -> Any:
+    """Return the pipeline's `Settings`. A value that it refuses is bad usage."""
+    from rppg_torch.pipeline.settings import Settings
+
+    try:
+        return Settings(**values)
+    except ValueError as error:
+        arguments.parser.error(str(error))

@@ -1,0 +1,66 @@
+"""measure one video"""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from rppg_torch.cli import _options as options
+from rppg_torch.cli._terminal import progress_bar, say
+
+REPORT_CELLS = 20  # along the region's longer side, unless --map-cell is given
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", help="a video, or a folder of images")
+    options.add(parser, "--method", "--option")
+    options.add(
+        parser, "--roi", action="append", help=options.FLAGS["--roi"]["help"] + "; may be repeated"
+    )
+    parser.add_argument(
+        "--all-faces", action="store_true", help="measure everyone, from left to right"
+    )
+    options.add(parser, *options.READING, "--json")
+    parser.add_argument(
+        "--map-cell", type=options.count, metavar="PX", help="map the pulse over cells of this size"
+    )
+    parser.add_argument("--csv", metavar="FILE", help="write a row for each window")
+    parser.add_argument("--signals", metavar="FILE", help="write a CSV row for each frame")
+    parser.add_argument("--report", metavar="FILE", help="write an HTML page with pictures")
+    parser.add_argument(
+        "--save", metavar="FILE", help="save the measurement; several get -1, -2 and so on"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from rppg_torch.pipeline.analysis import measure
+    from rppg_torch.report import _data, _words, write_html
+
+    outputs = (arguments.csv, arguments.signals, arguments.report, arguments.save)
+    if os.path.realpath(arguments.source) in [os.path.realpath(path) for path in outputs if path]:
+        arguments.parser.error("an output file would replace the video")
+    rois = tuple(arguments.roi or ["face"])
+    settings = options.settings(
+        arguments,
+        methods=(arguments.method,),
+        options=dict(arguments.option),
+        rois=rois,
+        everyone=arguments.all_faces,
+        map_cell_px=arguments.map_cell,
+        map_cells=REPORT_CELLS if arguments.report else None,
+        **options.reading(arguments),
+    )
+    with progress_bar("Seconds read") as progress:
+        found = measure(arguments.source, settings, arguments.device, progress)
+    for warning in found[0].warnings:
+        say(f"rppg-torch: warning: {warning}", sys.stderr)
+    for line in [_data.to_json(_data.describe(found))] if arguments.json else _words.summary(found):
+        say(line)
+    for path, write in zip(outputs, (_data.write_windows, _data.write_signals, write_html)):
+        if path:
+            write(found, path)
+    if arguments.save:
+        target = Path(arguments.save)
+        for number, each in enumerate(found, 1):
+            each.save(target.with_stem(f"{target.stem}-{number}") if len(found) > 1 else target)
+    return 0

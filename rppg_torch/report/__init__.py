@@ -1,0 +1,28 @@
+"""Pictures of a measurement, and a page that explains it.
+
+Each plot draws on the axes that it is given, or on new ones, and returns them.
+"""
+
+from rppg_torch.report._html import write_html
+from rppg_torch.report._plots import (
+    plot_amplitude,
+    plot_bland_altman,
+    plot_components,
+    plot_phase_map,
+    plot_pulsatility_map,
+    plot_pulse,
+    plot_scalogram,
+    plot_spectrogram,
+)
+
+__all__ = [
+    "plot_amplitude",
+    "plot_bland_altman",
+    "plot_components",
+    "plot_phase_map",
+    "plot_pulsatility_map",
+    "plot_pulse",
+    "plot_scalogram",
+    "plot_spectrogram",
+    "write_html",
+]

@@ -1,0 +1,199 @@
+"""The pictures. Matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from rppg_torch import functional as F
+from rppg_torch.functional._contract import PULSE_BAND_HZ, usable_band
+from rppg_torch.pipeline.measurement import Measurement, PulseMap
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LINE, ACCENT = "#b3261e", "#14507a"
+LEVEL_COLORS = ("#2b6cdf", "#2fae5b", "#f2d335", "#e23b2e")  # Rustand's blue, green, yellow, red
+MAX_COLUMNS = 2000  # of a time-frequency picture
+
+
+def png(draw: Callable[[Axes], object], size: tuple[float, float]) -> bytes:
+    """Render a plot without touching pyplot's global state or needing a display."""
+    from matplotlib.figure import Figure
+
+    figure, data = Figure(size, layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.savefig(data, format="png", dpi=110)
+    return data.getvalue()
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _time_s(measurement: Measurement) -> np.ndarray:
+    return np.arange(len(measurement.pulse)) / measurement.fps
+
+
+def _over_time(ax: Axes, measurement: Measurement, label: str) -> Axes:
+    """Label the axes, and shade the stretches whose nearest window is doubtful."""
+    centers, end = measurement.windows.time_s.numpy(), len(measurement.pulse) / measurement.fps
+    edges = np.concatenate([[0], (centers[1:] + centers[:-1]) / 2, [end]])
+    doubtful = ~measurement.windows.reliable.numpy()
+    runs = np.flatnonzero(np.diff(doubtful, prepend=False, append=False)).reshape(-1, 2)
+    for count, (first, last) in enumerate(runs):
+        name = None if count else "doubtful"
+        ax.axvspan(edges[first], edges[last], color="0.55", alpha=0.4, lw=0, label=name)
+    ax.set(xlim=(0, end), xlabel="Time (s)", ylabel=label)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
+    return ax
+
+
+def _freqs(measurement: Measurement) -> torch.Tensor:
+    return torch.linspace(*usable_band(PULSE_BAND_HZ, measurement.fps), 160)
+
+
+def plot_pulse(measurement: Measurement, ax: Axes | None = None) -> Axes:
+    """Draw the pulse, with a dot on each accepted beat."""
+    ax, time_s, pulse = _axes(ax), _time_s(measurement), measurement.pulse.numpy()
+    beats = measurement.beats().numpy()
+    ax.plot(time_s, pulse, color=LINE, lw=0.9)
+    if len(beats := beats[np.isfinite(beats)]):
+        ax.plot(beats, np.interp(beats, time_s, pulse), "o", color=ACCENT, ms=3, label="beat")
+    return _over_time(ax, measurement, "Pulse")
+
+
+def plot_spectrogram(measurement: Measurement, ax: Axes | None = None) -> Axes:
+    """Draw each window's spectrum, scaled to its peak, with the tracked rate."""
+    ax, freqs, fps, window_s = _axes(ax), _freqs(measurement), measurement.fps, measurement.window_s
+    hop_s = max(round(fps / 2), len(measurement.pulse) // MAX_COLUMNS, 1) / fps
+    power = F.spectrogram(
+        measurement.pulse, fps=fps, window_s=window_s, hop_s=hop_s, freqs_hz=freqs
+    )
+    start = (window_s - hop_s) / 2 if power.shape[1] > 1 else 0
+    end = start + hop_s * power.shape[1] if power.shape[1] > 1 else window_s
+    extent = (start, end, 60 * float(freqs[0]), 60 * float(freqs[-1]))
+    ax.imshow(
+        power / (power.amax(0) + 1e-30), cmap="Blues", origin="lower", aspect="auto", extent=extent
+    )
+    windows = measurement.windows
+    ax.plot(windows.time_s, windows.bpm, ".-", color=LINE, ms=3, lw=1.3, label="tracked rate")
+    return _over_time(ax, measurement, "Beats a minute")
+
+
+def plot_scalogram(measurement: Measurement, ax: Axes | None = None) -> Axes:
+    """Draw the magnitude of the pulse's wavelet transform."""
+    ax, freqs = _axes(ax), _freqs(measurement)
+    step = max(len(measurement.pulse) // MAX_COLUMNS, 1)
+    parts = (
+        F.cwt(measurement.pulse, fps=measurement.fps, freqs_hz=part) for part in freqs.split(16)
+    )
+    size = torch.cat([part[:, ::step].abs() for part in parts])
+    extent = (
+        0,
+        len(measurement.pulse) / measurement.fps,
+        60 * float(freqs[0]),
+        60 * float(freqs[-1]),
+    )
+    top = float(size.quantile(0.995)) or 1
+    ax.imshow(size, cmap="Blues", origin="lower", aspect="auto", extent=extent, vmin=0, vmax=top)
+    return _over_time(ax, measurement, "Beats a minute")
+
+
+def plot_amplitude(measurement: Measurement, ax: Axes | None = None) -> Axes:
+    """Draw the pulse's amplitude."""
+    ax, amplitude = _axes(ax), measurement.amplitude()
+    ax.plot(_time_s(measurement), amplitude, color=LINE)
+    ax.set_ylim(0, 1.15 * float(amplitude.nan_to_num().max()))
+    return _over_time(ax, measurement, "Amplitude")
+
+
+def plot_components(measurement: Measurement, ax: Axes | None = None) -> Axes:
+    """Draw the colour traces' independent components, and mark the one most like a pulse."""
+    ax, sources = _axes(ax), measurement.components()
+    start = sources[:, : round(30 * measurement.fps)]
+    best = int(F.select_component(start, fps=measurement.fps))
+    for index, source in enumerate(sources):
+        color, name = (LINE, "most like a pulse") if index == best else ("0.35", None)
+        ax.plot(
+            _time_s(measurement), source.clamp(-4, 4) / 8 - index, color=color, lw=0.7, label=name
+        )
+    ax.set_yticks(-np.arange(len(sources)), [str(k + 1) for k in range(len(sources))])
+    return _over_time(ax, measurement, "Component")
+
+
+def _over_picture(
+    ax: Axes, measurement: Measurement
+) -> tuple[PulseMap, tuple[float, float, float, float]]:
+    if measurement.map is None:
+        raise ValueError("this measurement has no map; pass map_cell_px to analyze")
+    picture = measurement.map.picture.permute(1, 2, 0)
+    extent = (0, picture.shape[1], picture.shape[0], 0)
+    ax.imshow(picture, extent=extent)
+    ax.set_axis_off()
+    return measurement.map, extent
+
+
+def plot_pulsatility_map(measurement: Measurement, ax: Axes | None = None) -> Axes:
+    """Colour the cells that pulse by their level, over the mean frame."""
+    from matplotlib.colors import ListedColormap
+
+    ax = _axes(ax)
+    found, extent = _over_picture(ax, measurement)
+    levels, colors = np.ma.masked_equal(found.level.numpy(), 0), ListedColormap(LEVEL_COLORS)
+    image = ax.imshow(
+        levels, cmap=colors, vmin=0.5, vmax=4.5, alpha=0.6, extent=extent, interpolation="nearest"
+    )
+    ax.figure.colorbar(image, ax=ax, ticks=[1, 2, 3, 4], label="Pulse level", shrink=0.8)
+    return ax
+
+
+def plot_phase_map(measurement: Measurement, ax: Axes | None = None) -> Axes:
+    """Colour the cells that pulse by how far they lag, over the mean frame."""
+    ax = _axes(ax)
+    found, extent = _over_picture(ax, measurement)
+    lag = np.ma.masked_where(found.level.numpy() == 0, found.phase.rad2deg().numpy())
+    image = ax.imshow(
+        lag,
+        cmap="twilight_shifted",
+        vmin=-180,
+        vmax=180,
+        alpha=0.8,
+        extent=extent,
+        interpolation="nearest",
+    )
+    ax.figure.colorbar(image, ax=ax, ticks=range(-180, 181, 90), label="Lag (degrees)", shrink=0.8)
+    return ax
+
+
+def plot_bland_altman(bpm: ArrayLike, reference_bpm: ArrayLike, ax: Axes | None = None) -> Axes:
+    """Draw differences against means, with the bias and the 95% limits of agreement."""
+    ours, theirs = np.asarray(bpm, float), np.asarray(reference_bpm, float)
+    if ours.shape != theirs.shape:
+        raise ValueError(f"expected reference_bpm of shape {ours.shape}, got {theirs.shape}")
+    ax, both = _axes(ax), np.isfinite(ours - theirs)
+    difference = (ours - theirs)[both]
+    ax.plot((ours + theirs)[both] / 2, difference, "o", color=ACCENT, ms=3, alpha=0.5, mew=0)
+    if len(difference) > 1:
+        bias, spread = difference.mean(), 1.96 * difference.std(ddof=1)
+        ax.axhline(bias, color=LINE, label=f"bias {bias:.1f}")
+        ax.axhline(
+            bias - spread,
+            color=LINE,
+            ls="--",
+            label=f"limits {bias - spread:.1f} to {bias + spread:.1f}",
+        )
+        ax.axhline(bias + spread, color=LINE, ls="--")
+        ax.legend()
+    ax.set(xlabel="Mean of video and reference (bpm)", ylabel="Video less reference (bpm)")
+    return ax
