@@ -1,311 +1,204 @@
-"""`pool` on the CPU: skin mask, colour and grid mean in one threaded pass.
-
-Every inner loop is straight-line float32 arithmetic with no table, so that it vectorises.
-"""
+"""`pool` on the CPU: skin mask, colour and grid mean in one threaded pass."""
 
 import math
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._kernels import colorimetry as c
-from rppg_torch._kernels._jit import inline, kernel
+from rppg_torch._kernels._jit import kernel
+from rppg_torch._kernels._lanes import WIDTH
+from rppg_torch._kernels._pixels import block_adder
+from rppg_torch._kernels._threads import in_threads
 
-f32: Any = np.float32
-BLOCK = 32  # pixels; a block with no skin is never converted
-BAND = 32  # rows summed in float32 before they move to float64
-THREAD_PIXELS = 2**17  # less work than this is not worth waking a thread for
+BAND = 96  # rows summed in float32 before they move to float64
+COPY_FRAMES = 16  # at a time, for strides that the kernel cannot read
 
-# sRGB's t ** 2.4 is t ** 2 times a smooth factor, which this polynomial fits to 2e-7 of white.
-_T = np.linspace((c.SRGB_KNEE + 0.055) / 1.055, 1, 512)
-GAMMA = tuple(f32(k) for k in np.polyfit(2 * _T - 1, _T**0.4, 9, w=_T**1.3))
-LUMA = tuple(f32(k) for k in c.LUMA)
-LEAST_LUMA = f32(c.SKIN_BOUNDS[0] + c.ON_BOUND)
-# Each chroma range as the centre and half-width of B - Y or R - Y.
-BLUE_MID = f32(((c.SKIN_BOUNDS[1] + c.SKIN_BOUNDS[2]) / 2 - 128) * c.CB_SCALE)
-BLUE_REACH = f32(((c.SKIN_BOUNDS[2] - c.SKIN_BOUNDS[1]) / 2 - c.ON_BOUND) * c.CB_SCALE)
-RED_MID = f32(((c.SKIN_BOUNDS[3] + c.SKIN_BOUNDS[4]) / 2 - 128) * c.CR_SCALE)
-RED_REACH = f32(((c.SKIN_BOUNDS[4] - c.SKIN_BOUNDS[3]) / 2 - c.ON_BOUND) * c.CR_SCALE)
-_X, _Y, _Z = np.array(c.RGB_TO_XYZ)
-FOUR_X, Y, TOTAL = (tuple(f32(k) for k in row) for row in (4 * _X, _Y, _X + 15 * _Y + 3 * _Z))
-
-
-@inline
-def _is_skin(red: float, green: float, blue: float) -> bool:
-    luma = LUMA[0] * red + LUMA[1] * green + LUMA[2] * blue
-    blue_fits = abs(blue - luma - BLUE_MID) < BLUE_REACH
-    return (luma > LEAST_LUMA) & blue_fits & (abs(red - luma - RED_MID) < RED_REACH)
-
-
-@inline
-def _linear(value: float) -> float:
-    t = value * f32(1 / 1.055) + f32(0.055 / 1.055)
-    s, k = t + t - f32(1), GAMMA
-    low = (((k[0] * s + k[1]) * s + k[2]) * s + k[3]) * s + k[4]
-    factor = ((((low * s + k[5]) * s + k[6]) * s + k[7]) * s + k[8]) * s + k[9]
-    return t * t * factor if value > f32(c.SRGB_KNEE) else value * f32(1 / 12.92)
-
-
-@inline
-def _cube_root(y: float) -> float:
-    # The float's bits approximate its logarithm; Newton's steps for y ** (-1/3) need no division.
-    bits = f32(f32(y).view(np.int32))
-    r: Any = np.int32(f32(0x54A21D2A) - bits * f32(1 / 3)).view(np.float32)
-    third = y * f32(1 / 3)
-    r = r * (f32(4 / 3) - third * r * (r * r))
-    r = r * (f32(4 / 3) - third * r * (r * r))
-    r = r * (f32(4 / 3) - third * r * (r * r))
-    return y * r * r
+_packed_skin = block_adder(packed=True, luv=False, skin=True)
+_packed_luv = block_adder(packed=True, luv=True, skin=False)
+_packed_skin_luv = block_adder(packed=True, luv=True, skin=True)
+_planar_skin = block_adder(packed=False, luv=False, skin=True)
+_planar_luv = block_adder(packed=False, luv=True, skin=False)
+_planar_skin_luv = block_adder(packed=False, luv=True, skin=True)
 
 
 @kernel
-def _add_luv(rgb: np.ndarray, start: int, stop: int, totals: np.ndarray) -> None:
-    """Add the L*u*v* of `rgb[:3]`, weighted by `rgb[3]`, to `totals`."""
-    reds, greens = rgb[0, start:stop], rgb[1, start:stop]
-    blues, weights = rgb[2, start:stop], rgb[3, start:stop]
-    for x in range(len(reds)):
-        reds[x] = _linear(reds[x])
-    for x in range(len(reds)):
-        greens[x] = _linear(greens[x])
-    for x in range(len(reds)):
-        blues[x] = _linear(blues[x])
-    ls, us = totals[0, start:stop], totals[1, start:stop]
-    vs, counts = totals[2, start:stop], totals[3, start:stop]
-    for x in range(len(reds)):
-        red, green, blue = reds[x], greens[x], blues[x]
-        y = Y[0] * red + Y[1] * green + Y[2] * blue
-        scale = f32(1) / max(TOTAL[0] * red + TOTAL[1] * green + TOTAL[2] * blue, f32(c.BLACK))
-        reds[x] = (FOUR_X[0] * red + FOUR_X[1] * green + FOUR_X[2] * blue) * scale - f32(c.WHITE_U)
-        blues[x] = f32(9) * y * scale - f32(c.WHITE_V)
-        greens[x] = y
-    for x in range(len(reds)):
-        y = greens[x]
-        bright = f32(116) * _cube_root(max(y, f32(c.LIGHTNESS_KNEE))) - f32(16)
-        greens[x] = (bright if y > f32(c.LIGHTNESS_KNEE) else f32(c.LIGHTNESS_SLOPE) * y) * weights[
-            x
-        ]
-    for x in range(len(reds)):
-        ls[x] += greens[x]
-        us[x] += f32(13) * greens[x] * reds[x]
-    for x in range(len(reds)):
-        vs[x] += f32(13) * greens[x] * blues[x]
-        counts[x] += weights[x]
-
-
-@kernel
-def _add_rgb(rgb: np.ndarray, start: int, stop: int, totals: np.ndarray) -> None:
-    weights, counts = rgb[3, start:stop], totals[3, start:stop]
-    for k in range(3):
-        values, total = rgb[k, start:stop], totals[k, start:stop]
-        for x in range(len(values)):
-            total[x] += values[x] * weights[x]
-    for x in range(len(weights)):
-        counts[x] += weights[x]
-
-
-@inline
-def _channels(data: np.ndarray, at: int, count: int, apart: int) -> tuple[np.ndarray, ...]:
-    green, blue = at + apart, at + 2 * apart
-    return data[at : at + count], data[green : green + count], data[blue : blue + count]
-
-
-@kernel
-def _mark(data: np.ndarray, at: int, apart: int, level: float, mask: np.ndarray) -> None:
-    """Mark one row's skin. Channels lie `apart` samples from each other: 1 if packed."""
-    if apart == 1:
-        line = data[at : at + 3 * len(mask)]
-        for x in range(len(mask)):
-            red, green, blue = f32(line[3 * x]), f32(line[3 * x + 1]), f32(line[3 * x + 2])
-            mask[x] = _is_skin(red * level, green * level, blue * level)
-    else:
-        reds, greens, blues = _channels(data, at, len(mask), apart)
-        for x in range(len(mask)):
-            mask[x] = _is_skin(f32(reds[x]) * level, f32(greens[x]) * level, f32(blues[x]) * level)
-
-
-@kernel
-def _unpack(
-    data: np.ndarray, at: int, apart: int, unit: float, start: int, stop: int, rgb: np.ndarray
+def _add_rows(
+    data: np.ndarray,
+    start: int,
+    apart: int,
+    pitch: int,
+    weights: np.ndarray,
+    totals: np.ndarray,
+    mode: int,
 ) -> None:
-    reds, greens, blues = rgb[0, start:stop], rgb[1, start:stop], rgb[2, start:stop]
-    if apart == 1:
-        line = data[at + 3 * start : at + 3 * stop]
-        for x in range(len(reds)):
-            reds[x] = f32(line[3 * x]) * unit
-            greens[x] = f32(line[3 * x + 1]) * unit
-            blues[x] = f32(line[3 * x + 2]) * unit
-    else:
-        first, second, third = _channels(data, at + start, len(reds), apart)
-        for x in range(len(reds)):
-            reds[x] = f32(first[x]) * unit
-            greens[x] = f32(second[x]) * unit
-            blues[x] = f32(third[x]) * unit
-
-
-@inline
-def _has_skin(words: np.ndarray, start: int) -> bool:
-    at = start // 8
-    return (words[at] | words[at + 1] | words[at + 2] | words[at + 3]) != 0
-
-
-@inline
-def _add_line(line: np.ndarray, weight: float, total: np.ndarray) -> None:
-    for x in range(len(line)):
-        total[x] += f32(line[x]) * weight
+    """Add a row for each weight. `mode`'s bits are skin, L*u*v* and planar."""
+    for y in range(len(weights)):
+        at, weight = start + y * pitch, weights[y]
+        if mode == 3:
+            for block in range(len(totals)):
+                _packed_skin_luv(data, at + 3 * WIDTH * block, 1, weight, totals, block)
+        elif mode == 7:
+            for block in range(len(totals)):
+                _planar_skin_luv(data, at + WIDTH * block, apart, weight, totals, block)
+        else:
+            for block in range(len(totals)):
+                if mode == 1:
+                    _packed_skin(data, at + 3 * WIDTH * block, 1, weight, totals, block)
+                elif mode == 2:
+                    _packed_luv(data, at + 3 * WIDTH * block, 1, weight, totals, block)
+                elif mode == 5:
+                    _planar_skin(data, at + WIDTH * block, apart, weight, totals, block)
+                else:
+                    _planar_luv(data, at + WIDTH * block, apart, weight, totals, block)
 
 
 @kernel
-def _spread(
-    totals: np.ndarray, apart: int, step: int, layers: int, edges: np.ndarray, out: np.ndarray
-) -> None:
-    """Add column sums to `out`, `(4, cols)`, splitting the columns that an edge cuts."""
+def _spread(totals: np.ndarray, edges: np.ndarray, cells: np.ndarray) -> None:
+    """Add column totals to `cells`, `(4, cols)`, splitting the columns that an edge cuts."""
     for col in range(len(edges) - 1):
         low, high = edges[col], edges[col + 1]
-        if high > low:
-            first, last = int(low), math.ceil(high) - 1
-            a = b = d = e = 0.0
-            for x in range(first, last + 1):
-                at = np.uint64(x * step)
-                share = min(x + 1.0, high) - max(float(x), low)
-                a += share * totals[at]
-                b += share * totals[at + np.uint64(apart)]
-                d += share * totals[at + np.uint64(2 * apart)]
-                if layers == 4:
-                    e += share * totals[at + np.uint64(3 * apart)]
-            out[0, col] += a
-            out[1, col] += b
-            out[2, col] += d
-            out[3, col] += e
+        for block in range(int(low) // WIDTH, -(-math.ceil(high) // WIDTH)):
+            first, last = np.float32(low - block * WIDTH), np.float32(high - block * WIDTH)
+            a = b = c = d = np.float32(0)
+            for lane in range(WIDTH):
+                share = max(
+                    min(np.float32(lane + 1), last) - max(np.float32(lane), first), np.float32(0)
+                )
+                a += share * totals[block, 0, lane]
+                b += share * totals[block, 1, lane]
+                c += share * totals[block, 2, lane]
+                d += share * totals[block, 3, lane]
+            cells[0, col] += a
+            cells[1, col] += b
+            cells[2, col] += c
+            cells[3, col] += d
+
+
+@kernel
+def _masked_band(
+    data: np.ndarray,
+    start: int,
+    layout: tuple[int, ...],
+    weights: np.ndarray,
+    edges: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    """Add the rows from sample `start` on to `cells`, through the skin mask or L*u*v*."""
+    _, apart, pitch, step, _, _, mode, _ = layout
+    count = math.ceil(edges[-1])
+    blocks = -(-count // WIDTH)
+    totals = np.zeros((blocks, 4, WIDTH), np.float32)
+    # A block may read past the box, where `_spread` ignores it, but never past the data.
+    end = start + (len(weights) - 1) * pitch + (blocks + 1) * WIDTH * step + 2 * apart
+    risky = min(max((end - len(data)) // max(pitch, 1) + 1, 0), len(weights))
+    safe = len(weights) - risky if pitch or not risky else 0
+    _add_rows(data, start, apart, pitch, weights[:safe], totals, mode)
+    if risky:
+        start, weights = start + safe * pitch, weights[safe:]
+        copy = np.zeros((len(weights), 3, blocks * WIDTH), data.dtype)
+        for y in range(len(weights)):
+            for k in range(3):
+                for x in range(count):
+                    copy[y, k, x] = data[start + y * pitch + k * apart + x * step]
+        _add_rows(
+            copy.reshape(-1), 0, blocks * WIDTH, 3 * blocks * WIDTH, weights, totals, mode | 4
+        )
+    _spread(totals, edges, cells)
+
+
+@kernel
+def _plain_band(
+    data: np.ndarray,
+    start: int,
+    layout: tuple[int, ...],
+    weights: np.ndarray,
+    edges: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    """The same for plain RGB, whose samples can be added down the columns just as they lie."""
+    _, apart, pitch, step, _, _, _, peak = layout
+    count = math.ceil(edges[-1]) * step
+    totals = np.zeros(3 * count // step, np.float32)
+    for plane in range(3 // step):
+        target = np.uint64(plane * count)
+        for y in range(len(weights)):
+            at, weight = np.uint64(start + y * pitch + plane * apart), weights[y] / np.float32(peak)
+            for x in range(np.uint64(count)):
+                totals[target + x] += np.float32(data[at + x]) * weight
+    gap, height = np.uint64(count if step == 1 else 1), weights.sum()
+    for col in range(len(edges) - 1):
+        low, high = edges[col], edges[col + 1]
+        red = green = blue = 0.0
+        for x in range(int(low), math.ceil(high)):
+            share, at = min(x + 1.0, high) - max(float(x), low), np.uint64(x * step)
+            red += share * totals[at]
+            green += share * totals[at + gap]
+            blue += share * totals[at + gap + gap]
+        cells[0, col] += red
+        cells[1, col] += green
+        cells[2, col] += blue
+        cells[3, col] += (high - low) * height
 
 
 @kernel
 def _box_sums(
-    data: np.ndarray,
-    origin: int,
-    layout: tuple[int, int, int, int, int],
-    box: np.ndarray,
-    luv: bool,
-    skin: bool,
-    out: np.ndarray,
+    data: np.ndarray, origin: int, layout: tuple[int, ...], box: np.ndarray, out: np.ndarray
 ) -> None:
-    height, width, apart, pitch, peak = layout
+    _, _, pitch, step, height, width, mode, _ = layout
     rows, cols = out.shape[1:]
     cell_w, cell_h = (box[2] - box[0]) / cols, (box[3] - box[1]) / rows
     edges = np.minimum(np.maximum(box[0] + cell_w * np.arange(cols + 1), 0), width)
-    left = int(edges[0])
-    count = math.ceil(edges[-1]) - left
-    if cell_w * cell_h <= 0 or count <= 0:
+    if cell_w * cell_h <= 0 or edges[-1] <= edges[0]:
         out[:] = 0
         return
+    left = int(edges[0])
     edges -= left
-    step, padded = 3 if apart == 1 else 1, -(-count // BLOCK) * BLOCK
-    mask = np.full(padded, not skin, np.uint8)
-    words = mask.view(np.uint64)
-    rgb, totals = np.empty((4, padded), np.float32), np.empty((4, padded), np.float32)
-    flat, cells = totals.reshape(-1), np.empty((4, cols))
+    cells, weights = np.empty((4, cols)), np.empty(BAND, np.float32)
     for row in range(rows):
         top = min(max(box[1] + row * cell_h, 0), height)
         bottom = min(max(box[1] + (row + 1) * cell_h, 0), height)
         cells[:] = 0
         for band in range(int(top), math.ceil(bottom), BAND):
-            flat[:] = 0
-            for y in range(band, min(band + BAND, math.ceil(bottom))):
-                weight = f32(min(y + 1.0, bottom) - max(float(y), top))
-                at = origin + y * pitch + left * step
-                if not (luv or skin):
-                    for k in range(3 // step):
-                        line = data[at + k * apart : at + k * apart + count * step]
-                        _add_line(line, weight, flat[k * padded :])
-                    continue
-                if skin:
-                    _mark(data, at, apart, f32(255 / peak), mask[:count])
-                start = 0
-                while start < count:
-                    stop = start
-                    while stop < count and _has_skin(words, stop):
-                        stop += BLOCK
-                    if stop > start:
-                        stop = min(stop, count)
-                        _unpack(data, at, apart, f32(1 / peak), start, stop, rgb)
-                        kept, weights = mask[start:stop], rgb[3, start:stop]
-                        for x in range(len(kept)):
-                            weights[x] = f32(kept[x]) * weight
-                        if luv:
-                            _add_luv(rgb, start, stop, totals)
-                        else:
-                            _add_rgb(rgb, start, stop, totals)
-                    start = stop + BLOCK
-            if luv or skin:
-                _spread(flat, padded, 1, 4, edges, cells)
+            count, start = min(BAND, math.ceil(bottom) - band), origin + band * pitch + left * step
+            for y in range(count):
+                weights[y] = min(band + y + 1.0, bottom) - max(float(band + y), top)
+            if mode & 3:
+                _masked_band(data, start, layout, weights[:count], edges, cells)
             else:
-                _spread(flat, 1 if apart == 1 else padded, step, 3, edges, cells)
-        per_area = 1 / (cell_w * cell_h)
+                _plain_band(data, start, layout, weights[:count], edges, cells)
         for k in range(4):
-            scale = per_area if luv or skin else per_area / peak
             for col in range(cols):
-                out[k, row, col] = cells[k, col] * scale
-        if not (luv or skin):
-            for col in range(cols):
-                out[3, row, col] = (edges[col + 1] - edges[col]) * (bottom - top) * per_area
+                out[k, row, col] = cells[k, col] / (cell_w * cell_h)
 
 
 @kernel
 def _frame_sums(
     data: np.ndarray,
-    stride: int,
-    layout: tuple[int, int, int, int, int],
+    layout: tuple[int, ...],
     boxes: np.ndarray,
-    luv: bool,
-    skin: bool,
     out: np.ndarray,
-    first: int,
-    every: int,
+    start: int,
+    stop: int,
 ) -> None:
-    for frame in range(first, len(out), every):
+    for frame in range(start, stop):
         for region in range(out.shape[1]):
-            box = boxes[frame, region]
-            _box_sums(data, frame * stride, layout, box, luv, skin, out[frame, region])
-
-
-@cache
-def _workers(process: int, count: int) -> ThreadPoolExecutor:
-    """Keyed by process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(count, "rppg-pool")
-
-
-def _in_threads(work: Callable[[int, int], None], count: int) -> None:
-    jobs = [_workers(os.getpid(), count - 1).submit(work, k, count) for k in range(1, count)]
-    work(0, count)
-    for job in jobs:
-        job.result()
+            _box_sums(data, frame * layout[0], layout, boxes[frame, region], out[frame, region])
 
 
 def sums(frames: Tensor, boxes: Tensor, grid: tuple[int, int], luv: bool, skin: bool) -> Tensor:
     """Pool `(N, 3, H, W)` integer frames over `(N, R, 4)` boxes into `(N, R, 4, rows, cols)`."""
-    count, _, height, width = frames.shape
-    stride, apart, pitch, step = frames.stride()
-    if (apart, step) != (1, 3) and (step != 1 or apart == 1):  # neither packed nor planar
-        copies = (
-            part.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2) for part in frames.split(16)
-        )
-        if width == 1:  # one column has no stride of its own
-            copies = (part.as_strided(part.shape, (3 * height, 1, 3, 3)) for part in copies)
-        return torch.cat([sums(*part, grid, luv, skin) for part in zip(copies, boxes.split(16))])
+    _, apart, _, step = frames.stride()
+    if (apart, step) != (1, 3) and step != 1:  # neither packed nor planar
+        copies = (part.new_empty(part.shape).copy_(part) for part in frames.split(COPY_FRAMES))
+        parts = zip(copies, boxes.split(COPY_FRAMES))
+        return torch.cat([sums(part, own, grid, luv, skin) for part, own in parts])
     span = 1 + sum((size - 1) * gap for size, gap in zip(frames.shape, frames.stride()))
     data = frames.as_strided((span,), (1,)).numpy()
-    layout = (height, width, apart, pitch, int(np.iinfo(data.dtype).max))
-    corners = boxes.double().contiguous().numpy()
-    out = torch.empty(count, boxes.shape[1], 4, *grid, dtype=torch.float32, device="cpu")
-    results = out.numpy()
-    threads = min(torch.get_num_threads(), count, 1 + count * height * width // THREAD_PIXELS)
-    _in_threads(
-        lambda *share: _frame_sums(data, stride, layout, corners, luv, skin, results, *share),
-        threads,
-    )
-    return out
+    mode = bool(skin) + 2 * luv + 4 * (step == 1)
+    layout = (*frames.stride(), *frames.shape[2:], mode, torch.iinfo(frames.dtype).max)
+    out = np.empty((*boxes.shape[:2], 4, *grid), np.float32)
+    work = partial(_frame_sums, data, layout, boxes.double().contiguous().numpy(), out)
+    in_threads(work, len(frames), frames.numel())
+    return torch.from_numpy(out)

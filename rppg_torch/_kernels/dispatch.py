@@ -1,13 +1,27 @@
-"""The choice of a fused kernel for `pool`."""
+"""The choice between the plain torch definitions and their fast paths."""
 
 import warnings
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 TOLERANCE = 1e-3  # between a kernel and the definition
 _trusted: dict[tuple[object, ...], bool] = {}  # whether each GPU variant matched on first use
+
+
+def is_plain_cpu(values: Tensor) -> bool:
+    """Say whether `values` are real bytes on the CPU whose use nothing records."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    recorded = values.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(values)
+    return type(values) is Tensor and values.is_cpu and not recorded
+
+
+def large_empty(shape: tuple[int, ...], other: Tensor) -> Tensor:
+    """Allocate through NumPy, which asks for huge pages: a result is written twice as fast."""
+    return torch.from_numpy(np.empty(shape, other.new_empty(0).numpy().dtype))
 
 
 def fused_sums(

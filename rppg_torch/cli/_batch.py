@@ -75,7 +75,7 @@ def execute(arguments: argparse.Namespace) -> int:
     failed, reliable = sum(row.status != "ok" for row in rows), sum(row.reliable for row in rows)
     summary = os.path.join(arguments.out, "summary.csv")
     say(
-        f"{len(rows)} videos: {len(rows) - failed} measured ({reliable} reliably), {failed} failed. "
-        f"See {summary}"
+        f"{len(rows)} videos: {len(rows) - failed} measured ({reliable} reliably), "
+        f"{failed} failed. See {summary}"
     )
     return int(failed > 0)

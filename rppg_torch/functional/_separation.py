@@ -11,11 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rppg_torch._kernels import dispatch
 from rppg_torch.functional._contract import TINY, like, operation, precise
 from rppg_torch.functional._series import centered
 
 EIGEN_SWEEPS = 4  # Jacobi converges quadratically; larger matrices get a few more
 POLAR_STEPS = 7
+KERNEL_VALUES = 2**20  # a smaller batch would not repay loading the compiled kernel
 CHUNK_VALUES = 2**18  # samples handled at a time on the CPU, to stay in its cache
 
 
@@ -108,13 +110,20 @@ def pca(traces: Tensor) -> Separation:
     return _unmix(traces, eigen(_by_chunk(_covariance, traces.reshape(-1, *traces.shape[-2:])))[1])
 
 
+def _floors(given: torch.dtype, wide: torch.dtype) -> tuple[float, float, float]:
+    """Rounding error's variance: per unit of the largest, per squared mean, and at least."""
+    rounding = torch.finfo(given).eps ** 2
+    return rounding + max(rounding, 100 * torch.finfo(wide).eps), rounding, TINY
+
+
 def _independent(traces: Tensor, rotate: Callable[[Tensor, Tensor], Tensor]) -> Separation:
     """Whiten, find a rotation of the white signals, and fix the sources' order and sign."""
     flat = traces.reshape(-1, *traces.shape[-2:])
     variance, axes = eigen(_by_chunk(_covariance, flat))
-    power = variance[:, :1] + flat.mean(-1).square().sum(-1, keepdim=True)
-    rounding = max(torch.finfo(flat.dtype).eps ** 2, 100 * torch.finfo(variance.dtype).eps)
-    real = variance > rounding * variance[:, :1] + torch.finfo(flat.dtype).eps ** 2 * power + TINY
+    largest, level, least = _floors(flat.dtype, variance.dtype)
+    real = (
+        variance > largest * variance[:, :1] + level * flat.mean(-1).square().sum(-1, True) + least
+    )
     spread = torch.where(real, variance, 1).sqrt().unsqueeze(-1)
     whitening = axes / spread * real.unsqueeze(-1)
     rotation = rotate(whitening.to(flat.dtype) @ centered(flat), real.to(variance.dtype))
@@ -160,6 +169,16 @@ def jade(traces: Tensor, *, sweeps: int = 8) -> Separation:
         >>> jade(torch.ones(5, 3, 100)).unmixing.shape
         torch.Size([5, 3, 3])
     """
+    if (
+        traces.numel() >= KERNEL_VALUES
+        and traces.dtype == torch.float32
+        and dispatch.is_plain_cpu(traces)
+    ):
+        from rppg_torch._kernels.jade import separate
+
+        floors = _floors(torch.float32, torch.float64)
+        sources, unmixing = separate(traces.reshape(-1, *traces.shape[-2:]), sweeps, floors)
+        return Separation(sources.view(traces.shape), unmixing.view(*traces.shape[:-1], -1))
     return _independent(traces, lambda white, real: _jade_rotation(white, real, sweeps))
 
 

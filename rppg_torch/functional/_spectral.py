@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from rppg_torch._kernels.dispatch import is_plain_cpu, large_empty
 from rppg_torch.functional._contract import (
     PULSE_BAND_HZ,
     TINY,
@@ -114,11 +115,11 @@ def spectrogram(
     frames = centered(signal).reshape(-1, signal.shape[-1]).unfold(-1, length, hop)
     cosines, sines = fourier_basis(length, fps, freqs_hz, taper, signal)
     count, bins = frames.shape[1], cosines.shape[1]
-    if signal.device.type != "cpu" or signal.requires_grad or cosines.requires_grad:
+    if not (is_plain_cpu(frames) and is_plain_cpu(cosines)):
         power = (frames @ cosines).square() + (frames @ sines).square()
     else:
         power, step = (
-            signal.new_empty(len(frames), count, bins),
+            large_empty((len(frames), count, bins), signal),
             max(CHUNK_VALUES // count // bins, 1),
         )
         for part, out in zip(frames.split(step), power.split(step)):

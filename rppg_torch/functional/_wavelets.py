@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from rppg_torch._kernels.dispatch import is_plain_cpu, large_empty
 from rppg_torch.functional._contract import (
     PULSE_BAND_HZ,
     TINY,
@@ -79,11 +80,11 @@ def cwt(signal: Tensor, *, fps: float, freqs_hz: Frequencies) -> Tensor:
     bank, length = _bank(count, fps, freqs_hz, signal)
     spectra = torch.fft.rfft(centered(signal), length).reshape(-1, 1, bank.shape[-1])
     bank = (bank * (2 / length)).to(spectra.dtype)
-    if signal.device.type != "cpu" or spectra.requires_grad or bank.requires_grad:
+    if not (is_plain_cpu(spectra) and is_plain_cpu(bank)):
         result = torch.fft.ifft(spectra * bank, length, norm="forward")[..., :count]
     else:
         step = max(CHUNK_VALUES // (len(bank) * length), 1)
-        result = spectra.new_empty(len(spectra), len(bank), count)
+        result = large_empty((len(spectra), len(bank), count), spectra)
         scratch = spectra.new_zeros(step, len(bank), length)
         for part, out in zip(spectra.split(step), result.split(step)):
             product = scratch[: len(part)]

@@ -1,0 +1,64 @@
+"""Races of ours against a peer, and the closing table of ratios."""
+
+import statistics
+import time
+
+import pytest
+import torch
+
+RESULTS = []  # (work, peer, ratio, target)
+
+
+def _seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+@pytest.fixture
+def timed(request):
+    return not request.config.getoption("benchmark_disable")
+
+
+@pytest.fixture
+def record():
+    return lambda *row: RESULTS.append(row)
+
+
+@pytest.fixture
+def race(benchmark, timed):
+    """Return both results, after timing ours and the peer in turn so that drift hits both."""
+
+    def run(work, ours, peer_name, peer, target, rounds=7):
+        def finished():
+            result = ours()
+            if torch.cuda.is_available():
+                torch.cuda.synchronize()
+            return result
+
+        results, peer_times = (finished(), peer()), []
+        if timed:
+            benchmark.group = work
+            benchmark.pedantic(
+                finished, setup=lambda: peer_times.append(_seconds(peer)), rounds=rounds
+            )
+            benchmark.extra_info["peer_median_s"] = statistics.median(peer_times)
+            ratio = statistics.median(p / o for p, o in zip(peer_times, benchmark.stats.stats.data))
+            times = f"{benchmark.stats.stats.median * 1e3:.0f} ms | {statistics.median(peer_times) * 1e3:.0f} ms"
+            RESULTS.append((work, peer_name, times, ratio, target))
+        return results
+
+    return run
+
+
+def pytest_terminal_summary(terminalreporter):
+    if RESULTS:
+        terminalreporter.section("peer's cost over ours")
+        terminalreporter.line(
+            "| Work | Peer | Ours | Peer's | Ratio | Target |\n|---|---|---|---|---|---|"
+        )
+        for work, peer, costs, ratio, target in RESULTS:
+            verdict = "" if ratio >= target else " (missed)"
+            terminalreporter.line(
+                f"| {work} | {peer} | {costs} | {ratio:.2f} | {target:g}{verdict} |"
+            )

@@ -1,0 +1,81 @@
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from itertools import islice
+
+import av
+import cv2
+import pytest
+
+import rppg_torch
+from benchmarks import peers
+from rppg_torch.collection import batch
+from rppg_torch.synthetic._encoding import encode
+
+
+@pytest.fixture
+def recordings(data, timed):
+    return sorted(data.glob("ubfc/*/vid.mp4"))[: None if timed else 1]
+
+
+def copy_of(source, path, count, change=lambda frame: frame):
+    """Encode again, with x264's default settings."""
+    with av.open(str(source)) as container:
+        frames = (f.to_ndarray(format="rgb24") for f in islice(container.decode(video=0), count))
+        encode(path, map(change, frames), fps=30, crf=23, preset="medium")
+    return path
+
+
+def race_analyze(race, work, paths, device, rounds):
+    ours, counts = race(
+        f"{work} ({device})",
+        lambda: [rppg_torch.analyze(path, device=device) for path in paths],
+        "threaded PyAV, only decoding",
+        lambda: [peers.decode(path) for path in paths],
+        0.8,
+        rounds,
+    )
+    assert [len(found.pulse) for found in ours] == counts
+
+
+def test_analyze(race, recordings, device):
+    race_analyze(race, "`analyze`, the 8 UBFC recordings", recordings, device, 3)
+
+
+def test_analyze_1080p(race, recordings, timed, tmp_path, device):
+    def enlarge(frame):
+        return cv2.resize(frame[60:420], (1920, 1080), interpolation=cv2.INTER_CUBIC)
+
+    path = copy_of(recordings[0], tmp_path / "large.mp4", 900 if timed else 125, enlarge)
+    race_analyze(race, "`analyze`, 30 s at 1080p", [path], device, 5)
+
+
+def test_batch(race, recordings, tmp_path, device):
+    def only_decode():
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            return pool.map(partial(peers.decode, threads=1), recordings, 1)
+
+    rows, counts = race(
+        f"`batch`, the 8 UBFC recordings ({device})",
+        lambda: batch(recordings, tempfile.mkdtemp(dir=tmp_path), workers=2, device=device),
+        "two processes, only decoding",
+        only_decode,
+        0.7,
+        3,
+    )
+    assert [row.status for row in rows] == ["ok"] * len(counts)
+
+
+def test_start_up(race, recordings, tmp_path):
+    clip = copy_of(recordings[0], tmp_path / "short.mp4", 300)
+    printed, _ = race(
+        "`rppg-torch run`, 10 s clip, second start",
+        lambda: subprocess.check_output([sys.executable, "-m", "rppg_torch", "run", clip]),
+        '`python -c "import torch"`',
+        lambda: subprocess.check_call([sys.executable, "-c", "import torch"]),
+        0.5,
+        5,
+    )
+    assert b"10.0 s at 30.0 fps" in printed

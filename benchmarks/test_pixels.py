@@ -1,0 +1,91 @@
+import subprocess
+import sys
+from itertools import islice
+
+import av
+import numpy as np
+import pytest
+import torch
+
+import rppg_torch.functional as F
+from benchmarks import peers
+
+
+@pytest.fixture(scope="module")
+def frames(data):
+    """32 frames from each of the recordings."""
+    found = []
+    for path in sorted(data.glob("ubfc/*/vid.mp4")):
+        with av.open(str(path)) as container:
+            found += [f.to_ndarray(format="rgb24") for f in islice(container.decode(video=0), 32)]
+    return np.stack(found)
+
+
+def race_skin(race, work, frames, device, target):
+    video = torch.from_numpy(frames).permute(0, 3, 1, 2).to(device)
+    ours, theirs = race(
+        f"{work} ({device})",
+        lambda: F.pool(video, color="luv", skin=True),
+        "OpenCV 8-bit loop",
+        lambda: peers.opencv_skin_luv(frames),
+        target,
+    )
+    # OpenCV rounds Y, Cb and Cr to whole levels before it masks, and u* to 1.4.
+    assert np.abs(ours.traces.reshape(3, -1).T.cpu().numpy() - theirs).mean() < 1
+
+
+def test_skin_luv_on_real_frames(race, frames, device):
+    race_skin(race, "Skin, Luv and mean, 256 real frames", frames, device, 15)
+
+
+def test_skin_luv_on_frames_that_are_all_skin(race, device):
+    noise = np.random.default_rng(0).integers(0, 16, (128, 480, 640, 3), np.uint8)
+    race_skin(
+        race, "The same, 128 frames of all skin", noise + np.uint8([190, 140, 115]), device, 5
+    )
+
+
+def test_cell_means(race, frames, device):
+    video = torch.from_numpy(frames).permute(0, 3, 1, 2).to(device)
+    ours, theirs = race(
+        f"RGB means of 8-pixel cells, 256 frames ({device})",
+        lambda: F.pool(video, grid=(60, 80)),
+        "`cv2.resize`, `INTER_AREA`",
+        lambda: peers.opencv_cells(frames, (60, 80)),
+        1,
+    )
+    assert np.abs(255 * ours.traces[0].movedim(-1, 0).cpu().numpy() - theirs).max() < 0.51
+
+
+TRAINING_STEP = """
+import re, sys, torch
+from rppg_torch.functional import _pool
+def step(video):
+    if sys.argv[1] == "plain":
+        _pool._ByChunk.apply = lambda sums, *inputs: sums(*inputs)
+    _pool.pool(video, color="luv", skin=True, skin_softness=4).traces.sum().backward()
+def peak():
+    if video.is_cuda:
+        return torch.cuda.max_memory_allocated()
+    return 1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
+torch.manual_seed(0)
+video = torch.rand(int(sys.argv[3]), 3, 240, 320, device=sys.argv[2])
+step(video[:1].clone().requires_grad_())
+before = peak()
+step(video.requires_grad_())
+print(peak() - before, video.grad.norm().item())
+"""
+
+
+def test_training_memory(record, timed, device):
+    def run(kind):
+        command = [sys.executable, "-c", TRAINING_STEP, kind, str(device), "300" if timed else "20"]
+        return [float(word) for word in subprocess.check_output(command).split()]
+
+    (ours, our_gradient), (plain, gradient) = run("ours"), run("plain")
+    assert our_gradient == pytest.approx(gradient, rel=1e-3)
+    if timed:
+        work = f"`pool` forward and backward, 300 frames, added memory ({device})"
+        record(
+            work, "plain autograd", f"{ours / 1e6:.0f} MB | {plain / 1e6:.0f} MB", plain / ours, 3
+        )
