@@ -1,6 +1,6 @@
 """Loading of optional dependencies."""
 
-import importlib
+from importlib import import_module
 from types import ModuleType
 
 from rppg_torch.errors import RppgError
@@ -13,7 +13,7 @@ class MissingExtraError(RppgError, ImportError):
 def require(module: str, *, extra: str, feature: str) -> ModuleType:
     """Import `module`, or say which extra `feature` needs."""
     try:
-        return importlib.import_module(module)
+        return import_module(module)
     except Exception as error:  # a wheel built for another torch raises OSError or RuntimeError
         cause = " ".join(str(error).split())[:200]
         raise MissingExtraError(

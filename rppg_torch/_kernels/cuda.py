@@ -12,6 +12,7 @@ from torch import Tensor
 from rppg_torch._kernels import colorimetry as c
 
 STRIP_ROWS = 32  # a large cell is shared among programs, to fill the GPU
+# Triton's interpreter needs each of these on the right of an operator.
 LUMA_R, LUMA_G, LUMA_B = (tl.constexpr(k) for k in c.LUMA)
 Y_MIN, CB_MIN, CB_MAX, CR_MIN, CR_MAX = (tl.constexpr(k) for k in c.SKIN_BOUNDS)
 CB_SCALE, CR_SCALE, ON_BOUND = (tl.constexpr(k) for k in (c.CB_SCALE, c.CR_SCALE, c.ON_BOUND))
@@ -30,19 +31,21 @@ def _linear(value: tl.tensor) -> tl.tensor:
 @triton.jit
 def _luv(red: tl.tensor, green: tl.tensor, blue: tl.tensor) -> tuple[tl.tensor, ...]:
     red, green, blue = _linear(red), _linear(green), _linear(blue)
-    x = XR * red + XG * green + XB * blue
-    y = YR * red + YG * green + YB * blue
-    total = tl.maximum(x + 15 * y + 3 * (ZR * red + ZG * green + ZB * blue), BLACK)
+    x = red * XR + green * XG + blue * XB
+    y = red * YR + green * YG + blue * YB
+    total = tl.maximum(x + 15 * y + 3 * (red * ZR + green * ZG + blue * ZB), BLACK)
     root = tl.exp2(tl.log2(tl.maximum(y, L_KNEE)) / 3)
-    light = tl.where(y > L_KNEE, 116 * root - 16, L_SLOPE * y)
+    light = tl.where(y > L_KNEE, 116 * root - 16, y * L_SLOPE)
     return light, 13 * light * (4 * x / total - WHITE_U), 13 * light * (9 * y / total - WHITE_V)
 
 
 @triton.jit
 def _is_skin(red: tl.tensor, green: tl.tensor, blue: tl.tensor) -> tl.tensor:
-    luma = LUMA_R * red + LUMA_G * green + LUMA_B * blue
+    luma = red * LUMA_R + green * LUMA_G + blue * LUMA_B
     cb, cr = 128 + (blue - luma) / CB_SCALE, 128 + (red - luma) / CR_SCALE
-    margin = tl.minimum(tl.minimum(cb - CB_MIN, CB_MAX - cb), tl.minimum(cr - CR_MIN, CR_MAX - cr))
+    margin = tl.minimum(
+        tl.minimum(cb - CB_MIN, -cb + CB_MAX), tl.minimum(cr - CR_MIN, -cr + CR_MAX)
+    )
     return tl.minimum(margin, luma - Y_MIN) > ON_BOUND
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from rppg_torch._kernels._jit import inline, kernel
 
+VECTOR = 32
 ALIGN_STEPS = 8
 ALIGNED_CELLS = 0.02  # a step smaller than this share of a template cell ends the search
 
@@ -29,8 +30,22 @@ def plane_means(
     cell_w, cell_h = (box[2] - box[0]) / cols, (box[3] - box[1]) / rows
     left = int(_span(box[0], cell_w, 0, width)[0])
     count = min(math.ceil(_span(box[0], cell_w, cols - 1, width)[1]), width) - left
-    sums = np.empty(count, np.float32)
-    running = np.zeros(count + 2)
+    # Whole vectors where the plane has room, since a loop's scalar remainder costs more than they do.
+    count = min(-(-count // VECTOR) * VECTOR, plane.shape[1] - left)
+    sums, start = np.empty(count, np.float32), np.uint64(left)
+    # For each cell: its first and last column, and the shares of those two that lie outside it.
+    ends, outside = np.empty((cols, 2), np.uint64), np.empty((cols, 3), np.float32)
+    for col in range(cols):
+        low, high = _span(box[0], cell_w, col, width)
+        first, last = int(low), min(math.ceil(high), width) - 1
+        ends[col, 0], ends[col, 1] = first - left, last - left
+        if first == last:
+            low, high = float(first), first + 1.0
+        outside[col, 0], outside[col, 1], outside[col, 2] = (
+            low - first,
+            last + 1 - high,
+            1 / (high - low),
+        )
     for row in range(rows):
         top, bottom = _span(box[1], cell_h, row, plane.shape[0])
         sums[:] = 0
@@ -38,37 +53,35 @@ def plane_means(
         for y in range(int(top), min(math.ceil(bottom), plane.shape[0]), row_step):
             weight = np.float32(min(y + 1.0, bottom) - max(float(y), top))
             height += float(weight)
-            line = plane[y, left : left + count]
-            for x in range(count):
-                sums[x] += weight * np.float32(line[x])
-        total = 0.0
-        for x in range(count):
-            total += sums[x]
-            running[x + 1] = total
-        running[count + 1] = total
+            for x in range(np.uint64(count)):
+                sums[x] += weight * np.float32(plane[np.uint64(y), start + x])
+        scale = np.float32(1 / height)
         for col in range(cols):
-            low, high = _span(box[0], cell_w, col, width)
-            a, b = int(low) - left, int(high) - left
-            upto_low = running[a] + (low - int(low)) * (running[a + 1] - running[a])
-            upto_high = running[b] + (high - int(high)) * (running[b + 1] - running[b])
-            out[row, col] = (upto_high - upto_low) / ((high - low) * height)
+            a, b = ends[col, 0], ends[col, 1]
+            total = sums[b] - outside[col, 0] * sums[a] - outside[col, 1] * sums[b]
+            for x in range(a, b):
+                total += sums[x]
+            out[row, col] = total * outside[col, 2] * scale
 
 
 @kernel
 def rgb_means(
-    planes: tuple[np.ndarray, ...],
-    widths: tuple[int, int],
+    first: np.ndarray,
+    second: np.ndarray,
+    third: np.ndarray,
+    width: int,
+    small_width: int,
     matrix: np.ndarray,
     box: np.ndarray,
     row_step: int,
     out: np.ndarray,
 ) -> None:
     """Fill `out`, `(3, rows, cols)`. RGB is linear in the planes, so the means are converted."""
-    across, down = widths[1] / widths[0], planes[1].shape[0] / planes[0].shape[0]
+    across, down = small_width / width, second.shape[0] / first.shape[0]
     small = np.array([box[0] * across, box[1] * down, box[2] * across, box[3] * down])
-    plane_means(planes[0], widths[0], box, row_step, out[0])
-    plane_means(planes[1], widths[1], small, row_step, out[1])
-    plane_means(planes[2], widths[1], small, row_step, out[2])
+    plane_means(first, width, box, row_step, out[0])
+    plane_means(second, small_width, small, row_step, out[1])
+    plane_means(third, small_width, small, row_step, out[2])
     for row in range(out.shape[1]):
         for col in range(out.shape[2]):
             a, b, c = out[0, row, col], out[1, row, col], out[2, row, col]

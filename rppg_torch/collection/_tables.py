@@ -175,7 +175,9 @@ def find_table(path: Path, text: str, names: Collection[str]) -> Table | None:
         for (line, cells), below in zip(rows, [*rows[1:], None]):
             header = [_key(cell) for cell in cells]
             # Spaces split only above numbers, since a title or a file's name may hold such a word.
-            fits = delimiter != " " or (below and all(map(NUMBER.fullmatch, below[1])))
+            fits = delimiter != " " or (
+                below and sum(bool(NUMBER.fullmatch(c)) for c in below[1]) == len(cells)
+            )
             if fits and any(name in names for name in header):
                 candidates.append((len(header), line, delimiter, header))
     if not candidates:
@@ -197,7 +199,7 @@ def numeric_rows(path: Path, text: str, *, single: bool = False) -> list[Row]:
     delimiter = next((mark for mark in "\t;|" if mark in line), None)
     if delimiter is None:
         spaced = re.search(r"[0-9] +[^ ,]", line)
-        delimiter = " " if spaced else "\0" if single else ","
+        delimiter = " " if spaced else "\0" if single and line.count(",") < 2 else ","
     start = text.count("\n", 0, first.start()) + 1
     rows = [row for row in _split(path, text, delimiter) if row[0] >= start]
     filled = [(n, cells[: max(k for k, cell in enumerate(cells) if cell) + 1]) for n, cells in rows]

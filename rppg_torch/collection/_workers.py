@@ -8,14 +8,18 @@ import sys
 import threading
 import time
 from collections.abc import Generator, Iterable
+from functools import cache
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
 import cv2
+import numpy as np
 import torch
 
 from rppg_torch.collection._outcome import Failure, Job
 from rppg_torch.pipeline.scanning import Scan, scan_source
+from rppg_torch.video.frame import Frame
+from rppg_torch.video.template import Template
 
 TICK_S = 0.5
 
@@ -45,6 +49,14 @@ def _serve(connection: Connection, parent: int, threads: int) -> None:
         connection.send_bytes(pickle.dumps(result))  # by value: shared memory may be scarce
 
 
+@cache
+def _load_kernels() -> None:
+    """Load or compile them once, here, so that no forked worker has to."""
+    frame = Frame.from_rgb(0, np.zeros((32, 32, 3), np.uint8))
+    frame.means(frame.bounds, (1, 1))
+    Template(frame, frame.bounds).align(frame, frame.bounds)
+
+
 class _Worker:
     def __init__(self, threads: int) -> None:
         # A fork starts at once, where a spawn imports torch again and needs a guarded script.
@@ -53,6 +65,7 @@ class _Worker:
         self._process = context.Process(
             target=_serve, args=(theirs, os.getpid(), threads), daemon=True
         )
+        _load_kernels()
         before = cv2.getNumThreads()
         cv2.setNumThreads(1)  # ends OpenCV's threads, which a fork would lose and then wait for
         self._process.start()

@@ -12,7 +12,7 @@ from rppg_torch.functional._spectral import SNR_BAND_HZ, harmonic_powers, period
 
 Selector = Literal["fusion", "peak", "snr", "mm1", "mm2", "mm3"] | int
 # One per column of `fusion_features`, from `python -m benchmarks.selection`.
-FUSION_WEIGHTS = (1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0)
+FUSION_WEIGHTS = (1.88, 3.11, 2.12, 4.93, -3.29, 0.03, 2.45, -0.13)
 SILENT_SCORE = -1e4  # of a flat component, which is chosen only if all are flat
 
 

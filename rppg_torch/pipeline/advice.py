@@ -6,7 +6,7 @@ from rppg_torch.pipeline.scanning import Scan
 from rppg_torch.pipeline.settings import FACE_ROIS
 
 DARK_LEVEL = 0.25  # in the skin's brightest channel; below it the pulse is under 0.2 of a level
-CLIPPED_LEVEL = 0.96
+CLIPPED_LEVEL = 0.92  # at this mean, the brighter half of the face is clipped
 SMALL_FACE_PX = 80  # five macroblocks
 FAST_SIDES_PER_S = 0.15
 FEW_FPS = 14.0

@@ -14,15 +14,18 @@ from rppg_torch.functional._ridge import step_costs, viterbi
 from rppg_torch.functional._series import is_peak, moving_sum, pick
 from rppg_torch.functional._spectral import refine
 from rppg_torch.pipeline.clock import CLOCK_FPS
-from rppg_torch.pipeline.evidence import HOP_S, WINDOW_S, Evidence, rate_grid
+from rppg_torch.pipeline.evidence import HOP_S, WINDOW_S, Evidence, mean_around, rate_grid
 
 STEP_BPM = 1.7  # the usual change in a second; larger ones cost in proportion, not by their square
 KNEE, GAIN = 4.0, 3.0  # the likelihood has Student's tails, so one burst cannot outvote a ridge
 OVERLAP = 0.25  # each window brings about this share of an independent window's news
-HARMONIC = 0.7  # the weight of a second harmonic
+HARMONIC = 0.3  # of its own score, per unit of it, that a rate may gain from its second harmonic
 RIGHT_BPM = 5  # confidence is the probability of being within this
+LOBE_BPM, CLEAR_SNR = 12, 20.0  # the half-width of a 10 s Hann window's lobe
+FAINT_SNR, FAINT_REACH_WINDOWS = 4.0, 10  # the best path through pure noise comes close to this
+FAINT_CEILING = 0.85
 SNAP_BPM = 4  # the path moves to a spectral peak that is this near
-CALIBRATION = (0.6, 0.95)  # intercept and slope on the log-odds, from `python -m benchmarks.hard`
+CALIBRATION = (0.2, 1.0)  # intercept and slope on the log-odds, from `python -m benchmarks.hard`
 
 
 class Belief(NamedTuple):
@@ -31,17 +34,19 @@ class Belief(NamedTuple):
     bpm: Tensor
     log_odds: Tensor  # of the posterior near `bpm`
     genuine: Tensor  # 1, falling to 0 where a lamp's or a sway's harmonic could be the whole ridge
+    faint: Tensor  # the ridge is barely above the noise, however smooth it is
 
-    def confidence(self) -> Tensor:
-        return torch.sigmoid(CALIBRATION[0] + CALIBRATION[1] * self.log_odds) * self.genuine
+    def confidence(self, calibration: tuple[float, float] = CALIBRATION) -> Tensor:
+        chance = torch.sigmoid(calibration[0] + calibration[1] * self.log_odds) * self.genuine
+        return torch.where(self.faint, chance.clamp(max=FAINT_CEILING), chance)
 
 
 def _scores(evidence: Evidence, freqs: Tensor) -> Tensor:
     """Return the log-likelihood of a pulse at each rate, `(B, windows, F)`."""
     own = GAIN * (evidence.snr / KNEE).log1p()
     doubled = pad(own, (0, 1))[..., torch.bucketize(2 * freqs - 1e-4, freqs)]
-    # The harmonic counts no more than its fundamental, or half of every rate would gain from it.
-    own = own + HARMONIC * torch.minimum(own, doubled)
+    # Only a clear rate gains from its harmonic, or half of every rate would gain from that rate.
+    own = own + torch.minimum(HARMONIC * own.square(), doubled)
     measured = evidence.measured.float()
     neighbours = moving_sum(measured, 1) - measured
     return own * (measured * (1 - neighbours * (1 - OVERLAP) / 2)).unsqueeze(-1)
@@ -74,7 +79,14 @@ def believe(evidence: Evidence) -> Belief:
     costs = 1 - (1 - 2 * step_costs(freqs, HOP_S, STEP_BPM)).sqrt()
     bpm = peak_near(evidence.power, freqs, 60 * freqs[viterbi(scores, costs)])
     distance = (60 * freqs - bpm.unsqueeze(-1)).abs()
-    widening = max(WINDOW_S * CLOCK_FPS / evidence.pulse.shape[-1], 1)  # of a short clip's ridge
-    near = (_posterior(scores, costs) * (distance <= RIGHT_BPM * widening)).sum(-1)
-    power, echo = (pick(values, distance.argmin(-1)) for values in (evidence.power, evidence.echo))
-    return Belief(bpm, near.logit(1e-4), 1 / (1 + (echo / (power + 1e-20)).square()))
+    snr, power, echo = (
+        pick(values, distance.argmin(-1))
+        for values in (evidence.snr, evidence.power, evidence.echo)
+    )
+    # A clear peak is placed exactly, so all that lies on its own lobe speaks for it.
+    reach = RIGHT_BPM + (LOBE_BPM - RIGHT_BPM) * snr.square() / (snr.square() + CLEAR_SNR**2)
+    reach = reach * max(WINDOW_S * CLOCK_FPS / evidence.pulse.shape[-1], 1)  # wider in a short clip
+    near = (_posterior(scores, costs) * (distance <= reach.unsqueeze(-1))).sum(-1)
+    faint = mean_around(snr.log1p(), evidence.measured, FAINT_REACH_WINDOWS).expm1() < FAINT_SNR
+    genuine = 1 / (1 + (echo / (power + 1e-20)).square())
+    return Belief(bpm, near.logit(1e-4), genuine, faint)

@@ -17,7 +17,7 @@ from rppg_torch.pipeline.measurement import Measurement, PulseMap, Windows
 from rppg_torch.pipeline.scanning import Scan
 from rppg_torch.pipeline.settings import Settings
 
-RELIABLE_CONFIDENCE = 0.85  # most that pass are far above it, so that over 95% of them are right
+RELIABLE_CONFIDENCE = 0.9
 RELIABLE_PRESENT = 0.75  # of a window
 RELIABLE_SHARE = 0.5  # of the measured windows, for the whole to be reliable
 TRACKER_SIGMA_BPM = 0.5  # softens the edge of "agrees with the tracker"

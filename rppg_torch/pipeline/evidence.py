@@ -80,11 +80,11 @@ def _floor(power: Tensor, incoherent: Tensor, usable: Tensor) -> Tensor:
     """Return the noise: its shape from the cells' disagreement, its level from the median."""
     shape = (SHAPE * moving_mean((incoherent + 1e-20).log(), SHAPE_REACH_BPM)).exp()
     level = torch.where(usable, power / shape, torch.nan).nanmedian(-1).values.nan_to_num()
-    level = _mean_around(level, usable.any(-1), LEVEL_REACH_WINDOWS) / math.log(2)  # median to mean
+    level = mean_around(level, usable.any(-1), LEVEL_REACH_WINDOWS) / math.log(2)  # median to mean
     return shape * level.unsqueeze(-1) + QUANTISATION
 
 
-def _mean_around(values: Tensor, counted: Tensor, reach: int) -> Tensor:
+def mean_around(values: Tensor, counted: Tensor, reach: int) -> Tensor:
     return moving_sum(values * counted, reach) / moving_sum(counted.float(), reach).clamp(min=1)
 
 

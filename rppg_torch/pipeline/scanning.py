@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Callable
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,6 +18,7 @@ from rppg_torch.pipeline.regions import Region
 from rppg_torch.pipeline.settings import FACE_ROIS, MIN_DURATION_S, Box, Settings
 from rppg_torch.video.detectors import make_detector, side_of
 from rppg_torch.video.frame import Frame
+from rppg_torch.video.read_ahead import read_ahead
 from rppg_torch.video.sources import Source, open_source
 from rppg_torch.video.tracking import Track, Tracker
 
@@ -61,7 +63,7 @@ class Scanner:
         self._people: dict[Track, dict[str, Region]] = {}
         self._fixed = {roi: self._region(roi) for roi in settings.rois if roi not in FACE_ROIS}
         self._fixed_boxes: list[np.ndarray] = []
-        self._size = (0, 0)
+        self._size, self._bounds = (0, 0), np.zeros(4)
         self.time_s: list[float] = []
         self._backgrounds: list[np.ndarray] = []
         self._codings: list[tuple[bool, bool]] = []
@@ -79,12 +81,12 @@ class Scanner:
 
     def add(self, frame: Frame) -> None:
         if self._size != (frame.height, frame.width):
-            self._size = frame.height, frame.width
+            self._size, self._bounds = (frame.height, frame.width), frame.bounds
             self._fixed_boxes = [self._fit(roi, frame) for roi in self._fixed]
         self.time_s.append(frame.time_s)
         self._codings.append(frame.coding)
         row_step = max(frame.height // background.ROWS_READ, 1)
-        self._backgrounds.append(frame.means(frame.bounds, background.GRID, row_step))
+        self._backgrounds.append(frame.means(self._bounds, background.GRID, row_step))
         for region, box in zip(self._fixed.values(), self._fixed_boxes):
             region.add(frame, box)
         for track in self._tracker.update(frame) if self._tracker else ():
@@ -191,12 +193,16 @@ def scan_source(
     """Read a source once, and return the traces of its regions."""
     with open_source(source, fps=settings.fps, decoder=settings.decoder, threads=threads) as reader:
         scanner = Scanner(reader.name, settings, device)
-        for index, frame in enumerate(reader.frames()):
-            scanner.add(frame)
-            if index % 32 == 31:
-                if reader.duration_s and frame.time_s:
+        with (
+            nullcontext(reader.frames())
+            if threads == 1
+            else closing(read_ahead(reader.frames())) as frames
+        ):
+            for index, frame in enumerate(frames):
+                scanner.add(frame)
+                if index % 32 == 31 and reader.duration_s and frame.time_s:
                     scanner.check_maps(index * reader.duration_s / frame.time_s)
-                if progress:
+                if index % 32 == 31 and progress:
                     progress(frame.time_s, reader.duration_s)
     try:
         scans = scanner.scans()

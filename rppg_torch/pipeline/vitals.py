@@ -7,16 +7,18 @@ import torch
 from torch import Tensor
 
 from rppg_torch.functional._beats import beat_times, variability
+from rppg_torch.functional._series import is_peak, pick
 from rppg_torch.functional._spectral import BREATHING_BAND_HZ, periodogram, respiration_rate
 
 MIN_BREATHING_S = 30.0
-MIN_BREATHS = 3  # fewer cannot be told from drift
-BREATHING_SHARE = 0.65  # of the slow power, at one rate
-BREATHING_SPREAD = 0.1  # of that rate, by which breaths may vary
+MIN_BREATHS = 4  # fewer cannot be told from drift
+BREATHING_PROMINENCE = 20.0  # a peak's power over that of the higher of its two flanks
+BREATHING_SPREAD = 0.1  # of the rate, by which breaths may vary
+LOBE_BINS, FLANK_BINS = 2, 6  # in units of 1 / duration
 MIN_BREATHING_DEPTH = 3e-4  # of the skin's brightness or the face's size
 MIN_VARIABILITY_S = 30.0
 MIN_LF_HF_S = 120.0  # Task Force of the ESC and NASPE, 1996
-CLEAN_CORRELATION = 0.97  # noise of a quarter of a beat's size moves it by about 10 ms
+CLEAN_CORRELATION = 0.99  # beats less alike than this jitter enough to add 10 ms to RMSSD
 CLEAN_SHARE = 0.8
 MIN_VARIABILITY_FPS = 14.0
 
@@ -59,19 +61,26 @@ def breathing(signals: Tensor, fps: float) -> Breathing:
             False, f"it needs {MIN_BREATHING_S:g} s without a break, not {duration_s:.1f}"
         )
     # Drift is a random walk, whose steps have a level spectrum: only a rhythm stands out in them.
-    steps = signals.diff()
-    freqs, power = periodogram(steps, fps, BREATHING_BAND_HZ, "hann")
-    rates = respiration_rate(steps, fps=fps).unsqueeze(-1) / 60
-    near = (freqs - rates).abs() <= (BREATHING_SPREAD * rates).clamp(min=1.5 / duration_s)
-    at_rate = (power * near).sum(-1)
-    depth = 4 * (power.amax(-1) * steps.var(-1)).sqrt() * fps / (2 * math.pi * rates[:, 0])
-    possible = (depth >= MIN_BREATHING_DEPTH) & (rates[:, 0] * duration_s >= MIN_BREATHS)
-    share = at_rate / (power.sum(-1) + 1e-20) * possible
-    if share.max() < BREATHING_SHARE:
+    steps, resolution = signals.diff(), 1 / duration_s
+    freqs, power = periodogram(steps, fps, (resolution, 2 * BREATHING_BAND_HZ[1]), "hann")
+    possible = (freqs >= max(BREATHING_BAND_HZ[0], MIN_BREATHS * resolution)) & (
+        freqs <= BREATHING_BAND_HZ[1]
+    )
+    depth = 4 * (power * steps.var(-1, keepdim=True)).sqrt() * fps / (2 * math.pi * freqs)
+    possible = possible & is_peak(power) & (depth >= MIN_BREATHING_DEPTH)
+    # Fast noise can outweigh a slow rhythm in the steps, and drift a fast one in the levels.
+    index = torch.stack([power * possible, power * possible / freqs.square()]).argmax(-1)
+    rates = freqs[index].unsqueeze(-1)
+    beyond = (freqs - rates).abs() - (BREATHING_SPREAD * rates).clamp(min=LOBE_BINS * resolution)
+    flanks = (beyond > 0) & (beyond <= FLANK_BINS * resolution)
+    sides = torch.stack([flanks & (freqs < rates), flanks & (freqs > rates)])
+    floor = ((power * sides).sum(-1) / sides.sum(-1).clamp(min=1)).amax(0)
+    prominence = pick(power * possible, index) / (floor + 1e-20)
+    if prominence.max() < BREATHING_PROMINENCE:
         return Breathing(False, "no steady breathing stands out from the noise")
-    best = int(share.argmax())
-    band = (float(rates[best]) - 1 / duration_s, float(rates[best]) + 1 / duration_s)
-    return Breathing(True, per_min=float(respiration_rate(signals[best], fps=fps, band_hz=band)))
+    view, best = divmod(int(prominence.argmax()), len(signals))
+    band = (float(rates[view, best]) - resolution, float(rates[view, best]) + resolution)
+    return Breathing(True, per_min=float(respiration_rate(steps[best], fps=fps, band_hz=band)))
 
 
 def heart_rate_variability(

@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from html import escape
-from pathlib import PurePath
 from typing import Any
 
 from rppg_torch._files import atomic
@@ -111,7 +110,7 @@ def write_html(
     if not found:
         raise ValueError("expected at least one measurement, got none")
     first = found[0]
-    name = escape(PurePath(first.source).name)
+    name = escape(first.source)
     notes = "".join(f'<p class="note">{escape(text)}</p>' for text in first.warnings)
     page = (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'

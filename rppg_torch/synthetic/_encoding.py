@@ -27,6 +27,8 @@ def encode(
     options = {"g": str(keyframe_interval)}
     if codec in TAKE_CRF:
         options |= {"crf": str(crf), "preset": preset}
+    if codec in TAKE_CRF[:2]:  # x264's AVX-512 rate control differs from run to run
+        options["x264-params"] = "cpu-independent=1"
     with av.open(f"file:{os.fspath(path)}", "w") as container:
         stream: Any = container.add_stream(codec, Fraction(fps).limit_denominator(1001), options)
         stream.pix_fmt = PIXEL_FORMATS.get(codec, "yuv420p")

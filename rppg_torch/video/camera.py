@@ -15,12 +15,13 @@ class CameraReader(Reader):
 
     def __init__(self, index: int) -> None:
         super().__init__(f"camera {index}", None)
-        level = cv2.getLogLevel()
-        cv2.setLogLevel(0)  # each backend would print its own failure
+        # OpenCV moved this between versions. Without it, each backend prints its own failure.
+        logging = getattr(cv2.utils, "logging", cv2)
+        level = logging.setLogLevel(0)
         try:
             self._capture = cv2.VideoCapture(index)
         finally:
-            cv2.setLogLevel(level)
+            logging.setLogLevel(level)
         if not self._capture.isOpened():
             raise VideoError(f"{self.name} cannot be opened; check that it is connected and free")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from av.video.reformatter import VideoReformatter
 
 from rppg_torch.errors import VideoError
 from rppg_torch.video.decord_files import DecordReader
@@ -62,11 +63,14 @@ def _pixels(path: Path, index: FrameIndex, wanted: range, decoder: str) -> Itera
                 if first is not None and sought
                 else (p for _, p in file.pictures())
             )
-            # FFmpeg's own conversion, which is the one that decord uses.
+            # FFmpeg's conversion, as in decord. PyAV's shared one has threads that a fork loses.
+            convert = VideoReformatter().reformat
             for picture in islice(
                 pictures, 0 if sought else wanted.start, len(wanted) if sought else wanted.stop
             ):
-                yield np.rot90(picture.to_ndarray(format="rgb24"), round(picture.rotation / 90))
+                yield np.rot90(
+                    convert(picture, format="rgb24").to_ndarray(), round(picture.rotation / 90)
+                )
 
 
 def read_clip(path: Path, index: FrameIndex, wanted: range, decoder: str) -> Iterator[Frame]:

@@ -110,7 +110,7 @@ class YuNet(Detector):
     """The YuNet network (Wu et al. 2023), from the user's copy of its ONNX file."""
 
     face_px = 40
-    MIN_SCORE = 0.8
+    MIN_SCORE = 0.7
 
     def __init__(self, model: str | os.PathLike[str]) -> None:
         remedy = "give the path of face_detection_yunet_2023mar.onnx from OpenCV's model zoo"

@@ -1,5 +1,6 @@
 """Video files, through PyAV."""
 
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,6 +22,7 @@ CONTAINERS = (
 PLAYLIST = re.compile(
     rb"#EXTM3U|ffconcat|^file |<MPD|\[playlist\]|<playlist|<asx|^v=0|^\w+://", re.I | re.M
 )
+MAX_THREADS = 16  # FFmpeg's own ceiling
 RESTART_S = 1.0  # a clock that steps back by more than this has restarted
 SLACK_S = 0.5  # a header's duration may exceed the frames' by this with nothing lost
 
@@ -86,7 +88,10 @@ class FileReader(Reader):
         except VideoError:
             self.close()
             raise
-        stream.thread_type, stream.thread_count = "AUTO", threads
+        stream.thread_type, stream.thread_count = (
+            "AUTO",
+            threads or min(os.cpu_count() or 1, MAX_THREADS),
+        )
         stream.codec_context.options = {"max_pixels": str(2 * MAX_SIDE_PX**2)}
 
     def _header_duration_s(self) -> float | None:

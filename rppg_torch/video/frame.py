@@ -44,7 +44,7 @@ class Frame(NamedTuple):
     def means(self, box: np.ndarray, grid: tuple[int, int], row_step: int = 1) -> np.ndarray:
         """Return the mean RGB of each cell of `box`, `(3, rows, cols)`."""
         out = np.empty((3, *grid), np.float32)
-        kernels.rgb_means(self.planes, self.widths, self.matrix, box, row_step, out)
+        kernels.rgb_means(*self.planes, *self.widths, self.matrix, box, row_step, out)
         return out
 
     def brightness(self, box: np.ndarray, grid: tuple[int, int]) -> np.ndarray:

@@ -16,8 +16,8 @@ SEARCH_PX = (240, 480)  # the frame's shorter side in a usual and in a thorough 
 THOROUGH_EVERY = 3  # searches
 SEARCH_S = 0.5  # between searches while no face is in view
 NEWCOMER_S = 1.0  # between searches for more people
-LARGER_FACE_S = 5.0  # between searches for a larger face, when only the largest is wanted
-CHECK_S = 2.0  # between detections of a known face
+LARGER_FACE_S = 10.0  # between searches for a larger face, when only the largest is wanted
+CHECK_S = 2.0  # between detections of a known face whose look has changed, and so may have drifted
 TRIAL_S = 0.2  # between detections of a face that is not yet believed
 TRIAL_HITS = 3  # detections that make a face believed, unless as many misses come first
 RENEW_BELOW = 0.9  # correlation with the template under which a new one is taken
@@ -42,7 +42,7 @@ class Track:
         self.visible, self.box, self._pose = True, box.copy(), box.copy()
         self._template = self._look = Template(frame, box)
         self._velocity, self._offset, self._aim, self._goal = np.zeros((4, 4))
-        self._gliding = False
+        self._gliding = self._changed = False
         self.seen_s = self._checked_s = frame.time_s
         self.hits += 1
 
@@ -53,24 +53,28 @@ class Track:
     def follow(self, frame: Frame, detector: Detector) -> None:
         pose = self._pose + self._velocity
         match = self._template.align(frame, pose)
-        x, y = (pose[0] + pose[2]) / 2, (pose[1] + pose[3]) / 2
-        if match < LOST_BELOW or not (0 < x < frame.width and 0 < y < frame.height):
+        x1, y1, x2, y2 = pose.tolist()
+        if match < LOST_BELOW or not (
+            0 < x1 + x2 < 2 * frame.width and 0 < y1 + y2 < 2 * frame.height
+        ):
             if (found := detector.nearby(frame, self.box)) is None:
                 self.visible = False
             else:
                 self.restart(frame, found)
             return
-        self._velocity, self._pose = (pose - self._pose) / 2, pose
+        self._velocity, self._pose = (pose - self._pose) * 0.5, pose
         if self._gliding:
             share = 1 - math.exp((self.seen_s - frame.time_s) / GLIDE_S)
             self._aim += share * (self._goal - self._aim)
             self._offset += share * (self._aim - self._offset)
-        self.box, self.seen_s = pose + self._offset, frame.time_s
+            pose = pose + self._offset
+        self.box, self.seen_s = pose, frame.time_s
         if match < RENEW_BELOW:
             self._template, self._pose = Template(frame, self.box), self.box
             self._aim, self._goal = self._aim - self._offset, self._goal - self._offset
-            self._offset = np.zeros(4)
-        if frame.time_s - self._checked_s >= (CHECK_S if self.believed else TRIAL_S):
+            self._offset, self._changed = np.zeros(4), True
+        wait_s = TRIAL_S if not self.believed else CHECK_S if self._changed else math.inf
+        if frame.time_s - self._checked_s >= wait_s:
             self._check(frame, detector)
 
     def _check(self, frame: Frame, detector: Detector) -> None:
@@ -84,7 +88,7 @@ class Track:
                 self.visible = self.misses < TRIAL_HITS
             return
         self.hits += 1
-        self._look = Template(frame, found)
+        self._look, self._changed = Template(frame, found), False
         if np.abs(found - self.box).max() > DRIFT * side_of(self.box):
             self._goal, self._gliding = found - self._pose, True
 

@@ -1,0 +1,230 @@
+"""The remaining figures of the docs: python -m benchmarks.figures DATA [NAME ...]"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from itertools import islice
+from pathlib import Path
+
+import av
+import cv2
+import numpy as np
+import torch
+
+import rppg_torch
+import rppg_torch.functional as F
+from benchmarks import fingertip, signals
+from rppg_torch.collection._references import read_reference
+from rppg_torch.collection._scoring import reference_rates
+from rppg_torch.synthetic import Face, Video
+from rppg_torch.video.detectors import ViolaJones, YuNet, overlap
+from rppg_torch.video.frame import Frame
+
+
+def recordings(data):
+    return sorted(data.glob("ubfc/*/vid.mp4"))
+
+
+def rgb_frames(path, step=1):
+    with av.open(str(path)) as container:
+        for frame in islice(container.decode(video=0), 0, None, step):
+            yield frame.to_ndarray(format="rgb24"), frame.time
+
+
+def cost(code):
+    """Return the seconds that `code` takes after its imports, and its largest process's peak MB."""
+    script = (
+        "import re, resource, time, rppg_torch, rppg_torch.collection\n"
+        f"start = time.perf_counter()\n{code}\n"
+        "own = int(re.search('VmHWM:(.*)kB', open('/proc/self/status').read())[1])\n"
+        "peak = max(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)\n"
+        "print(time.perf_counter() - start, peak / 1024)"
+    )
+    seconds, peak = subprocess.check_output([sys.executable, "-c", script]).split()
+    return round(float(seconds), 1), round(float(peak))
+
+
+def known_signals(data, scratch):
+    yield "Rustand's mixture, least |r|", [signals.rustand_recovery(f) for f in (F.jade, F.fastica)]
+    for name in (
+        "inverse_cwt_error",
+        "amplitude_correlation",
+        "delay_error_ms",
+        "breathing_error",
+        "map_overlap",
+    ):
+        yield name, getattr(signals, name)()
+    yield "fingertip mean interval and RMSSD, ms", fingertip.beat_errors(data)
+
+
+def synthetic_video(data, scratch):
+    people = [Face(bpm=bpm, center=(x, 0.5)) for bpm, x in ((58, 0.18), (84, 0.5), (121, 0.82))]
+    path = Video(*people, size=(240, 560)).write(scratch / "three.mp4")
+    yield "three people", [round(found.bpm, 2) for found in rppg_torch.analyze_each(path)]
+    errors = []
+    for bpm in range(50, 181, 10):
+        path = Video(Face(bpm=bpm), duration_s=7, fps=10, seed=bpm).write(scratch / "short.mp4")
+        errors.append(rppg_torch.analyze(path, method="grid").bpm - bpm)
+    yield "grid, 7 s at 10 fps, RMSE", np.sqrt(np.mean(np.square(errors)))
+    errors = []
+    for rate in (6, 12, 20, 30):
+        path = Video(Face(breaths_per_min=rate), duration_s=60, size=(120, 160)).write(
+            scratch / "breath.mp4"
+        )
+        errors.append(round(rppg_torch.analyze(path).breathing().per_min - rate, 2))
+    yield "breathing from video, errors", errors
+
+
+def real_waveforms(data, scratch):
+    for path in recordings(data):
+        found = rppg_torch.analyze(path)
+        ppg = torch.from_numpy(read_reference(path.with_name("ground_truth.txt")).ppg).float()
+        ours, theirs = found.amplitude()[: len(ppg)], F.pulse_amplitude(ppg, fps=found.fps)
+        r = np.corrcoef(ours, theirs[: len(ours)])[0, 1]
+        yield (
+            path.parent.name,
+            f"amplitude r {r:.2f}; {found.breathing()}; {found.variability().reliable=}",
+        )
+
+
+def live(data, scratch):
+    errors, reliable, spent, frames, first = [], [], 0.0, 0, 0.0
+    for path in recordings(data):
+        meter, estimates = rppg_torch.Live(), []
+        for frame, time_s in rgb_frames(path):
+            start = time.perf_counter()
+            estimates.append(meter.update(frame, time_s))
+            spent, frames = spent + time.perf_counter() - start, frames + 1
+        ppg, fps = (
+            read_reference(path.with_name("ground_truth.txt")).ppg,
+            (len(estimates) - 1) / time_s,
+        )
+        estimates = list(filter(None, estimates))
+        first = max(first, next(each.time_s for each in estimates if np.isfinite(each.bpm)))
+        ends = np.array([each.time_s for each in estimates])
+        truth = reference_rates(np.arange(len(ppg)) / fps, ppg, ends - 5, 10)
+        errors += [abs(each.bpm - bpm) for each, bpm in zip(estimates, truth) if np.isfinite(bpm)]
+        reliable += [each.reliable for each, bpm in zip(estimates, truth) if np.isfinite(bpm)]
+    errors, reliable = np.nan_to_num(errors, nan=30), np.array(reliable)
+    yield "first estimate, s; ms a frame", (first, 1000 * spent / frames)
+    yield "MAE; reliable; their MAE", (errors.mean(), reliable.mean(), errors[reliable].mean())
+
+
+def detectors(data, scratch):
+    """Single frames, with no tracking. The tracked box of the unchanged frame is the truth."""
+    tilt = cv2.getRotationMatrix2D((320, 220), 30, 1)
+    changes = {
+        "as recorded": lambda frame: frame,
+        "darkened to 15%": lambda frame: cv2.convertScaleAbs(frame, alpha=0.15),
+        "tilted 30 degrees": lambda frame: cv2.warpAffine(frame, tilt, (640, 480)),
+    }
+    faces = []
+    for path in recordings(data):
+        boxes = rppg_torch.analyze(path).boxes.numpy()[::100]
+        faces += [(frame, box) for (frame, _), box in zip(rgb_frames(path, 100), boxes)]
+    empty = [
+        f
+        for name in ("bottle-detection", "no_face")
+        for f, _ in rgb_frames(data / f"clips/{name}.mp4", 10)
+    ]
+    for detector in (ViolaJones(), YuNet(next(data.glob("yunet/*.onnx")))):
+
+        def find(pixels, detector=detector):
+            frame = Frame.from_rgb(0, pixels)
+            boxes = detector.find(frame, frame.bounds, 240 / frame.height, (0, 1000), False)
+            return [box for box in boxes if detector.confirm(frame, box)]
+
+        name = type(detector).__name__
+        for label, change in changes.items():
+            hits = [
+                [overlap(found, box) > 0.3 for found in find(change(frame))] for frame, box in faces
+            ]
+            missed, false = sum(not any(h) for h in hits), sum(h.count(False) for h in hits)
+            yield f"{name}, {label}", f"{missed} missed and {false} false in {len(faces)}"
+        yield (
+            f"{name}, no face",
+            f"{sum(len(find(frame)) for frame in empty)} false in {len(empty)}",
+        )
+
+
+def _repeat(source, path, minutes):
+    """Write the first minute of `source` over and over, without encoding it again."""
+    with av.open(str(source)) as read, av.open(str(path), "w") as written:
+        stream = written.add_stream_from_template(read.streams.video[0])
+        for turn in range(minutes):
+            read.seek(0)
+            for packet in islice(read.demux(video=0), 1750):
+                shift = turn * 1750 * packet.duration
+                packet.pts, packet.dts, packet.stream = (
+                    packet.pts + shift,
+                    packet.dts + shift,
+                    stream,
+                )
+                written.mux(packet)
+    return str(path)
+
+
+def memory(data, scratch):
+    paths = {n: _repeat(recordings(data)[3], scratch / f"{n}.mp4", n) for n in (1, 10)}
+    for minutes, path in paths.items():
+        yield f"analyze, {minutes} min (s, MB)", cost(f"rppg_torch.analyze({path!r})")
+    yield (
+        "4-pixel map, 1 min (s, MB)",
+        cost(f"rppg_torch.analyze({paths[1]!r}, roi='frame', map_cell_px=4)"),
+    )
+
+
+def collections(data, scratch):
+    clip = Video(duration_s=6, size=(120, 160)).write(scratch / "clip.mp4")
+    for count in (100, 1000):
+        (folder := scratch / str(count)).mkdir()
+        for index in range(count):
+            os.link(clip, folder / f"{index}.mp4")
+        yield (
+            f"{count} videos (s, MB)",
+            cost(f"rppg_torch.collection.batch({str(folder)!r}, {f'{folder}-out'!r})"),
+        )
+    rppg_torch.analyze(recordings(data)[3]).save(scratch / "saved")
+    yield "a saved 68 s, bytes", (scratch / "saved").stat().st_size
+
+
+def growth(data, scratch):
+    def milliseconds(function, value, **options):
+        times = []
+        for _ in range(8):
+            start = time.perf_counter()
+            function(value, **options)
+            times.append(time.perf_counter() - start)
+        return round(1000 * min(times), 1)
+
+    picture = next(rgb_frames(recordings(data)[3]))[0]
+    for size in ((320, 240), (640, 480), (1920, 1440)):
+        video = torch.from_numpy(np.stack([cv2.resize(picture, size)] * 64)).permute(0, 3, 1, 2)
+        yield f"pool, 64 frames of {size}, ms", milliseconds(F.pool, video, color="luv", skin=True)
+    for shape in ((1, 3, 900), (16, 3, 900), (256, 3, 900), (16, 3, 9000)):
+        traces = signals.noise(*shape) ** 3
+        yield (
+            f"jade and wavelet_filter, {shape}, ms",
+            (milliseconds(F.jade, traces), milliseconds(F.wavelet_filter, traces[:, 0], fps=30)),
+        )
+
+
+FIGURES = (
+    known_signals,
+    synthetic_video,
+    real_waveforms,
+    live,
+    detectors,
+    memory,
+    collections,
+    growth,
+)
+
+if __name__ == "__main__":
+    for figure in FIGURES:
+        if figure.__name__ in sys.argv[2:] or not sys.argv[2:]:
+            with tempfile.TemporaryDirectory() as temporary:
+                for label, value in figure(Path(sys.argv[1]), Path(temporary)):
+                    print(f"{label}: {value}", flush=True)

@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.decomposition import PCA
+
+import rppg_torch.functional as F
+from benchmarks import peers, selection, signals
+from rppg_torch.functional import _separation
+
+
+def mixture(channels, seed=0):
+    rng = np.random.default_rng(seed)
+    sources = [
+        rng.laplace(size=2000) if k % 2 else rng.uniform(-1, 1, 2000) for k in range(channels)
+    ]
+    return (np.eye(channels) + rng.uniform(-0.4, 0.4, (channels, channels))) @ sources + 3
+
+
+def worst_match(ours, theirs):
+    return np.abs(np.corrcoef(ours, theirs)[: len(ours), len(ours) :]).max(1).min()
+
+
+@pytest.mark.parametrize("separate", [F.jade, F.fastica])
+def test_rustands_mixture_is_recovered(separate):
+    assert signals.rustand_recovery(separate) >= 0.99
+
+
+@given(st.integers(1, 8), st.integers(0, 99))
+def test_pca_agrees_with_scikit_learn_in_order_and_sign(channels, seed):
+    traces = mixture(channels, seed)
+    np.testing.assert_allclose(
+        F.pca(torch.from_numpy(traces)).sources, PCA().fit_transform(traces.T).T, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("channels", [2, 3, 6])
+def test_ica_agrees_with_its_references_up_to_order_and_sign(channels):
+    traces = mixture(channels)
+    expected = peers.sklearn_fastica(traces, tol=1e-10)
+    assert worst_match(F.fastica(torch.from_numpy(traces)).sources, expected) > 1 - 1e-6
+    assert (
+        worst_match(F.jade(torch.from_numpy(traces)).sources, peers.numpy_jade(traces)) > 1 - 1e-6
+    )
+
+
+@pytest.mark.parametrize("separate", [F.jade, F.fastica])
+def test_order_sign_and_scale_are_as_documented(separate):
+    sources, unmixing = separate(torch.from_numpy(mixture(4)))
+    mixing = unmixing.inverse()
+    assert (mixing.norm(dim=0).diff() < 0).all()
+    assert (mixing.amax(0) > -mixing.amin(0)).all()
+    torch.testing.assert_close(sources.cov(correction=0), torch.eye(4).double())
+
+
+@pytest.mark.parametrize("separate", [F.pca, F.jade, F.fastica])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "mixing", [[[1, 0], [1, 0], [1, 0]], [[1, 0], [0, 1], [0, 0]]], ids=["grey", "flat"]
+)
+def test_deficient_rank_gives_finite_values_and_gradients(separate, dtype, mixing):
+    traces = torch.tensor(mixing @ mixture(2), dtype=dtype, requires_grad=True)
+    sources, unmixing = separate(traces)
+    (sources.pow(3).sum() + unmixing.sum()).backward()
+    assert traces.grad.isfinite().all()
+    assert (sources.std(-1) > 1e-4).sum() == np.linalg.matrix_rank(mixing)
+
+
+@pytest.mark.parametrize("channels", [1, 3, 5])
+def test_the_jade_kernel_agrees_with_its_definition(channels, monkeypatch):
+    traces = torch.tensor(np.stack([mixture(channels, seed) for seed in range(8)])).float()
+    traces[0], traces[1] = 0, traces[1, :1].clone()
+    expected = F.jade(traces)
+    monkeypatch.setattr(_separation, "KERNEL_VALUES", 0)
+    monkeypatch.setattr(_separation, "_independent", None)
+    torch.testing.assert_close(tuple(F.jade(traces)), tuple(expected), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("by", ["fusion", "peak", "snr", "mm2", "mm3"])
+def test_selectors_prefer_a_pulse_to_noise_and_silence(by):
+    sources = torch.stack(
+        [signals.noise(300), signals.beat(1.2 * signals.clock(10)), torch.zeros(300)]
+    )
+    assert F.select_component(sources, fps=30, by=by) == 1
+    torch.testing.assert_close(F.blend_components(sources, fps=30, by=by, softness=0), sources[1])
+    assert F.select_component(sources, fps=30, by=2) == 2
+
+
+@pytest.mark.parametrize("model", ["mm1", "mm2", "mm3"])
+@pytest.mark.parametrize("band", ["wide", "narrow"])
+def test_a_fitted_matrix_tells_other_pulses_from_noise(model, band):
+    pulses = signals.beat(torch.linspace(0.9, 1.6, 40)[:, None] * signals.clock(10))
+    matrix = F.fit_markov(pulses[::2], fps=30, model=model, band=band)
+    pairs = torch.stack([signals.noise(20, 300, seed=5), pulses[1::2]], 1)
+    assert F.select_component(pairs, fps=30, by=model, band=band, matrix=matrix).sum() >= 18
+
+
+def test_fusion_beats_self_snr_on_subjects_that_it_was_not_fitted_to(data):
+    hits, _ = selection.rates(data, repeats=4, refit=False)
+    assert np.mean(hits["fusion"]) >= max(85, np.mean(hits["snr"]) + 5)

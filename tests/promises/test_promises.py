@@ -1,0 +1,66 @@
+"""What was released keeps working. Nothing is ever changed in `surface.json` or `stored/`, only added."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+from rppg_torch import Measurement, nn
+from rppg_torch.collection import _store
+from rppg_torch.functional._methods import METHODS
+from rppg_torch.pipeline.settings import Settings
+from tests.promises.surface import RECORD, surface
+
+STORED = Path(__file__).with_name("stored")
+
+
+def test_every_recorded_name_signature_and_flag_still_exists():
+    now = surface()
+    for name, items in json.loads(RECORD.read_text()).items():
+        assert set(items) <= set(now[name]), name
+    released = "auto green pos chrom pbv lgi omit pca poh wedekind bousefsaf grid"
+    assert all(name in METHODS for name in released.split())
+
+
+def test_nothing_becomes_public_without_being_recorded():
+    assert surface() == json.loads(RECORD.read_text())
+
+
+def test_a_version_1_measurement_opens_whole():
+    found = Measurement.load(STORED / "measurement-1.npz")
+    assert (found.source, found.method, found.fps, found.window_s) == ("the array", "auto", 10, 10)
+    assert (round(found.bpm), found.reliable, found.advice, found.warnings) == (77, True, (), ())
+    assert (found.pulse.shape, found.boxes.shape, found.trace.shape) == ((120,), (120, 4), (3, 120))
+    assert found.windows.time_s.tolist() == [5, 6, 7]
+    assert found.windows.reliable.all()
+    assert found.windows.confidence.min() > 0.9
+    assert found.map.level.shape == found.map.power.shape == found.map.phase.shape
+    assert found.map.picture.dtype == torch.uint8
+
+
+def test_a_version_1_collection_opens_whole_and_is_not_redone(tmp_path, monkeypatch):
+    folder = shutil.copytree(STORED / "collection-1", tmp_path / "out")
+    before = (folder / "summary.csv").read_text()
+    states = {
+        (r := json.loads(p.read_text()))["row"]["source"]: r["file"]
+        for p in folder.glob("*/*/*.json")
+    }
+    monkeypatch.setattr(_store, "file_state", states.get)
+    _store.Store(folder, Settings(hop_s=2)).summarise(sorted(states), {})
+    assert (folder / "summary.csv").read_text() == before
+    broken, good = csv.DictReader(before.splitlines())
+    assert (broken["status"], good["status"]) == ("failed", "ok")
+    assert Measurement.load(folder / good["measurement"]).bpm == pytest.approx(
+        float(good["bpm"]), abs=0.05
+    )
+
+
+def test_a_version_1_state_dict_loads():
+    learnt = {"projection": torch.nn.Parameter(torch.zeros(2, 3)), "skin_bounds": torch.zeros(5)}
+    module = nn.ExtractPulse(fps=30, method="pos", **learnt)
+    module.load_state_dict(torch.load(STORED / "state-1.pt"))
+    assert module.projection.tolist() == [[0, 1, -1], [-2, 1, 1]]
+    assert module.skin_bounds.tolist() == [80, 77, 127, 133, 173]

@@ -1,0 +1,104 @@
+"""Every public function with sample inputs, for the tests that all of them must pass."""
+
+from typing import NamedTuple
+
+import torch
+
+import rppg_torch.functional as F
+from rppg_torch.functional._methods import METHODS
+
+FPS, COUNT = 10.0, 64
+FREQS = [0.8, 0.95, 1.1, 1.3, 1.5, 1.8]
+
+
+def noise(*shape, seed=0):
+    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def signal(*middle, seed=0):
+    turns = torch.tensor([1.13, 1.57], dtype=torch.float64)[:, None] * torch.arange(COUNT) / FPS
+    wave = torch.sin(2 * torch.pi * turns + seed).view(2, *[1] * len(middle), COUNT)
+    return wave + 0.1 * noise(2, *middle, COUNT, seed=seed)
+
+
+def traces():
+    blood = torch.tensor([[0.4], [1.0], [0.7]])
+    return torch.tensor([[0.8], [0.6], [0.5]]) + 0.01 * (
+        blood * signal(3) + 0.2 * noise(2, 3, COUNT, seed=1) ** 3
+    )
+
+
+def video():
+    return (
+        0.5 * traces().mT[..., None, None]
+        + torch.tensor([0.4, 0.3, 0.25]).view(3, 1, 1)
+        + 0.002 * noise(2, COUNT, 3, 4, 6)
+    )
+
+
+class Case(NamedTuple):
+    name: str
+    inputs: tuple  # each with a batch of two first
+    options: dict
+    smooth: bool = True  # it has a gradient
+    batched: bool = True
+
+    def __call__(self, *inputs):
+        found = getattr(F, self.name)(*(inputs or self.inputs), **self.options)
+        return tuple(found) if isinstance(found, tuple) else (found,)
+
+
+RATE = {"fps": FPS}
+WINDOWS = RATE | {"window_s": 4.0, "hop_s": 1.0, "freqs_hz": FREQS}
+BOX = torch.tensor([[[0.5, 0.25, 5.5, 3.5]]])
+CASES = [
+    Case("rgb_to_luv", (video()[:, :2],), {}),
+    Case("rgb_to_ycbcr", (video()[:, :2],), {}),
+    Case("skin_mask", (video()[:, :2],), {"softness": 4.0}),
+    Case(
+        "pool",
+        (video()[:, :3],),
+        {"boxes": BOX, "grid": (2, 2), "color": "luv", "skin": True, "skin_softness": 4.0},
+    ),
+    *(Case("extract_pulse", (video(),), RATE | {"method": method}) for method in METHODS),
+    *(Case(name, (signal(),), RATE) for name in ("bandpass", "detrend", "split_bands", "snr")),
+    Case("resample", (signal(), noise(2, COUNT).abs().cumsum(-1)), {"fps": 1.0, "samples": 40}),
+    *(Case(name, (signal(),), WINDOWS) for name in ("stft", "spectrogram")),
+    Case("heart_rate", (signal(),), RATE),
+    Case("heart_rate", (signal(),), RATE | {"softness": 0.5}),
+    Case("respiration_rate", (signal(),), {"fps": 2.0}),
+    Case("track_ridge", (F.spectrogram(signal(), **WINDOWS),), {"freqs_hz": FREQS, "hop_s": 1.0}),
+    *(Case(name, (traces(),), RATE) for name in ("pos", "chrom")),
+    *(Case(name, (traces(),), {}) for name in ("pbv", "lgi", "omit", "pca", "fastica", "jade")),
+    Case("select_component", (signal(3),), RATE, smooth=False),
+    Case("blend_components", (signal(3),), RATE),
+    Case("fit_markov", (signal(),), RATE, smooth=False, batched=False),
+    Case("cwt", (signal(),), RATE | {"freqs_hz": FREQS}),
+    Case("icwt", (F.cwt(signal(), fps=FPS, freqs_hz=FREQS),), RATE | {"freqs_hz": FREQS}),
+    *(Case(name, (signal(),), RATE) for name in ("wavelet_filter", "pulse_amplitude")),
+    Case("phase_delay", (signal(), signal(seed=1)), RATE),
+    Case("beat_times", (signal(),), RATE | {"max_beats": 12}),
+    Case("variability", ((1 + 0.05 * noise(2, 20)).cumsum(-1),), {}),
+    Case("pulsatility_map", (signal(2, 2),), RATE),
+    Case("negative_pearson_loss", (signal(), signal(seed=1)), {"reduction": "none"}),
+    Case(
+        "snr_loss",
+        (signal(), torch.tensor([68.0, 94.0], dtype=torch.float64)),
+        RATE | {"reduction": "none"},
+    ),
+]
+
+
+def label(case):
+    return "-".join([case.name, case.options.get("method", "")]).rstrip("-")
+
+
+def cast(values, dtype, device="cpu"):
+    complex_dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
+    return [x.to(device, complex_dtype if x.is_complex() else dtype) for x in values]
+
+
+def total(outputs):
+    """A scalar that depends on every finite output, with weights so that nothing cancels."""
+    parts = [torch.view_as_real(x) if x.is_complex() else x for x in outputs if x.requires_grad]
+    return sum((x.nan_to_num() * noise(x.numel()).view(x.shape).to(x)).sum() for x in parts)

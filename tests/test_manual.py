@@ -1,0 +1,93 @@
+"""Every code block in the manual runs, and so does every example."""
+
+import glob
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import small, ubfc_subject
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory, clip):
+    """The files that the manual's examples name."""
+    folder = tmp_path_factory.mktemp("manual")
+    (folder / "videos").mkdir()
+    for name in ("clip.mp4", "videos/a.mp4", "videos/b.mp4"):
+        shutil.copy(clip, folder / name)
+    ubfc_subject(folder / "ubfc/subject1", small(11, 15))
+    return folder
+
+
+def run_line(line, command):
+    program, *arguments = shlex.split(line, comments=True)
+    if program == "make":  # `make test` is what runs this, so it is only planned
+        subprocess.run(["make", "--dry-run", "-C", ROOT, *arguments], check=True)
+    if program == "make" and arguments[0] == "demo":
+        video = [a.removeprefix("VIDEO=") for a in arguments[1:]]
+        program, arguments = "rppg-torch", ["run", *video] if video else ["demo"]
+    if program != "make":
+        assert program == "rppg-torch"
+        status, out, err = command(*(part for a in arguments for part in glob.glob(a) or [a]))
+        assert (status, bool(out)) == (0, True), err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(
+    page, files, tmp_path, monkeypatch, command
+):
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
+    text, names = page.read_text(), {}
+    for language, code in FENCE.findall(text):
+        assert language in ("python", "sh", "text")
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        for line in code.splitlines() if language == "sh" else ():
+            run_line(line, command)
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+@pytest.fixture
+def example(capsys, monkeypatch, tmp_path):
+    def run(name):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name])
+        runpy.run_path(str(ROOT / "examples" / name))
+        return [
+            [float(n) for n in re.findall(r"[\d.]+", line)]
+            for line in capsys.readouterr().out.splitlines()
+        ]
+
+    assert {path.name for path in ROOT.glob("examples/*.py")} == {
+        "many_regions.py",
+        "train.py",
+        "picture.py",
+    }
+    return run
+
+
+def test_the_regions_example_finds_every_rate(example):
+    lines = example("many_regions.py")
+    assert len(lines) == 4
+    assert all(found == pytest.approx([truth] * 3, abs=2) for truth, *found in lines)
+
+
+def test_the_training_example_lowers_the_held_out_error(example):
+    [before], [after] = example("train.py")
+    assert after < min(2, before / 5)
+
+
+def test_the_picture_example_draws(example, tmp_path):
+    example("picture.py")
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
