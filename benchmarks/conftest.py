@@ -44,7 +44,8 @@ def race(benchmark, timed):
             )
             benchmark.extra_info["peer_median_s"] = statistics.median(peer_times)
             ratio = statistics.median(p / o for p, o in zip(peer_times, benchmark.stats.stats.data))
-            times = f"{benchmark.stats.stats.median * 1e3:.0f} ms | {statistics.median(peer_times) * 1e3:.0f} ms"
+            medians = (benchmark.stats.stats.median, statistics.median(peer_times))
+            times = " | ".join(f"{1000 * seconds:.0f} ms" for seconds in medians)
             RESULTS.append((work, peer_name, times, ratio, target))
         return results
 

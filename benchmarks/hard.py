@@ -155,7 +155,8 @@ def report(table):
     right, reliable = error <= belief.RIGHT_BPM, confidence >= RELIABLE_CONFIDENCE
     print("CALIBRATION = ({:.2f}, {:.2f})\n".format(*fit(table)))
     print(
-        "| Condition | Windows | MAE | Worst | Reliable | Of those, within 5 |\n|---|---|---|---|---|---|"
+        "| Condition | Windows | MAE | Worst | Reliable | Of those, within 5 |\n"
+        "|---|---|---|---|---|---|"
     )
     for condition in sorted(dict.fromkeys(table.condition), key=lambda name: "no pulse" in name):
         own = table.condition == condition
@@ -165,7 +166,8 @@ def report(table):
             else f"{error[own].mean():.1f} | {error[own].max():.1f}"
         )
         print(
-            f"| {condition} | {own.sum()} | {errors} | {share(reliable[own])} | {share(right[own & reliable])} |"
+            f"| {condition} | {own.sum()} | {errors} | {share(reliable[own])} | "
+            f"{share(right[own & reliable])} |"
         )
     print("\n| Confidence | Windows | Mean | Within 5 |\n|---|---|---|---|")
     for low, high in ((0, 0.3), (0.3, 0.5), (0.5, 0.7), (0.7, 0.9), (0.9, 0.97), (0.97, 1)):
@@ -175,7 +177,8 @@ def report(table):
 
 def ablate(cases, data, cache):
     print(
-        "\n| Without | MAE, original | MAE, degraded | Right, degraded | MAE, synthetic | No pulse, reliable |"
+        "\n| Without | MAE, original | MAE, degraded | Right, degraded | "
+        "MAE, synthetic | No pulse, reliable |"
     )
     print("|---|---|---|---|---|---|")
     for name, changes in ABLATIONS.items():

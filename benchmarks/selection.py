@@ -1,4 +1,4 @@
-"""How often each selector finds a real pulse among distractors: python -m benchmarks.selection DATA"""
+"""Each selector's hits on real pulses among distractors: python -m benchmarks.selection DATA"""
 
 import sys
 from pathlib import Path
@@ -95,5 +95,6 @@ if __name__ == "__main__":
     print("\n| Selector | Mean | Median | SD |\n|---|---|---|---|")
     for selector, hits in table.items():
         print(
-            f"| {selector} | {np.mean(hits):.1f} | {np.median(hits):.1f} | {np.std(hits, ddof=1):.1f} |"
+            f"| {selector} | {np.mean(hits):.1f} | {np.median(hits):.1f} | "
+            f"{np.std(hits, ddof=1):.1f} |"
         )

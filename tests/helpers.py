@@ -73,5 +73,5 @@ def contact_ppg(time_s, bpm=BPM):
 
 def ubfc_subject(folder, video):
     folder.mkdir(parents=True)
-    video.write(folder / "vid.mp4")
+    video.write(folder / "vid.mp4", crf=0)
     np.savetxt(folder / "ground_truth.txt", [video.pulse[0], video.bpm[0], video.time_s])

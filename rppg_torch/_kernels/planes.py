@@ -30,7 +30,7 @@ def plane_means(
     cell_w, cell_h = (box[2] - box[0]) / cols, (box[3] - box[1]) / rows
     left = int(_span(box[0], cell_w, 0, width)[0])
     count = min(math.ceil(_span(box[0], cell_w, cols - 1, width)[1]), width) - left
-    # Whole vectors where the plane has room, since a loop's scalar remainder costs more than they do.
+    # Whole vectors where the plane has room, since a loop's scalar remainder costs more.
     count = min(-(-count // VECTOR) * VECTOR, plane.shape[1] - left)
     sums, start = np.empty(count, np.float32), np.uint64(left)
     # For each cell: its first and last column, and the shares of those two that lie outside it.

@@ -61,6 +61,8 @@ def _from_text(path: Path) -> Reference:
     text, name = read_text(path), path.name.lower()
     if table := find_table(path, text, PPG_COLUMNS):
         return _from_table(table)
+    if (table := find_table(path, text, TIME_COLUMNS)) and not name.endswith(".xmp"):
+        raise RppgError(f"{path} has the columns {', '.join(table.header)}; name the PPG's ppg")
     is_dump = name.endswith(".xmp")
     rows = numeric_rows(path, text, single=not is_dump and not name.startswith("ground_truth"))
     columns, table = len(rows[0][1]), Table(path, [], rows)

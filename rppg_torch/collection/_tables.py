@@ -26,6 +26,8 @@ CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "cp437", "mac_roman", "cp93
 DELIMITERS = "\t;|,"
 NUMBER = re.compile(r"[+-]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:([.,])[0-9]{3})(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+# A first value that went wrong, which must not be passed over as a title.
+SPOILT_NUMBER = re.compile(r"nan|-?inf|n/?a|null|#\S+|\S*\d[.,\uff0e]\d+\S*|\w+ \d+[.,]\d+", re.I)
 TITLE_LINES = 50  # a header is looked for this far down
 
 Row = tuple[int, list[str]]  # a line's number and its cells
@@ -59,7 +61,7 @@ def locate(name: str, folder: Path) -> Path:
     ]
     options = [
         folder / s
-        for spelling in (name, *spellings)
+        for spelling in (name, *spellings, os.fsdecode(raw))
         for s in (spelling, spelling.replace("\\", "/"))
     ]
     found = {os.path.realpath(path): path for path in reversed(options) if os.path.exists(path)}
@@ -94,7 +96,7 @@ def _key(cell: str) -> str:
 
 def _plain(cell: str) -> str:
     cell = re.sub(r"(?<=[0-9])[ \u00a0\u202f'\u2019](?=[0-9]{3}\b)", "", cell)
-    return cell.replace("\u2212", "-").lstrip("'")
+    return cell.replace("\u2212", "-").lstrip("'").rstrip(",")
 
 
 @dataclass
@@ -129,7 +131,11 @@ def parse_numbers(
         for cell in marked
         if not GROUPED.fullmatch(cell) or ("," in cell and "." in cell)
     }
-    decimal = "," if marks == {","} or (not marks and all("," in cell for cell in marked)) else "."
+    decimal = (
+        ","
+        if marks == {","} or (not marks and marked and all("," in cell for cell in marked))
+        else "."
+    )
     if not marks and marked and len(marked) < len(cells):
         small = [cell for _, cell in cells if re.fullmatch(r"[+-]?[0-9]{3}", cell)]
         if small:
@@ -200,6 +206,10 @@ def numeric_rows(path: Path, text: str, *, single: bool = False) -> list[Row]:
     if delimiter is None:
         spaced = re.search(r"[0-9] +[^ ,]", line)
         delimiter = " " if spaced else "\0" if single and line.count(",") < 2 else ","
+    above = text[: first.start()].rstrip()
+    if SPOILT_NUMBER.fullmatch(last := above.rpartition("\n")[2].strip()):
+        line_number = above.count("\n") + 1
+        raise RppgError(f"{path}, line {line_number}: {last!r} is not a number; correct it")
     start = text.count("\n", 0, first.start()) + 1
     rows = [row for row in _split(path, text, delimiter) if row[0] >= start]
     filled = [(n, cells[: max(k for k, cell in enumerate(cells) if cell) + 1]) for n, cells in rows]

@@ -33,7 +33,7 @@ class Blend(NamedTuple):
     pulse: Tensor  # (..., T), the relative change in green, negated, and tilted
     residuals: Tensor  # (..., cells, T), each cell's weighted departure from `pulse`
     steadiness: Tensor  # (..., T), about 1, lower where the whole face is disturbed
-    white: Tensor  # (..., T), the part of `pulse` that has the colour of white light
+    colors: Tensor  # (..., 3, T), the relative change in each channel of the same cells
 
 
 def _tilt(length: int, fps: float, other: Tensor) -> Tensor:
@@ -161,12 +161,11 @@ def blend(cells: Tensor, present: Tensor, fps: float, nuisance: Tensor | None = 
     parts = (changes * (-weights / total.unsqueeze(-1)).unsqueeze(-3)).sum(-2)
     pulse, share = parts.sum(-1, keepdim=True), (precision / total).unsqueeze(-2)
 
-    red, green = ((changes[..., k, :] * share).sum(-1, keepdim=True) for k in (0, 1))
-    white = (BLOOD_RGB[0] * green - red) / (1 - BLOOD_RGB[0])
+    colors = (changes * share.unsqueeze(-2)).sum(-1)
     quiet = total.log()
     usual = (quiet.squeeze(-1) * filled).sum(-1) / filled.sum(-1).clamp(min=1)
-    steadiness = ((quiet - usual[..., None, None]).clamp(max=2) / 2).exp().unsqueeze(-1)
-    outputs = signals(torch.cat([pulse, steadiness.expand_as(pulse), white], -1))
+    steadiness = ((quiet - usual[..., None, None]).clamp(max=2) / 2).exp()
+    outputs = signals(torch.cat([pulse, steadiness.unsqueeze(-1).expand_as(pulse), colors], -1))
     return Blend(
-        outputs[..., 0, :], signals(parts - share * pulse), *outputs[..., 1:, :].unbind(-2)
+        outputs[..., 0, :], signals(parts - share * pulse), outputs[..., 1, :], outputs[..., 2:, :]
     )

@@ -22,7 +22,7 @@ OVERLAP = 0.25  # each window brings about this share of an independent window's
 HARMONIC = 0.3  # of its own score, per unit of it, that a rate may gain from its second harmonic
 RIGHT_BPM = 5  # confidence is the probability of being within this
 LOBE_BPM, CLEAR_SNR = 12, 20.0  # the half-width of a 10 s Hann window's lobe
-FAINT_SNR, FAINT_REACH_WINDOWS = 4.0, 10  # the best path through pure noise comes close to this
+FAINT_SNR, AROUND_WINDOWS = 4.0, 10  # the best path through pure noise comes close to this
 FAINT_CEILING = 0.85
 SNAP_BPM = 4  # the path moves to a spectral peak that is this near
 CALIBRATION = (0.2, 1.0)  # intercept and slope on the log-odds, from `python -m benchmarks.hard`
@@ -33,7 +33,7 @@ class Belief(NamedTuple):
 
     bpm: Tensor
     log_odds: Tensor  # of the posterior near `bpm`
-    genuine: Tensor  # 1, falling to 0 where a lamp's or a sway's harmonic could be the whole ridge
+    genuine: Tensor  # 1, less where another ridge is clear too, or an echo could be this one
     faint: Tensor  # the ridge is barely above the noise, however smooth it is
 
     def confidence(self, calibration: tuple[float, float] = CALIBRATION) -> Tensor:
@@ -73,6 +73,17 @@ def peak_near(power: Tensor, freqs: Tensor, bpm: Tensor) -> Tensor:
     return torch.where(allowed.any(-1), 60 * refine(power, freqs, index), bpm)
 
 
+def _rival(evidence: Evidence, freqs: Tensor, bpm: Tensor) -> Tensor:
+    """Return the SNR of the best lasting ridge that is neither `bpm` nor a harmonic of it.
+
+    The posterior alone would crown the stronger of two clear ridges, however slight its lead.
+    """
+    multiple = (60 * freqs / bpm.unsqueeze(-1)).round().clamp(min=1)
+    apart = (60 * freqs - multiple * bpm.unsqueeze(-1)).abs() > LOBE_BPM
+    scores = (evidence.snr * apart).log1p().mT
+    return mean_around(scores, evidence.measured.unsqueeze(1), AROUND_WINDOWS).amax(1).expm1()
+
+
 def believe(evidence: Evidence) -> Belief:
     freqs = rate_grid(evidence.snr)
     scores = _scores(evidence, freqs)
@@ -87,6 +98,10 @@ def believe(evidence: Evidence) -> Belief:
     reach = RIGHT_BPM + (LOBE_BPM - RIGHT_BPM) * snr.square() / (snr.square() + CLEAR_SNR**2)
     reach = reach * max(WINDOW_S * CLOCK_FPS / evidence.pulse.shape[-1], 1)  # wider in a short clip
     near = (_posterior(scores, costs) * (distance <= reach.unsqueeze(-1))).sum(-1)
-    faint = mean_around(snr.log1p(), evidence.measured, FAINT_REACH_WINDOWS).expm1() < FAINT_SNR
-    genuine = 1 / (1 + (echo / (power + 1e-20)).square())
-    return Belief(bpm, near.logit(1e-4), genuine, faint)
+    around = mean_around(snr.log1p(), evidence.measured, AROUND_WINDOWS).expm1()
+    doubts = (
+        echo / (power + 1e-20),
+        (_rival(evidence, freqs, bpm) - FAINT_SNR).relu() / (around + 1e-9),
+    )
+    genuine = 1 / (1 + doubts[0].square() + doubts[1].square())
+    return Belief(bpm, near.logit(1e-4), genuine, around < FAINT_SNR)

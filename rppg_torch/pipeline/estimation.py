@@ -10,6 +10,7 @@ from torch import Tensor
 from rppg_torch.functional._auto import mean_color, skin_weights
 from rppg_torch.functional._maps import MAP_BAND_HZ, pulsatility_map
 from rppg_torch.functional._methods import FOREHEAD, METHODS, method_pulse
+from rppg_torch.functional._series import moving_mean
 from rppg_torch.pipeline import belief, evidence, rates
 from rppg_torch.pipeline.advice import advise
 from rppg_torch.pipeline.clock import CLOCK_FPS
@@ -88,6 +89,8 @@ def _boxes(scan: Scan) -> Tensor:
 def _map(scan: Scan, reference: Tensor | None, device: torch.device) -> PulseMap | None:
     if scan.greens is None or scan.picture is None:
         return None
+    if reference is not None:  # at an even size, so that a burst of motion cannot draw the map
+        reference = reference * (moving_mean(reference.square(), round(CLOCK_FPS)) + 1e-14).rsqrt()
     band_hz = (MAP_BAND_HZ[0], min(MAP_BAND_HZ[1], scan.top_hz))
     found = pulsatility_map(
         scan.greens.to(device), fps=CLOCK_FPS, band_hz=band_hz, reference=reference

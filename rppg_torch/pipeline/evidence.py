@@ -25,7 +25,9 @@ ECHO = 0.05  # of it can come back at its harmonics, since a codec lags behind a
 HARMONICS = (2, 3, 4, 5)
 STEADY_WINDOWS = 31  # a rhythm that lasts through these is steady
 CODEC_STEP = 1e-3  # relative: frames of different types differ by a fraction of a level
-WHITE_LEAK = 0.7  # with no background, only colour tells a lamp from a pulse
+# With no background, only colour tells a lamp from a pulse. White light changes red as much as
+# green; a pulse less, even where the codec has kept only its brightness.
+RED_SHARE, RED_SHARE_SPREAD = 0.75, 0.15
 QUANTISATION = 2e-10  # the least noise power; a picture that is stiller than this is frozen
 SHAPE = 0.5  # the noise floor follows the root of the cells' disagreement, which holds some pulse
 SHAPE_REACH_BPM, LEVEL_REACH_WINDOWS = 20, 2
@@ -38,7 +40,7 @@ class Evidence(NamedTuple):
     measured: Tensor  # (B, windows) bool
     power: Tensor  # (B, windows, F)
     snr: Tensor  # (B, windows, F), power over the noise that is expected there
-    echo: Tensor  # (B, windows, F), what a steady lamp's or sway's harmonics may put there
+    echo: Tensor  # (B, windows, F), what white light or a rhythm's harmonics may put there
 
 
 def padded_length(scan: Scan) -> int:
@@ -116,8 +118,8 @@ def _weigh_piece(scans: list[Scan], part: slice, device: torch.device) -> Eviden
     def each(values: list[Any]) -> Tensor:
         return cells.new_tensor(values)[:, None, None]
 
-    both = torch.stack([blend.pulse, blend.white], 1) * steadiness
-    pulse, white = stft(both, freqs_hz=freqs, **windowing).mT.unbind(1)
+    waves = torch.cat([blend.pulse.unsqueeze(1), blend.colors[:, :2]], 1) * steadiness
+    pulse, red, green = stft(waves, freqs_hz=freqs, **windowing).mT.unbind(1)
     in_reach = freqs <= each([scan.top_hz for scan in scans])
     power = power_of(pulse) * in_reach
     unpadded = ramp(cells.shape[-1], cells) < each([s.clock.samples - part.start for s in scans])
@@ -130,11 +132,13 @@ def _weigh_piece(scans: list[Scan], part: slice, device: torch.device) -> Eviden
     speeds = _auto.steps(rivals[:, :6], seen) * (CLOCK_FPS / (2 * math.pi))  # as amplitudes at 1 Hz
     speeds[:, :3] /= math.sqrt(3)
     noise += CODEC_STEP**2 * powers(coding) + LEAK**2 * powers(speeds)
-    whiteness = (white * pulse.conj()).real.clamp(min=0) / (power_of(pulse) + 1e-20)
-    noise += each([_needs_color(scan) for scan in scans]) * (WHITE_LEAK * whiteness) ** 2 * power
 
     overtones = powers(speeds, torch.cat([freqs / harmonic for harmonic in HARMONICS]))
     echo = ECHO**2 * _steadily(overtones.unflatten(-1, (len(HARMONICS), -1)).sum(-2), measured)
+    whiteness = ((red * green.conj()).real / (power_of(green) + 1e-20) - RED_SHARE).relu()
+    echo += (
+        each([_needs_color(scan) for scan in scans]) * (whiteness / RED_SHARE_SPREAD) ** 2 * power
+    )
     return Evidence(_auto.untilted(blend.pulse, CLOCK_FPS), measured, power, power / noise, echo)
 
 

@@ -48,7 +48,7 @@ def facts(measurements: Sequence[Measurement], index: int) -> list[tuple[str, st
     windows, breathing, variability = found.windows, found.breathing(), found.variability()
     measured, good = int(windows.bpm.isfinite().sum()), windows.bpm[windows.reliable]
     lines = [("Heart rate", headline(found))]
-    if found.reliable:
+    if found.reliable and good.max() - good.min() >= 1:
         lines.append(("Range", f"{good.min():.0f} to {good.max():.0f} bpm"))
     absent = f"; {len(windows.bpm) - measured} more had no face" * (measured < len(windows.bpm))
     lines.append(

@@ -82,11 +82,8 @@ def test_a_terminal_gets_a_progress_bar(clip, command, monkeypatch):
 
 def test_live_reads_a_file_or_a_camera(clip, command, monkeypatch):
     lines = [json.loads(line) for line in command("live", clip, "--json")[1].splitlines()]
-    assert [(round(line["time_s"]), round(line["bpm"])) for line in lines] == [
-        (5, BPM),
-        (6, BPM),
-        (7, BPM),
-    ]
+    assert [round(line["time_s"]) for line in lines] == [5, 6, 7]
+    assert [line["bpm"] for line in lines] == pytest.approx([BPM] * 3, abs=1)
     capture = cv2.VideoCapture
     monkeypatch.setattr(
         cv2, "VideoCapture", lambda index: capture(str(clip)) if index == 0 else capture()

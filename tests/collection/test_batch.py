@@ -169,7 +169,8 @@ batch(sys.argv[1], sys.argv[2], engine="ray", workers=1)
 """
 
 
-def test_ray_with_a_killed_worker_gives_the_same_summary(clips, tmp_path):
+def test_ray_with_a_killed_worker_gives_the_same_summary(clips, tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_worker_niceness", "0")  # or the other tests would starve its workers
     # Ray asks cloud metadata addresses at start-up, so it runs only where there is just loopback.
     isolated = ["unshare", "-n", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:

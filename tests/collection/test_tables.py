@@ -25,6 +25,7 @@ FORMS = {
         text.partition("\n")[0].upper() + text[text.index("\n") :]
     ).encode(),
     "semicolons": lambda text: text.replace(",", ";").replace(".5", ",5").encode(),
+    "trailing commas": lambda text: text.replace("\n", ",\n").encode(),
     "tabs": lambda text: text.replace(",", "\t").encode(),
 }
 forms = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
@@ -75,6 +76,8 @@ def test_pairing_lists_and_list_files_read_the_same(form, tmp_path):
         ("time;ppg\n0;1,5\n1;2.5\n", "line 2: '1,5'"),
         ("time;ppg\n0;999\n1;1.001\n", "line 3: '1.001' may have decimals or grouped thousands"),
         ("time,ppg\n0.2,1\n0.1,2\n", "line 3: time runs backwards"),
+        ("time\n0\n33\n", "name the PPG's ppg"),
+        ("NaN\n1.5\n2.5\n", "line 1: 'NaN' is not a number"),
         ("ppg,bvp\n1,2\n3,4\n", "ppg and bvp"),
         ("1,2,3\n4,5,6\n", "line 1: .*no header"),
     ],

@@ -17,13 +17,15 @@ import itertools, torch
 from rppg_torch._kernels import cuda
 from rppg_torch.functional._pool import plain_sums
 torch.manual_seed(0)
-boxes = torch.tensor([[[-3.5, 1.25, 17.5, 40.75], [0, 0, 0, 0], [5, 50, 9, 60], [-9, -9, -1, -1]]] * 2)
+boxes = torch.tensor([[[-3.5, 1.25, 17.5, 40.75], [0, 0, 0, 0], [5, 50, 9, 60], [-9, -9, -1, -1]]])
+boxes = boxes.repeat(2, 1, 1)
 boxes[1, 0] += 2.5
 for dtype, luv, skin in itertools.product([torch.uint8, torch.uint16], [0, 1], [0, 1]):
     values = torch.randint(256, (2, 36, 20, 3)) * (torch.iinfo(dtype).max // 255)
     frames, grid = values.to(dtype).permute(0, 3, 1, 2), (1, 2) if luv else (2, 1)
     expected = plain_sums(frames, boxes, None, grid=grid, luv=luv, skin=skin)
-    torch.testing.assert_close(cuda.sums(frames, boxes, grid, luv, skin), expected, atol=1e-3, rtol=0)
+    found = cuda.sums(frames, boxes, grid, luv, skin)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
 """
 
 

@@ -27,7 +27,7 @@ RESULTS = {
 
 
 def parameters(function):
-    """Each one with its default; a positional one with its place, a keyword-only one with a star."""
+    """Each one with its default; a positional one with its place, a keyword-only one starred."""
     return [
         f"{'*' if p.kind is p.KEYWORD_ONLY else place}:{p.name}"
         + ("" if p.default is p.empty else f"={p.default!r}")

@@ -1,4 +1,4 @@
-"""What was released keeps working. Nothing is ever changed in `surface.json` or `stored/`, only added."""
+"""What was released keeps working. `surface.json` and `stored/` are only ever added to."""
 
 import csv
 import json

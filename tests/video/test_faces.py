@@ -69,11 +69,18 @@ def test_people_keep_their_identity_as_they_pass_enter_and_leave():
 
 def test_yunet_finds_a_tilted_face_that_viola_jones_misses(data):
     read = cv2.VideoCapture(str(data / "ubfc/subject17/vid.mp4")).read()[1][..., ::-1]
-    tilted = cv2.warpAffine(read, cv2.getRotationMatrix2D((320, 200), 32, 1), (640, 480))
-    video, model = np.broadcast_to(tilted, (50, 480, 640, 3)), next(data.glob("yunet/*.onnx"))
+    turn = cv2.getRotationMatrix2D((320, 200), 32, 1)
+    upright, video = (
+        np.broadcast_to(x, (50, 480, 640, 3))
+        for x in (read, cv2.warpAffine(read, turn, (640, 480)))
+    )
+    model, expected = (
+        next(data.glob("yunet/*.onnx")),
+        turn @ [*centers(analyze(upright, fps=10).boxes)[0], 1],
+    )
     with pytest.raises(NoFaceError):
         analyze(video, fps=10)
-    assert np.abs(centers(analyze(video, fps=10, face_model=model).boxes) - (335, 170)).max() < 30
+    assert np.abs(centers(analyze(video, fps=10, face_model=model).boxes) - expected).max() < 15
     with pytest.raises(NoFaceError):
         analyze(data / "clips/bottle-detection.mp4", face_model=model)
 

@@ -83,7 +83,7 @@ def test_colour_tags(colorspace, color_range, frames, tmp_path, same_rate):
 def test_a_pulse_that_is_only_in_the_low_bits(pix_fmt, frames, tmp_path, same_rate):
     wave = small().pulse[0][:, None, None, None] * np.array([0.4, 1, 0.7])
     still = np.broadcast_to(np.uint8([190, 140, 120]), (240, 48, 64, 3))
-    dither = np.random.default_rng(0).uniform(-20, 20, still.shape)
+    dither = np.random.default_rng(0).uniform(-45, 45, still.shape)
     deep = (257 * still.astype(float) - 60 * wave + dither).astype(np.uint16)
     assert (np.round(deep / 257) == still).all()
     codec = "rawvideo" if pix_fmt == "rgb48le" else "ffv1"
