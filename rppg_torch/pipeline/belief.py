@@ -25,7 +25,7 @@ LOBE_BPM, CLEAR_SNR = 12, 20.0  # the half-width of a 10 s Hann window's lobe
 FAINT_SNR, AROUND_WINDOWS = 4.0, 10  # the best path through pure noise comes close to this
 FAINT_CEILING = 0.85
 SNAP_BPM = 4  # the path moves to a spectral peak that is this near
-CALIBRATION = (0.2, 1.0)  # intercept and slope on the log-odds, from `python -m benchmarks.hard`
+CALIBRATION = (-0.05, 0.87)  # intercept and slope on the log-odds, from `python -m benchmarks.hard`
 
 
 class Belief(NamedTuple):
