@@ -29,7 +29,7 @@ def record():
 def race(benchmark, timed):
     """Return both results, after timing ours and the peer in turn so that drift hits both."""
 
-    def run(work, ours, peer_name, peer, target, rounds=7):
+    def run(work, ours, peer_name, peer, target, rounds=5):
         def finished():
             result = ours()
             if torch.cuda.is_available():

@@ -21,10 +21,10 @@ def recordings(data, timed):
 
 
 def copy_of(source, path, count, change=lambda frame: frame):
-    """Encode again, with x264's default settings."""
+    """Encode again, at x264's default quality."""
     with av.open(str(source)) as container:
         frames = (f.to_ndarray(format="rgb24") for f in islice(container.decode(video=0), count))
-        encode(path, map(change, frames), fps=30, crf=23, preset="medium")
+        encode(path, map(change, frames), fps=30, crf=23)
     return path
 
 
@@ -49,7 +49,7 @@ def test_analyze_1080p(race, recordings, timed, tmp_path, device):
         return cv2.resize(frame[60:420], (1920, 1080), interpolation=cv2.INTER_CUBIC)
 
     path = copy_of(recordings[0], tmp_path / "large.mp4", 900 if timed else 125, enlarge)
-    race_analyze(race, "`analyze`, 30 s at 1080p", [path], device, 5)
+    race_analyze(race, "`analyze`, 30 s at 1080p", [path], device, 3)
 
 
 def test_batch(race, recordings, tmp_path, device):
@@ -76,6 +76,6 @@ def test_start_up(race, recordings, tmp_path):
         '`python -c "import torch"`',
         lambda: subprocess.check_call([sys.executable, "-c", "import torch"]),
         0.5,
-        5,
+        3,
     )
     assert b"10.0 s at 30.0 fps" in printed

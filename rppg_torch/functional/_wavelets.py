@@ -34,7 +34,7 @@ GAUSSIAN_SCALES = 2.5
 GLOBAL_ALPHA, LOCAL_ALPHA = 1.0, 4.0
 DROP_BELOW, KEEP_ABOVE = 0.3, 0.9
 INVERSE_STEPS = 24
-CHUNK_VALUES = 2**17  # coefficients made at a time on the CPU, to stay in its cache
+CHUNK_VALUES = 2**18  # coefficients made at a time on the CPU, to stay in its cache
 
 
 def _response(ratio: Tensor) -> Tensor:
