@@ -1,7 +1,7 @@
 """Explicit SIMD for Numba intrinsics: arithmetic on 16 floats at once, written as plain Python.
 
 LLVM maps these vectors to whatever the processor has. Its own vectoriser cannot keep a whole
-colour conversion in registers behind a branch, which makes it three times as slow.
+colour conversion in registers behind a branch, which makes it twice as slow.
 """
 
 from typing import Any

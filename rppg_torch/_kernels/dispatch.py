@@ -20,7 +20,7 @@ def is_plain_cpu(values: Tensor) -> bool:
 
 
 def large_empty(shape: tuple[int, ...], other: Tensor) -> Tensor:
-    """Allocate through NumPy, which asks for huge pages: a result is written twice as fast."""
+    """Allocate through NumPy, which asks for huge pages: a large result faults far less."""
     return torch.from_numpy(np.empty(shape, other.new_empty(0).numpy().dtype))
 
 
