@@ -84,7 +84,11 @@ def plot_spectrogram(measurement: Measurement, ax: Axes | None = None) -> Axes:
     end = start + hop_s * power.shape[1] if power.shape[1] > 1 else window_s
     extent = (start, end, 60 * float(freqs[0]), 60 * float(freqs[-1]))
     ax.imshow(
-        power / (power.amax(0) + 1e-30), cmap="Blues", origin="lower", aspect="auto", extent=extent
+        (power / (power.amax(0) + 1e-30)).numpy(),
+        cmap="Blues",
+        origin="lower",
+        aspect="auto",
+        extent=extent,
     )
     windows = measurement.windows
     ax.plot(windows.time_s, windows.bpm, ".-", color=LINE, ms=3, lw=1.3, label="tracked rate")
@@ -106,7 +110,9 @@ def plot_scalogram(measurement: Measurement, ax: Axes | None = None) -> Axes:
         60 * float(freqs[-1]),
     )
     top = float(size.quantile(0.995)) or 1
-    ax.imshow(size, cmap="Blues", origin="lower", aspect="auto", extent=extent, vmin=0, vmax=top)
+    ax.imshow(
+        size.numpy(), cmap="Blues", origin="lower", aspect="auto", extent=extent, vmin=0, vmax=top
+    )
     return _over_time(ax, measurement, "Beats a minute")
 
 
@@ -137,7 +143,7 @@ def _over_picture(
 ) -> tuple[PulseMap, tuple[float, float, float, float]]:
     if measurement.map is None:
         raise ValueError("this measurement has no map; pass map_cell_px to analyze")
-    picture = measurement.map.picture.permute(1, 2, 0)
+    picture = measurement.map.picture.permute(1, 2, 0).numpy()
     extent = (0, picture.shape[1], picture.shape[0], 0)
     ax.imshow(picture, extent=extent)
     ax.set_axis_off()
