@@ -12,6 +12,7 @@ from rppg_torch.collection._inputs import PathLike
 from rppg_torch.collection._layouts import Recording, find_recordings
 from rppg_torch.collection._references import read_reference
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoWarning
+from rppg_torch.functional._series import runs
 from rppg_torch.video.clips import FrameIndex, index_frames, read_clip
 from rppg_torch.video.detectors import make_detector
 from rppg_torch.video.sources import Decoder, check_options
@@ -101,9 +102,10 @@ class ClipDataset(Dataset[dict[str, Tensor]]):
         usable = (
             seen & (frames.time_s >= time_s[0] - EDGE_S) & (frames.time_s <= time_s[-1] + EDGE_S)
         )
-        runs = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
         starts = [
-            start for first, end in runs for start in range(first, end - self._length + 1, hop)
+            start
+            for first, end in runs(torch.from_numpy(usable))
+            for start in range(first, end - self._length + 1, hop)
         ]
         if not starts:
             raise TooShortError(

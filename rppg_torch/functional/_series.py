@@ -98,6 +98,11 @@ def last_marked(marked: Tensor) -> Tensor:
     return torch.where(marked, index, -1).cummax(-1).values
 
 
+def runs(marked: Tensor) -> list[list[int]]:
+    """Return the start and stop of each unbroken stretch of marks in `(T,)`."""
+    return pad(marked.int(), (1, 1)).diff().nonzero().reshape(-1, 2).tolist()
+
+
 def hold_gaps(signal: Tensor, present: Tensor) -> Tensor:
     """Replace absent samples by the last present one, or at the start by the first."""
     index = last_marked(present)

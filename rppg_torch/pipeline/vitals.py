@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch.functional._beats import beat_times, variability
-from rppg_torch.functional._series import is_peak, pick
+from rppg_torch.functional._series import is_peak, pick, runs
 from rppg_torch.functional._spectral import BREATHING_BAND_HZ, periodogram, respiration_rate
 
 MIN_BREATHING_S = 30.0
@@ -49,8 +49,7 @@ class HeartRateVariability:
 
 
 def longest_run(marked: Tensor) -> slice:
-    edges = torch.nn.functional.pad(marked.int(), (1, 1)).diff().nonzero().reshape(-1, 2)
-    return slice(*edges[edges.diff().argmax()].tolist()) if len(edges) else slice(0, 0)
+    return slice(*max(runs(marked), key=lambda run: run[1] - run[0], default=[0, 0]))
 
 
 def breathing(signals: Tensor, fps: float) -> Breathing:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from rppg_torch import functional as F
 from rppg_torch.functional._contract import PULSE_BAND_HZ, usable_band
+from rppg_torch.functional._series import runs
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
 
 if TYPE_CHECKING:
@@ -48,9 +49,7 @@ def _over_time(ax: Axes, measurement: Measurement, label: str) -> Axes:
     """Label the axes, and shade the stretches whose nearest window is doubtful."""
     centers, end = measurement.windows.time_s.numpy(), len(measurement.pulse) / measurement.fps
     edges = np.concatenate([[0], (centers[1:] + centers[:-1]) / 2, [end]])
-    doubtful = ~measurement.windows.reliable.numpy()
-    runs = np.flatnonzero(np.diff(doubtful, prepend=False, append=False)).reshape(-1, 2)
-    for count, (first, last) in enumerate(runs):
+    for count, (first, last) in enumerate(runs(~measurement.windows.reliable)):
         name = None if count else "doubtful"
         ax.axvspan(edges[first], edges[last], color="0.55", alpha=0.4, lw=0, label=name)
     ax.set(xlim=(0, end), xlabel="Time (s)", ylabel=label)
