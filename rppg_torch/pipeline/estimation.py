@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from rppg_torch.functional._auto import mean_color, skin_weights
 from rppg_torch.functional._maps import MAP_BAND_HZ, pulsatility_map
 from rppg_torch.functional._methods import FOREHEAD, METHODS, method_pulse
 from rppg_torch.functional._series import moving_mean
@@ -71,9 +70,7 @@ def _windows(
 
 
 def _trace(scan: Scan) -> Tensor:
-    cells = scan.traces["auto"]
-    weights = skin_weights(mean_color(cells, scan.present.float()))
-    trace = (weights / weights.sum() @ cells.flatten(0, 1).flatten(1)).view(3, -1)
+    trace = (scan.skin @ scan.traces["auto"].flatten(0, 1).flatten(1)).view(3, -1)
     if scan.light is None:
         return trace
     return trace * (scan.light.mean(-1, keepdim=True) - scan.light).exp()

@@ -39,6 +39,7 @@ class Scan:
     present: Tensor  # (T,) bool
     boxes: Tensor  # (4, T), of the face for a forehead too
     traces: dict[str, Tensor]  # by method, (rows, cols, 3, T)
+    skin: Tensor  # (rows * cols,), the share of each of `auto`'s cells in the skin's mean
     color: Tensor  # (3,), the skin's mean
     light: Tensor | None  # (3, T)
     coding: Tensor  # (2, T), as in `Frame`
@@ -162,10 +163,13 @@ class Scanner:
         traces = {name: clock.take(each.traces(), times) for name, each in region.poolers.items()}
         colors = mean_color(traces["auto"], present.float())
         weights = skin_weights(colors)
-        color = weights @ colors.flatten(0, 1) / weights.sum()
+        skin = weights / weights.sum()
+        color = skin @ colors.flatten(0, 1)
         hue = None if region.roi in FACE_ROIS else color
         light = background.light_level(whole, boxes, self._size, hue)
-        scan = Scan(self._name, region.roi, clock, present, boxes, traces, color, light, coding)
+        scan = Scan(
+            self._name, region.roi, clock, present, boxes, traces, skin, color, light, coding
+        )
         if region.map:
             scan.greens, scan.picture = clock.take(region.map.traces(), times), region.map.picture()
         if scan.top_hz < PULSE_BAND_HZ[1]:
