@@ -61,7 +61,7 @@ def measure_on_ray(
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         # The machine with fewest cores to a GPU decides, so that a task fits on every one.
         tightest = min(nodes, key=lambda node: node.get("CPU", 0) / (node.get("GPU") or 1e-9))
-        where, cores, gpus = task_shape(tightest if tightest.get("GPU") else {}, device)
+        where, cores, gpus = task_shape(tightest, device)
         task = ray.remote(num_cpus=cores, num_gpus=gpus, max_retries=RETRIES, max_calls=0)(_task)
         waiting, running = iter(jobs), dict[Any, list[Job]]()
         while True:
