@@ -18,8 +18,8 @@ import rppg_torch.functional as F
 from benchmarks import fingertip, signals
 from rppg_torch.collection._references import read_reference
 from rppg_torch.collection._scoring import reference_rates
+from rppg_torch.faces.detectors import ViolaJones, YuNet, overlap
 from rppg_torch.synthetic import Face, Video
-from rppg_torch.video.detectors import ViolaJones, YuNet, overlap
 from rppg_torch.video.frame import Frame
 
 

@@ -20,29 +20,36 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks import conditions
 from rppg_torch.collection._references import read_reference
 from rppg_torch.collection._scoring import reference_rates
-from rppg_torch.functional import _auto
-from rppg_torch.pipeline import belief, evidence, rates
-from rppg_torch.pipeline.estimation import RELIABLE_CONFIDENCE
+from rppg_torch.faces.template import Template
+from rppg_torch.functional.estimator import (
+    _cells,
+    _confidence,
+    _grid,
+    _noise,
+    _ridge,
+    _skin,
+    _spectra,
+)
+from rppg_torch.functional.estimator._windows import RELIABLE_CONFIDENCE
 from rppg_torch.pipeline.scanning import CPU, scan_source
 from rppg_torch.pipeline.settings import Settings
-from rppg_torch.video.template import Template
 
 OFF = 1e6
 # What is taken away: (module, constant, value), ...
 ABLATIONS = {
     "Nothing": [],
     "Sub-pixel tracking": None,
-    "Skin weights": [(_auto, "HUE_SIGMA", OFF), (_auto, "SHADE_SIGMA", OFF)],
-    "Weights from each cell's noise": [(_auto, "FROZEN", OFF)],
-    "Their change over time": [(_auto, "NOISE_S", OFF)],
-    "A colour projection per cell": [(_auto, "SHRINKAGE", 1e3), (_auto, "FROZEN", 300)],
-    "Cancelling the light": [(evidence, "LIGHT_UNIT", OFF)],
-    "Cancelling motion": [(evidence, "MOTION_UNIT", OFF)],
-    "Discounting what light and motion leave": [(evidence, "LEAK", 0), (evidence, "ECHO", 0)],
-    "Discounting the codec's rhythm": [(evidence, "CODEC_STEP", 0)],
-    "The noise floor's slope": [(_auto, "TILT", 0), (evidence, "SHAPE", 0)],
-    "The second harmonic": [(belief, "HARMONIC", 0)],
-    "Following a ridge": [(belief, "STEP_BPM", OFF)],
+    "Skin weights": [(_skin, "HUE_SIGMA", OFF), (_skin, "SHADE_SIGMA", OFF)],
+    "Weights from each cell's noise": [(_cells, "FROZEN", OFF)],
+    "Their change over time": [(_cells, "NOISE_S", OFF)],
+    "A colour projection per cell": [(_cells, "SHRINKAGE", 1e3), (_cells, "FROZEN", 300)],
+    "Cancelling the light": [(_spectra, "LIGHT_UNIT", OFF)],
+    "Cancelling motion": [(_spectra, "MOTION_UNIT", OFF)],
+    "Discounting what light and motion leave": [(_noise, "LEAK", 0), (_noise, "HARMONIC_LEAK", 0)],
+    "Discounting the codec's rhythm": [(_noise, "CODEC_STEP", 0)],
+    "The noise floor's slope": [(_cells, "TILT", 0), (_noise, "SHAPE_EXPONENT", 0)],
+    "The second harmonic": [(_ridge, "HARMONIC", 0)],
+    "Following a ridge": [(_ridge, "STEP_BPM", OFF)],
 }
 
 
@@ -55,7 +62,7 @@ class Case:
 
 
 def centers(scan):
-    return rates.centers_s(scan.clock.samples, evidence.WINDOW_S, evidence.HOP_S).numpy()
+    return _grid.centers_s(scan.traces.samples, _grid.WINDOW_S, _grid.HOP_S, torch.empty(0)).numpy()
 
 
 def read(path):
@@ -69,7 +76,7 @@ def real_cases(source, cache, seed):
     cases = []
     for condition, path, start_s in conditions.real(source, cache):
         scan = read(path)
-        truth = reference_rates(time_s, reference.ppg, centers(scan) + start_s, evidence.WINDOW_S)
+        truth = reference_rates(time_s, reference.ppg, centers(scan) + start_s, _grid.WINDOW_S)
         cases.append(Case(condition, subject, scan, truth))
     for condition, path in conditions.stills(source, cache, seed):
         scan = read(path)
@@ -90,11 +97,10 @@ def cuts(case, condition):
     """Yield single windows of the case, each to be measured with no other."""
     for start in range(0, len(case.truth), 10):
         scan, part = copy.copy(case.scan), slice(30 * start, 30 * start + 300)
-        scan.clock = copy.copy(scan.clock)
-        scan.clock.samples = 300
-        scan.traces = {"auto": scan.traces["auto"][..., part]}
-        for name in ("present", "boxes", "light", "coding"):
-            setattr(scan, name, getattr(scan, name)[..., part])
+        names = ("present", "boxes", "light", "coding")
+        cut = {name: getattr(scan.traces, name)[..., part] for name in names}
+        cut["cells"] = {"auto": scan.traces.cells["auto"][..., part]}
+        scan.traces = dataclasses.replace(scan.traces, **cut)
         yield Case(condition, case.subject, scan, case.truth[start : start + 1])
 
 
@@ -121,8 +127,10 @@ def windows(cases):
     """Return a column for each property of every scored window."""
     rows = []
     for case in cases:
-        found = belief.believe(evidence.weigh([case.scan], CPU))
-        columns = (values[0].tolist() for values in (*found, found.confidence()))
+        spectra = _spectra.rate_spectra([case.scan.traces], CPU)
+        ridge = _ridge.follow_ridge(spectra)
+        support = _confidence.ridge_support(spectra, ridge)
+        columns = (values[0].tolist() for values in (ridge.bpm, *support, support.confidence()))
         rows += [(case.condition, case.subject, *row) for row in zip(case.truth, *columns)]
     table = np.rec.fromrecords(
         rows, names="condition,subject,truth,bpm,odds,genuine,faint,confidence"
@@ -131,7 +139,7 @@ def windows(cases):
 
 
 def fit(table):
-    right = np.abs(table.bpm - table.truth) <= belief.RIGHT_BPM
+    right = np.abs(table.bpm - table.truth) <= _confidence.RIGHT_BPM
     model = LogisticRegression().fit(table.odds[:, None], right, table.genuine)
     return model.intercept_[0], model.coef_[0, 0]
 
@@ -141,8 +149,8 @@ def held_out_confidence(table):
     confidence = np.empty(len(table))
     for subject in set(table.subject):
         own = table.subject == subject
-        columns = (torch.tensor(table[name][own]) for name in ("bpm", "odds", "genuine", "faint"))
-        confidence[own] = belief.Belief(*columns).confidence(fit(table[~own]))
+        columns = (torch.tensor(table[name][own]) for name in ("odds", "genuine", "faint"))
+        confidence[own] = _confidence.Support(*columns).confidence(fit(table[~own]))
     return confidence
 
 
@@ -152,7 +160,7 @@ def share(marks):
 
 def report(table):
     error, confidence = np.abs(table.bpm - table.truth), held_out_confidence(table)
-    right, reliable = error <= belief.RIGHT_BPM, confidence >= RELIABLE_CONFIDENCE
+    right, reliable = error <= _confidence.RIGHT_BPM, confidence >= RELIABLE_CONFIDENCE
     print("CALIBRATION = ({:.2f}, {:.2f})\n".format(*fit(table)))
     print(
         "| Condition | Windows | MAE | Worst | Reliable | Of those, within 5 |\n"

@@ -8,8 +8,8 @@ import torch
 
 import rppg_torch.functional as F
 from benchmarks.fingertip import FPS, load
+from rppg_torch._core.series import zscore
 from rppg_torch.functional._selection import fusion_features
-from rppg_torch.functional._series import zscore
 
 LENGTH = 10 * FPS
 DISTRACTORS = ("drift", "noise", "bursts", "flicker")

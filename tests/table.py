@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 
 import rppg_torch.functional as F
-from rppg_torch.functional._methods import METHODS
+from rppg_torch.functional.methods import METHODS
 
 FPS, COUNT = 10.0, 64
 FREQS = [0.8, 0.95, 1.1, 1.3, 1.5, 1.8]

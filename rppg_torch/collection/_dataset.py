@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from rppg_torch._core.series import runs
 from rppg_torch.collection._inputs import PathLike
 from rppg_torch.collection._layouts import Recording, find_recordings
 from rppg_torch.collection._references import read_reference
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoWarning
-from rppg_torch.functional._series import runs
-from rppg_torch.video.clips import FrameIndex, index_frames, read_clip
-from rppg_torch.video.detectors import make_detector
+from rppg_torch.faces.detectors import make_detector
+from rppg_torch.faces.index import index_frames
+from rppg_torch.video.clips import FrameIndex, read_clip
 from rppg_torch.video.sources import Decoder, check_options
 
 EDGE_S = 0.1  # a frame this near the reference's first or last sample still has one

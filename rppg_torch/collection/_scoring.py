@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from rppg_torch.functional._filters import bandpass
-from rppg_torch.functional._spectral import heart_rate, snr
+from rppg_torch.functional import bandpass, heart_rate, snr
 from rppg_torch.pipeline.measurement import Measurement
 
 REFERENCE_FPS = 60.0

@@ -17,9 +17,9 @@ import numpy as np
 import torch
 
 from rppg_torch.collection._outcome import Failure, Job
+from rppg_torch.faces.template import Template
 from rppg_torch.pipeline.scanning import Scan, scan_source
 from rppg_torch.video.frame import Frame
-from rppg_torch.video.template import Template
 
 TICK_S = 0.5
 

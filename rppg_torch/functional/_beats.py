@@ -1,16 +1,19 @@
 """Single beats, and the variability of their intervals."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.functional._contract import PULSE_BAND_HZ, TINY, operation, usable_band
+from rppg_torch._core.checks import usable_band
+from rppg_torch._core.options import PULSE_BAND_HZ
+from rppg_torch._core.precision import TINY
+from rppg_torch._core.results import Variability
+from rppg_torch._core.series import is_peak, ramp, sample, vertex, window_sizes, zscore
+from rppg_torch.functional._contract import operation
 from rppg_torch.functional._filters import bandpass
 from rppg_torch.functional._ridge import track_ridge
-from rppg_torch.functional._series import is_peak, ramp, sample, vertex, window_sizes, zscore
 from rppg_torch.functional._spectral import spectrogram
 
 SHAPE_BAND_HZ = (0.5, 6.0)  # the harmonics that make an upstroke steep
@@ -81,20 +84,6 @@ def beat_times(
     alike = (shapes * zscore(median)).mean(-1) >= min_correlation
     times = torch.where(whole & alike, position / fps, math.nan)
     return pad(times, (0, max(width - kept, 0)), value=math.nan)[..., : max(width, 1)]
-
-
-class Variability(NamedTuple):
-    """Each is ``(...)`` but the first, and NaN where there are too few intervals."""
-
-    intervals_ms: Tensor
-    """``(..., beats - 1)``; NaN where either beat was rejected."""
-    mean_interval_ms: Tensor
-    sdnn_ms: Tensor
-    """The intervals' standard deviation."""
-    rmssd_ms: Tensor
-    """The root mean square of the differences between successive intervals."""
-    lf_hf: Tensor
-    """The intervals' power in 0.04-0.15 Hz over that in 0.15-0.4 Hz. It needs about 2 minutes."""
 
 
 def _band_power(time_s: Tensor, values: Tensor, band_hz: tuple[float, float]) -> Tensor:

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from rppg_torch._core.precision import like
 from rppg_torch._kernels import colorimetry as c
-from rppg_torch.functional._contract import like, operation
+from rppg_torch.functional._contract import operation
 
 PEAKS = {torch.uint8: 255, torch.uint16: 65535}
 

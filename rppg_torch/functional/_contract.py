@@ -3,44 +3,18 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+from rppg_torch._core.checks import check_shape
+
 P = ParamSpec("P")
 R = TypeVar("R")
-Band = tuple[float, float]
-Frequencies = Tensor | Sequence[float]
 
 HALF = (torch.float16, torch.bfloat16)
-PULSE_BAND_HZ = (0.65, 4.0)  # 39 to 240 bpm (Bousefsaf 2016)
-TINY = 1e-18  # guards divisions; its square is still a normal float32
-
-
-def check_shape(name: str, value: Tensor, *dims: str | int) -> None:
-    """Require trailing dimensions `dims`, of which the integers are fixed sizes."""
-    if not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
-    fits = value.ndim >= len(dims)
-    for size, dim in zip(value.shape[value.ndim - len(dims) :], dims):
-        fits = fits and (size == dim if isinstance(dim, int) else size > 0)
-    if not fits:
-        expected = ", ".join(str(dim) for dim in dims)
-        raise ValueError(f"expected {name} of shape (..., {expected}), got {tuple(value.shape)}")
-
-
-def check_choice(name: str, value: object, choices: Collection[object]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}")
-
-
-def usable_band(band_hz: Band, fps: float) -> Band:
-    """Return the part of a band that lies below half the sampling rate."""
-    if not 0 <= band_hz[0] < min(band_hz[1], fps / 2):
-        raise ValueError(f"band_hz must rise, and start below fps / 2 = {fps / 2}; got {band_hz}")
-    return band_hz[0], min(band_hz[1], fps / 2)
 
 
 def _widen(value: Any) -> Any:
@@ -91,16 +65,3 @@ def operation(*dims: str | int, widen: bool = True) -> Callable[[Callable[P, R]]
         return checked
 
     return decorate
-
-
-def like(values: Any, other: Tensor) -> Tensor:
-    """Return `values` on `other`'s device, in its real dtype."""
-    dtype = other.real.dtype if other.is_complex() else other.dtype
-    if isinstance(values, Tensor):
-        return values.to(other.device, dtype)
-    return torch.tensor(values, dtype=dtype).to(other.device)
-
-
-def precise(value: Tensor) -> Tensor:
-    """Return `value` in the widest float that its device has."""
-    return value.float() if value.device.type == "mps" else value.double()

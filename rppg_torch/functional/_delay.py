@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from rppg_torch.functional._contract import PULSE_BAND_HZ, Band, check_shape, operation, usable_band
-from rppg_torch.functional._series import pick, power_of, ramp, zscore
+from rppg_torch._core.checks import check_shape, usable_band
+from rppg_torch._core.options import PULSE_BAND_HZ, Band
+from rppg_torch._core.series import pick, power_of, ramp, zscore
+from rppg_torch.functional._contract import operation
 from rppg_torch.functional._spectral import refine, stft, strongest_peak
 
 WINDOW_S = 12.0  # Rustand 2012

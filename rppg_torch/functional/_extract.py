@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
+from rppg_torch._core.pixels import EMPTY
+from rppg_torch._core.series import hold_gaps
 from rppg_torch.functional._contract import operation
-from rppg_torch.functional._methods import find_method, method_pulse
-from rppg_torch.functional._pool import EMPTY, pool_widely
-from rppg_torch.functional._series import hold_gaps
+from rppg_torch.functional._pool import pool_widely
+from rppg_torch.functional.methods import find_method
 
 
 @operation("T", 3, "H", "W", widen=False)
@@ -56,5 +57,5 @@ def extract_pulse(
         video, boxes, chosen.grid, chosen.color, masked, skin_softness, skin_bounds
     )
     covered = coverage > EMPTY
-    pulse = method_pulse(chosen, hold_gaps(traces, covered.unsqueeze(-2)), fps, settings)
+    pulse = chosen.pulse(hold_gaps(traces, covered.unsqueeze(-2)), fps, settings)
     return pulse * covered.any(-2).any(-2)

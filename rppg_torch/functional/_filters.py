@@ -1,22 +1,17 @@
 """Filtering and resampling."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from rppg_torch._core.checks import check_shape, usable_band
+from rppg_torch._core.options import PULSE_BAND_HZ, Band
+from rppg_torch._core.precision import like, precise
+from rppg_torch._core.results import Bands
+from rppg_torch._core.series import centered, fast_length, ramp, without_line
 from rppg_torch._extras import require
-from rppg_torch.functional._contract import (
-    PULSE_BAND_HZ,
-    Band,
-    check_shape,
-    like,
-    operation,
-    precise,
-    usable_band,
-)
-from rppg_torch.functional._series import centered, fast_length, ramp, without_line
+from rppg_torch.functional._contract import operation
 
 BAND_EDGES_HZ = (0.055, 0.75, 3.75)  # between drift, breathing, pulse and noise (Rustand 2012)
 SETTLING_CYCLES = 4  # of the lowest edge, after which a filter has forgotten the signal's end
@@ -103,15 +98,6 @@ def detrend(signal: Tensor, *, fps: float, cutoff_hz: float = 0.3) -> Tensor:
         cutoff_hz: The frequency that is halved.
     """
     return _zero_phase(signal, fps, (cutoff_hz, math.inf), 2)
-
-
-class Bands(NamedTuple):
-    """Four signals, each ``(..., T)``, that add up to the input."""
-
-    drift: Tensor
-    breathing: Tensor
-    pulse: Tensor
-    noise: Tensor
 
 
 @operation("T")

@@ -1,14 +1,12 @@
 """Losses for training through the pipeline."""
 
-from typing import Literal
-
 from torch import Tensor
 
-from rppg_torch.functional._contract import check_choice, check_shape, operation
-from rppg_torch.functional._series import zscore
+from rppg_torch._core.checks import check_choice, check_shape
+from rppg_torch._core.options import Reduction
+from rppg_torch._core.series import zscore
+from rppg_torch.functional._contract import operation
 from rppg_torch.functional._spectral import snr
-
-Reduction = Literal["mean", "sum", "none"]
 
 
 def _reduce(loss: Tensor, reduction: str) -> Tensor:

@@ -1,35 +1,24 @@
 """Where in the picture the pulse is (Rustand 2012)."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.functional._contract import TINY, Band, check_shape, like, operation, usable_band
+from rppg_torch._core.checks import check_shape, usable_band
+from rppg_torch._core.options import MAP_BAND_HZ, Band
+from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.results import PulsatilityMap
+from rppg_torch._core.series import centered, deviation, is_peak, pick, power_of, ramp, zscore
+from rppg_torch.functional._contract import operation
 from rppg_torch.functional._filters import bandpass
-from rppg_torch.functional._series import centered, deviation, is_peak, pick, power_of, ramp, zscore
 from rppg_torch.functional._spectral import heart_rate, strongest_peak
 
-MAP_BAND_HZ = (45 / 60, 200 / 60)
 LEVEL_SIGMAS = (0.5, 1.0, 2.0, 3.0)
 STEP_SIGMAS = 4.0  # a larger step between samples is motion or a key frame
 CHANCE_FACTOR = 6.0  # noise exceeds this multiple of its mean power once in 400 cells
 CHUNK_VALUES = 2**22
-
-
-class PulsatilityMap(NamedTuple):
-    bpm: Tensor
-    """``(...)``, the rate of ``pulse``."""
-    pulse: Tensor
-    """``(..., T)``, the mean of the best cells, with the sign of a contact PPG."""
-    power: Tensor
-    """``(..., rows, cols)``, the squared amplitude of the pulse in each cell."""
-    phase: Tensor
-    """``(..., rows, cols)``, the radians by which each cell lags ``pulse``."""
-    level: Tensor
-    """``(..., rows, cols)``, integers from 0 (no pulse) to 4."""
 
 
 def _limit_steps(traces: Tensor) -> Tensor:

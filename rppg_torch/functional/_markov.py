@@ -1,18 +1,17 @@
 """The three Markov models of Wedekind 2015, which score how much a signal looks like a PPG."""
 
-from typing import Literal
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.functional._contract import TINY, check_choice, like, operation
+from rppg_torch._core.checks import check_choice
+from rppg_torch._core.options import Model, Width
+from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.series import is_peak, last_marked, power_of, ramp, sample, zscore
+from rppg_torch.functional._contract import operation
 from rppg_torch.functional._filters import bandpass
-from rppg_torch.functional._series import is_peak, last_marked, power_of, ramp, sample, zscore
 from rppg_torch.functional._spectral import spectrogram
 
-Model = Literal["mm1", "mm2", "mm3"]
-Width = Literal["wide", "narrow"]
 MODEL_FPS = 100.0  # the rate at which the matrices were trained
 BANDS_HZ = {"wide": (0.25, 7.0), "narrow": (0.5, 5.0)}
 SLOPE_CHANGE = 0.5  # a straight run ends when its slope changes by this share

@@ -2,26 +2,21 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from rppg_torch._core.checks import check_choice, check_shape
+from rppg_torch._core.pixels import EMPTY
+from rppg_torch._core.results import Pooled
+from rppg_torch._core.series import ramp
 from rppg_torch._kernels import dispatch
 from rppg_torch.functional._color import check_pixels, rgb_to_luv, skin_mask, to_unit, working_dtype
-from rppg_torch.functional._contract import check_choice, check_shape, operation
-from rppg_torch.functional._series import ramp
+from rppg_torch.functional._contract import operation
 
 MAX_CELLS = 2**20  # in one box; 4K video at 4-pixel cells fits
 CHUNK_PIXELS = {"cpu": 2**19, "other": 2**25}  # converted to floats at a time
-EMPTY = 1e-6  # a cell with less coverage than this has no mean
-
-
-class Pooled(NamedTuple):
-    traces: Tensor
-    """``(..., R, rows, cols, 3, T)``, each cell's mean colour; 0 where nothing was averaged."""
-    coverage: Tensor
-    """``(..., R, rows, cols, T)``, the share of each cell that was averaged."""
 
 
 def _shares(low: Tensor, high: Tensor, cells: int, pixels: int) -> Tensor:

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from rppg_torch.functional._contract import like, operation, precise
+from rppg_torch._core.precision import like, precise
+from rppg_torch._core.series import centered, covering, deviation, overlap_add, relative
+from rppg_torch.functional._contract import operation
 from rppg_torch.functional._filters import bandpass
 from rppg_torch.functional._separation import eigen
-from rppg_torch.functional._series import centered, covering, deviation, overlap_add, relative
 
 WINDOW_S = 1.6  # a beat at 40 bpm (Wang 2017, de Haan 2013)
 POS_PLANE = ((0.0, 1.0, -1.0), (-2.0, 1.0, 1.0))

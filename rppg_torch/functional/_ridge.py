@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from rppg_torch.functional._contract import TINY, Frequencies, check_shape, operation
-from rppg_torch.functional._series import is_peak, pick
+from rppg_torch._core.checks import check_shape
+from rppg_torch._core.options import STEP_BPM, Frequencies
+from rppg_torch._core.precision import TINY
+from rppg_torch._core.series import is_peak, pick
+from rppg_torch.functional._contract import operation
 from rppg_torch.functional._spectral import frequencies, refine, strongest_peak
-
-STEP_BPM = 3.0  # the usual change of a heart rate in a second
 
 
 def step_costs(freqs: Tensor, hop_s: float, step_bpm: float) -> Tensor:
@@ -29,17 +30,33 @@ def viterbi(scores: Tensor, costs: Tensor) -> Tensor:
     return torch.stack(path[::-1], -1)
 
 
-def gated_peaks(power: Tensor, freqs: Tensor, limit_bpm: float, limit_share: float) -> Tensor:
+def peak_among(power: Tensor, freqs: Tensor, allowed: Tensor, otherwise: Tensor) -> Tensor:
+    """Return the frequency of the strongest `allowed` peak, or `otherwise` if there is none."""
+    allowed = allowed & is_peak(power)
+    index = torch.where(allowed, power, -1).argmax(-1)
+    return torch.where(allowed.any(-1), refine(power, freqs, index), otherwise)
+
+
+def gated_peaks(
+    power: Tensor,
+    freqs: Tensor,
+    limit_bpm: float,
+    limit_share: float,
+    measured: Tensor | None = None,
+) -> Tensor:
     """Take each window's strongest peak near the last rate, or keep that rate; in bpm.
 
     `power` is `(..., windows, F)`. Near is within `limit_bpm` plus `limit_share` of the rate.
+    Windows that are not `measured` are passed over.
     """
-    rates = [refine(power[..., 0, :], freqs, strongest_peak(power[..., 0, :]))]
-    for spectrum, peaks in zip(power.unbind(-2)[1:], is_peak(power).unbind(-2)[1:]):
+    strongest = refine(power, freqs, strongest_peak(power))
+    if measured is None:
+        measured = torch.ones_like(strongest, dtype=torch.bool)
+    rates = [pick(strongest, measured.to(torch.uint8).argmax(-1))]
+    for spectrum, counted in zip(power.unbind(-2)[1:], measured.unbind(-1)[1:]):
         last = rates[-1].unsqueeze(-1)
-        allowed = peaks & ((freqs - last).abs() <= limit_bpm / 60 + limit_share * last)
-        index = torch.where(allowed, spectrum, -1).argmax(-1)
-        rates.append(torch.where(pick(allowed, index), refine(spectrum, freqs, index), rates[-1]))
+        near = (freqs - last).abs() <= limit_bpm / 60 + limit_share * last
+        rates.append(peak_among(spectrum, freqs, near & counted.unsqueeze(-1), rates[-1]))
     return 60 * torch.stack(rates, -1)
 
 

@@ -1,16 +1,16 @@
 """Choosing the pulse among separated components."""
 
-from typing import Literal
-
 import torch
 from torch import Tensor
 
-from rppg_torch.functional._contract import check_choice, like, operation
-from rppg_torch.functional._markov import BANDS_HZ, STATES, Width, markov_score
-from rppg_torch.functional._series import FLAT, centered, ramp
+from rppg_torch._core.checks import check_choice
+from rppg_torch._core.options import Selector, Width
+from rppg_torch._core.precision import like
+from rppg_torch._core.series import FLAT, centered, ramp
+from rppg_torch.functional._contract import operation
+from rppg_torch.functional._markov import BANDS_HZ, STATES, markov_score
 from rppg_torch.functional._spectral import SNR_BAND_HZ, harmonic_powers, periodogram, snr
 
-Selector = Literal["fusion", "peak", "snr", "mm1", "mm2", "mm3"] | int
 # One per column of `fusion_features`, from `python -m benchmarks.selection`.
 FUSION_WEIGHTS = (1.88, 3.11, 2.12, 4.93, -3.29, 0.03, 2.45, -0.13)
 SILENT_SCORE = -1e4  # of a flat component, which is chosen only if all are flat

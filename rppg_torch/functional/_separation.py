@@ -6,26 +6,20 @@ that fails to converge raises for the whole batch.
 
 from collections.abc import Callable
 from itertools import combinations, combinations_with_replacement
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from rppg_torch._core.precision import TINY, like, precise
+from rppg_torch._core.results import Separation
+from rppg_torch._core.series import centered
 from rppg_torch._kernels import dispatch
-from rppg_torch.functional._contract import TINY, like, operation, precise
-from rppg_torch.functional._series import centered
+from rppg_torch.functional._contract import operation
 
 EIGEN_SWEEPS = 4  # Jacobi converges quadratically; larger matrices get a few more
 POLAR_STEPS = 7
 KERNEL_VALUES = 2**20  # a smaller batch would not repay loading the compiled kernel
 CHUNK_VALUES = 2**18  # samples handled at a time on the CPU, to stay in its cache
-
-
-class Separation(NamedTuple):
-    sources: Tensor
-    """``(..., C, T)``: ``unmixing`` times the traces less their mean."""
-    unmixing: Tensor
-    """``(..., C, C)``."""
 
 
 def _eye(size: int, other: Tensor) -> Tensor:

@@ -1,24 +1,14 @@
 """Spectra, and the rates and ratios read from them."""
 
 import math
-from typing import Literal
 
 import torch
 from torch import Tensor
 
-from rppg_torch._kernels.dispatch import is_plain_cpu, large_empty
-from rppg_torch.functional._contract import (
-    PULSE_BAND_HZ,
-    TINY,
-    Band,
-    Frequencies,
-    check_choice,
-    like,
-    operation,
-    precise,
-    usable_band,
-)
-from rppg_torch.functional._series import (
+from rppg_torch._core.checks import check_choice, usable_band
+from rppg_torch._core.options import BREATHING_BAND_HZ, PULSE_BAND_HZ, Band, Frequencies, Taper
+from rppg_torch._core.precision import TINY, like, precise
+from rppg_torch._core.series import (
     centered,
     fast_length,
     is_peak,
@@ -30,10 +20,10 @@ from rppg_torch.functional._series import (
     without_line,
     zscore,
 )
+from rppg_torch._kernels.dispatch import is_plain_cpu, large_empty
+from rppg_torch.functional._contract import operation
 
-Taper = Literal["hann", "hamming", "boxcar"]
 TAPERS = {"hann": 0.5, "hamming": 0.54, "boxcar": 1.0}  # a in a - (1 - a) cos
-BREATHING_BAND_HZ = (0.055, 0.75)  # Rustand 2012
 SNR_BAND_HZ = (0.5, 4.0)  # Wedekind 2015
 SNR_REACH_HZ = 5 / 60
 OVERSAMPLING = 4  # bins per resolved frequency; a parabola does the rest

@@ -5,25 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from rppg_torch._core.checks import check_shape, usable_band
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Frequencies
+from rppg_torch._core.precision import TINY
+from rppg_torch._core.series import centered, fast_length, moving_mean, pick, power_of, ramp
 from rppg_torch._kernels.dispatch import is_plain_cpu, large_empty
-from rppg_torch.functional._contract import (
-    PULSE_BAND_HZ,
-    TINY,
-    Band,
-    Frequencies,
-    check_shape,
-    operation,
-    usable_band,
-)
+from rppg_torch.functional._contract import operation
 from rppg_torch.functional._filters import apply_gain, detrend
-from rppg_torch.functional._series import (
-    centered,
-    fast_length,
-    moving_mean,
-    pick,
-    power_of,
-    ramp,
-)
 from rppg_torch.functional._spectral import frequencies
 
 OMEGA = 6.0  # the wavelet's radians per standard deviation of its envelope

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from rppg_torch import functional as F
-from rppg_torch.functional._contract import PULSE_BAND_HZ, Band, Frequencies
-from rppg_torch.functional._filters import Bands
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Frequencies
+from rppg_torch._core.results import Bands
 from rppg_torch.nn._base import Operation
 
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from rppg_torch import functional as F
-from rppg_torch.functional._losses import Reduction
+from rppg_torch._core.options import Reduction
 from rppg_torch.nn._base import Operation
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from rppg_torch import functional as F
-from rppg_torch.functional._pool import Pooled
+from rppg_torch._core.results import Pooled
 from rppg_torch.nn._base import Operation
 
 

@@ -3,10 +3,16 @@
 from torch import Tensor
 
 from rppg_torch import functional as F
-from rppg_torch.functional import _beats, _maps
-from rppg_torch.functional._contract import PULSE_BAND_HZ, Band, Frequencies
-from rppg_torch.functional._ridge import STEP_BPM
-from rppg_torch.functional._spectral import BREATHING_BAND_HZ, Taper
+from rppg_torch._core import results
+from rppg_torch._core.options import (
+    BREATHING_BAND_HZ,
+    MAP_BAND_HZ,
+    PULSE_BAND_HZ,
+    STEP_BPM,
+    Band,
+    Frequencies,
+    Taper,
+)
 from rppg_torch.nn._base import Operation
 
 
@@ -130,15 +136,15 @@ class Variability(Operation):
     def __init__(self) -> None:
         super().__init__()
 
-    def forward(self, beats_s: Tensor) -> _beats.Variability:
+    def forward(self, beats_s: Tensor) -> results.Variability:
         return F.variability(beats_s)
 
 
 class PulsatilityMap(Operation):
     """See `rppg_torch.functional.pulsatility_map`."""
 
-    def __init__(self, *, fps: float, band_hz: Band = _maps.MAP_BAND_HZ) -> None:
+    def __init__(self, *, fps: float, band_hz: Band = MAP_BAND_HZ) -> None:
         super().__init__(fps=fps, band_hz=band_hz)
 
-    def forward(self, traces: Tensor, reference: Tensor | None = None) -> _maps.PulsatilityMap:
+    def forward(self, traces: Tensor, reference: Tensor | None = None) -> results.PulsatilityMap:
         return F.pulsatility_map(traces, reference=reference, **self._options())

@@ -3,9 +3,8 @@
 from torch import Tensor
 
 from rppg_torch import functional as F
-from rppg_torch.functional._markov import Model, Width
-from rppg_torch.functional._selection import Selector
-from rppg_torch.functional._separation import Separation
+from rppg_torch._core.options import Model, Selector, Width
+from rppg_torch._core.results import Separation
 from rppg_torch.nn._base import Operation
 
 

@@ -1,7 +1,7 @@
 """Measurable causes of an unreliable result."""
 
-from rppg_torch.functional._auto import steps
-from rppg_torch.pipeline.clock import CLOCK_FPS
+from rppg_torch._core.series import steps
+from rppg_torch.functional.estimator import CLOCK_FPS
 from rppg_torch.pipeline.scanning import Scan
 from rppg_torch.pipeline.settings import FACE_ROIS
 
@@ -13,10 +13,11 @@ FEW_FPS = 14.0
 
 
 def advise(scan: Scan) -> tuple[str, ...]:
-    level, fps = float(scan.color.max()), scan.clock.video_fps
-    side = float((scan.boxes[2] - scan.boxes[0])[scan.present].median())
-    center = (scan.boxes[:2] + scan.boxes[2:]) / 2
-    speed = float(steps(center, scan.present).norm(dim=0)[scan.present].mean()) * CLOCK_FPS / side
+    level, fps = float(scan.traces.color.max()), scan.clock.video_fps
+    boxes, present = scan.traces.boxes[0], scan.traces.present[0]
+    side = float((boxes[2] - boxes[0])[present].median())
+    center = (boxes[:2] + boxes[2:]) / 2
+    speed = float(steps(center, present).norm(dim=0)[present].mean()) * CLOCK_FPS / side
     causes = (
         (
             level < DARK_LEVEL,

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch._core.series import hold_gaps, relative
 from rppg_torch.errors import RppgError
-from rppg_torch.functional._filters import bandpass
-from rppg_torch.functional._series import hold_gaps, relative
+from rppg_torch.functional import bandpass
 from rppg_torch.pipeline.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.scanning import Scanner

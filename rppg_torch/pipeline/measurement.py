@@ -8,26 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rppg_torch.functional._auto import DARK
-from rppg_torch.functional._beats import beat_times
-from rppg_torch.functional._delay import phase_delay
-from rppg_torch.functional._filters import Bands, bandpass, split_bands
-from rppg_torch.functional._separation import jade
-from rppg_torch.functional._series import hold_gaps, relative
-from rppg_torch.functional._wavelets import pulse_amplitude
-from rppg_torch.pipeline import storage, vitals
-
-
-@dataclass(frozen=True, eq=False)
-class Windows:
-    """One value per window. A doubtful window keeps its best guess; one with no face is NaN."""
-
-    time_s: Tensor
-    """The windows' centres, from the first frame."""
-    bpm: Tensor
-    confidence: Tensor
-    """The estimated probability that `bpm` is within 5 of the truth."""
-    reliable: Tensor
+from rppg_torch._core.pixels import DARK
+from rppg_torch._core.results import Bands, Breathing, HeartRateVariability, Windows
+from rppg_torch._core.series import hold_gaps, relative
+from rppg_torch.functional import (
+    bandpass,
+    beat_times,
+    jade,
+    phase_delay,
+    pulse_amplitude,
+    split_bands,
+    vitals,
+)
+from rppg_torch.pipeline import storage
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +81,11 @@ class Measurement:
         present = self._present[(times.nan_to_num() * self.fps).long()]
         return torch.where(self.windows.reliable[nearest] & present, times, math.nan)
 
-    def variability(self) -> vitals.HeartRateVariability:
+    def variability(self) -> HeartRateVariability:
         """Return the intervals, SDNN, RMSSD and LF/HF, or the reason why there are none."""
         return vitals.heart_rate_variability(self.pulse, self.fps, self.beats(), self.reliable)
 
-    def breathing(self) -> vitals.Breathing:
+    def breathing(self) -> Breathing:
         """Return the rate at which the skin's brightness or the head's height swings."""
         run = vitals.longest_run(self._present)
         _, top, _, bottom = self.boxes[run].T

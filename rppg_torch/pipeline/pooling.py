@@ -5,9 +5,10 @@ import math
 import numpy as np
 import torch
 
-from rppg_torch.functional._methods import Method
-from rppg_torch.functional._pool import EMPTY, pool
-from rppg_torch.functional._series import hold_gaps
+from rppg_torch._core.pixels import EMPTY
+from rppg_torch._core.series import hold_gaps
+from rppg_torch.functional import pool
+from rppg_torch.functional.methods import Method
 from rppg_torch.video.frame import Frame
 
 CHUNK_BYTES = 2**23  # of crops, sent to the device together

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from rppg_torch.errors import VideoError
-from rppg_torch.functional._methods import FOREHEAD, METHODS, Crop
+from rppg_torch.functional.methods import FOREHEAD, METHODS, Crop
 from rppg_torch.pipeline.pooling import make_pooler
 from rppg_torch.pipeline.settings import MIN_CELL_PX, Box, Settings
 from rppg_torch.video.frame import Frame

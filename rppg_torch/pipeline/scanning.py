@@ -9,22 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch._core.options import PULSE_BAND_HZ
 from rppg_torch.errors import NoFaceError, TooShortError, VideoError
-from rppg_torch.functional._auto import mean_color, skin_weights
-from rppg_torch.functional._contract import PULSE_BAND_HZ
-from rppg_torch.pipeline import background
-from rppg_torch.pipeline.clock import Clock
+from rppg_torch.faces.detectors import make_detector, side_of
+from rppg_torch.faces.tracking import Track, Tracker
+from rppg_torch.functional.estimator import BACKGROUND_GRID, Clock, Traces, gather_traces
 from rppg_torch.pipeline.regions import Region
 from rppg_torch.pipeline.settings import FACE_ROIS, MIN_DURATION_S, Box, Settings
-from rppg_torch.video.detectors import make_detector, side_of
 from rppg_torch.video.frame import Frame
 from rppg_torch.video.read_ahead import read_ahead
 from rppg_torch.video.sources import Source, open_source
-from rppg_torch.video.tracking import Track, Tracker
 
 Progress = Callable[[float, float | None], None]  # seconds read, and the total if it is known
-USABLE_SHARE = 0.45  # of the frame rate; closer to a half, a rhythm mixes with its alias
 MIN_FPS = 3.0
+BACKGROUND_ROWS = 48  # of the frame are read; a lamp changes them all alike
 PASSING_SHARE = 0.25  # a face in view for less than this share of another's time is passing by
 CPU = torch.device("cpu")
 
@@ -36,20 +34,10 @@ class Scan:
     name: str
     roi: str | Box
     clock: Clock
-    present: Tensor  # (T,) bool
-    boxes: Tensor  # (4, T), of the face for a forehead too
-    traces: dict[str, Tensor]  # by method, (rows, cols, 3, T)
-    skin: Tensor  # (rows * cols,), the share of each of `auto`'s cells in the skin's mean
-    color: Tensor  # (3,), the skin's mean
-    light: Tensor | None  # (3, T)
-    coding: Tensor  # (2, T), as in `Frame`
+    traces: Traces  # a batch of one
     greens: Tensor | None = None  # (rows, cols, T), for a map
     picture: Tensor | None = None
     warnings: list[str] = field(default_factory=list)
-
-    @property
-    def top_hz(self) -> float:
-        return min(PULSE_BAND_HZ[1], USABLE_SHARE * self.clock.video_fps)
 
 
 class Scanner:
@@ -86,8 +74,8 @@ class Scanner:
             self._fixed_boxes = [self._fit(roi, frame) for roi in self._fixed]
         self.time_s.append(frame.time_s)
         self._codings.append(frame.coding)
-        row_step = max(frame.height // background.ROWS_READ, 1)
-        self._backgrounds.append(frame.means(self._bounds, background.GRID, row_step))
+        row_step = max(frame.height // BACKGROUND_ROWS, 1)
+        self._backgrounds.append(frame.means(self._bounds, BACKGROUND_GRID, row_step))
         for region, box in zip(self._fixed.values(), self._fixed_boxes):
             region.add(frame, box)
         for track in self._tracker.update(frame) if self._tracker else ():
@@ -147,7 +135,7 @@ class Scanner:
         """Return a scan per roi, in their order; for a face, one per chosen person."""
         clock = self._check_clock()
         people = self._chosen_people(clock) if self._tracker else []
-        whole = torch.from_numpy(np.array(self._backgrounds)).movedim(0, -1)
+        whole = torch.from_numpy(np.array(self._backgrounds)).permute(2, 3, 1, 0)
         whole = clock.take(whole, self.time_s)
         coding = clock.take(torch.from_numpy(np.array(self._codings, np.float32)).T, self.time_s)
         return [
@@ -158,24 +146,24 @@ class Scanner:
 
     def _scan(self, region: Region, clock: Clock, whole: Tensor, coding: Tensor) -> Scan:
         times = region.time_s
-        present = clock.present(times)
-        boxes = clock.take(torch.from_numpy(np.array(region.boxes, np.float32)).T, times)
-        traces = {name: clock.take(each.traces(), times) for name, each in region.poolers.items()}
-        colors = mean_color(traces["auto"], present.float())
-        weights = skin_weights(colors)
-        skin = weights / weights.sum()
-        color = skin @ colors.flatten(0, 1)
-        hue = None if region.roi in FACE_ROIS else color
-        light = background.light_level(whole, boxes, self._size, hue)
-        scan = Scan(
-            self._name, region.roi, clock, present, boxes, traces, skin, color, light, coding
+        boxes = torch.from_numpy(np.array(region.boxes, np.float32)).T
+        traces = gather_traces(
+            present=clock.present(times)[None],
+            top_hz=clock.top_hz,
+            cells={k: clock.take(each.traces(), times)[None] for k, each in region.poolers.items()},
+            boxes=clock.take(boxes, times)[None],
+            background=whole[None],
+            size=self._size,
+            is_face=region.roi in FACE_ROIS,
+            coding=coding[None],
         )
+        scan = Scan(self._name, region.roi, clock, traces)
         if region.map:
             scan.greens, scan.picture = clock.take(region.map.traces(), times), region.map.picture()
-        if scan.top_hz < PULSE_BAND_HZ[1]:
+        if clock.top_hz < PULSE_BAND_HZ[1]:
             scan.warnings.append(
                 f"{self._name} has {clock.video_fps:.1f} frames a second, so only rates up to "
-                f"{60 * scan.top_hz:.0f} bpm were looked for"
+                f"{60 * clock.top_hz:.0f} bpm were looked for"
             )
         return scan
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from rppg_torch.functional._methods import find_method
+from rppg_torch.functional.methods import find_method
 from rppg_torch.video.sources import check_options
 
 Box = tuple[float, float, float, float]

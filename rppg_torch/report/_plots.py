@@ -11,8 +11,9 @@ import torch
 from numpy.typing import ArrayLike
 
 from rppg_torch import functional as F
-from rppg_torch.functional._contract import PULSE_BAND_HZ, usable_band
-from rppg_torch.functional._series import runs
+from rppg_torch._core.checks import usable_band
+from rppg_torch._core.options import PULSE_BAND_HZ
+from rppg_torch._core.series import runs
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Frames with their true timestamps, and face boxes that follow each person. Internal."""
+"""Reading frames from files, folders, arrays and cameras."""

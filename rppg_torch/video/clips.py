@@ -1,6 +1,5 @@
-"""Random access to the frames of a video, with its main face's boxes."""
+"""Random access to the frames of a video."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -11,12 +10,9 @@ from av.video.reformatter import VideoReformatter
 
 from rppg_torch.errors import VideoError
 from rppg_torch.video.decord_files import DecordReader
-from rppg_torch.video.detectors import Detector, side_of
 from rppg_torch.video.files import FileReader
 from rppg_torch.video.frame import Frame
 from rppg_torch.video.images import ImageReader
-from rppg_torch.video.sources import open_source
-from rppg_torch.video.tracking import Track, Tracker
 
 
 class FrameIndex(NamedTuple):
@@ -24,24 +20,6 @@ class FrameIndex(NamedTuple):
     boxes: np.ndarray  # (frames, 4), NaN where there is no face
     stamps: np.ndarray | None  # the file's own, if they identify its frames
     fps: float | None
-
-
-def index_frames(path: Path, fps: float | None, detector: Detector) -> FrameIndex:
-    tracker, time_s, stamps = Tracker(detector, everyone=False), [], []
-    faces: dict[Track, dict[int, np.ndarray]] = defaultdict(dict)
-    with open_source(path, fps=fps) as reader:
-        for index, frame in enumerate(reader.frames()):
-            time_s.append(frame.time_s)
-            stamps.append(reader.stamp if isinstance(reader, FileReader) else None)
-            for track in tracker.update(frame):
-                faces[track][index] = track.box
-    boxes = np.full((len(time_s), 4), np.nan)
-    believed = [seen for track, seen in faces.items() if track.believed]
-    if believed:
-        main = max(believed, key=lambda seen: sum(side_of(box) for box in seen.values()))
-        boxes[list(main)] = list(main.values())
-    ordered = None not in stamps and (np.diff(np.array(stamps)) > 0).all()
-    return FrameIndex(np.array(time_s), boxes, np.array(stamps) if ordered else None, fps)
 
 
 def _pixels(path: Path, index: FrameIndex, wanted: range, decoder: str) -> Iterator[np.ndarray]:

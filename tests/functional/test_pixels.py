@@ -6,7 +6,7 @@ from skimage.color import rgb2luv
 
 import rppg_torch.functional as F
 from rppg_torch.functional import _pool
-from rppg_torch.functional._methods import METHODS
+from rppg_torch.functional.methods import METHODS
 from tests.helpers import BPM, small
 from tests.table import video
 

@@ -7,8 +7,9 @@ import torch
 
 from benchmarks.signals import noise
 from rppg_torch import Live, Measurement, RppgError, analyze, analyze_each
-from rppg_torch.functional._methods import METHODS
-from rppg_torch.pipeline import pooling, regions, storage, vitals
+from rppg_torch.functional import vitals
+from rppg_torch.functional.methods import METHODS
+from rppg_torch.pipeline import pooling, regions, storage
 from rppg_torch.pipeline.estimation import estimate
 from rppg_torch.pipeline.scanning import CPU, scan_source
 from rppg_torch.pipeline.settings import Settings
@@ -50,10 +51,12 @@ def test_arrays_tensors_and_decoders_agree(frames, clip):
 
 
 def test_the_gpus_cropping_path_gives_the_same_traces(frames, monkeypatch):
-    expected = scan_source(frames, Settings(fps=30))[0].traces["auto"]
+    expected = scan_source(frames, Settings(fps=30))[0].traces.cells["auto"]
     monkeypatch.setattr(regions, "make_pooler", pooling.CropPooler)
     monkeypatch.setattr(pooling, "CHUNK_BYTES", 2**19)
-    torch.testing.assert_close(scan_source(frames, Settings(fps=30))[0].traces["auto"], expected)
+    torch.testing.assert_close(
+        scan_source(frames, Settings(fps=30))[0].traces.cells["auto"], expected
+    )
 
 
 @pytest.mark.parametrize(

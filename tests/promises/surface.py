@@ -12,14 +12,12 @@ RECORD = Path(__file__).with_name("surface.json")
 PACKAGES = ("", ".functional", ".nn", ".collection", ".report", ".synthetic")
 # Results: users read their fields, and never build them or import them by name.
 RESULTS = {
-    "pipeline.measurement": ("Measurement", "Windows", "PulseMap"),
-    "pipeline.vitals": ("Breathing", "HeartRateVariability"),
+    "pipeline.measurement": ("Measurement", "PulseMap"),
     "pipeline.live": ("Estimate",),
-    "functional._pool": ("Pooled",),
-    "functional._separation": ("Separation",),
-    "functional._filters": ("Bands",),
-    "functional._beats": ("Variability",),
-    "functional._maps": ("PulsatilityMap",),
+    "_core.results": (
+        *("Windows", "Breathing", "HeartRateVariability"),
+        *("Pooled", "Separation", "Bands", "Variability", "PulsatilityMap"),
+    ),
     "collection._store": ("Row",),
     "collection._evaluation": ("Evaluation", "Score"),
     "collection._scoring": ("Comparison",),

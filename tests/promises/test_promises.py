@@ -10,7 +10,7 @@ import torch
 
 from rppg_torch import Measurement, nn
 from rppg_torch.collection import _store
-from rppg_torch.functional._methods import METHODS
+from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline.settings import Settings
 from tests.promises.surface import RECORD, surface
 

@@ -1,14 +1,15 @@
 """Breathing and heart rate variability, each with its own judgement of whether to believe it."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from rppg_torch._core.options import BREATHING_BAND_HZ
+from rppg_torch._core.results import Breathing, HeartRateVariability
+from rppg_torch._core.series import is_peak, pick, runs
 from rppg_torch.functional._beats import beat_times, variability
-from rppg_torch.functional._series import is_peak, pick, runs
-from rppg_torch.functional._spectral import BREATHING_BAND_HZ, periodogram, respiration_rate
+from rppg_torch.functional._spectral import periodogram, respiration_rate
 
 MIN_BREATHING_S = 30.0
 MIN_BREATHS = 4  # fewer cannot be told from drift
@@ -21,31 +22,6 @@ MIN_LF_HF_S = 120.0  # Task Force of the ESC and NASPE, 1996
 CLEAN_CORRELATION = 0.99  # beats less alike than this jitter enough to add 10 ms to RMSSD
 CLEAN_SHARE = 0.8
 MIN_VARIABILITY_FPS = 14.0
-
-
-@dataclass(frozen=True)
-class Breathing:
-    """The breathing rate. If it is not `reliable` it is NaN, and `reason` says why."""
-
-    reliable: bool
-    reason: str = ""
-    per_min: float = math.nan
-
-
-@dataclass(frozen=True, eq=False)
-class HeartRateVariability:
-    """As in `functional.variability`. If it is not `reliable` all is NaN, and `reason` says why.
-
-    `lf_hf` is also NaN for less than two minutes of beats.
-    """
-
-    reliable: bool
-    reason: str
-    intervals_ms: Tensor
-    mean_interval_ms: float = math.nan
-    sdnn_ms: float = math.nan
-    rmssd_ms: float = math.nan
-    lf_hf: float = math.nan
 
 
 def longest_run(marked: Tensor) -> slice:

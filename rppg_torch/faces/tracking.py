@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from rppg_torch.video.detectors import Detector, overlap, side_of
+from rppg_torch.faces.detectors import Detector, overlap, side_of
+from rppg_torch.faces.template import Template
 from rppg_torch.video.frame import Frame
-from rppg_torch.video.template import Template
 
 SEARCH_PX = (240, 480)  # the frame's shorter side in a usual and in a thorough search
 THOROUGH_EVERY = 3  # searches

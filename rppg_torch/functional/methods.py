@@ -9,25 +9,26 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from rppg_torch.functional import _auto
-from rppg_torch.functional._contract import PULSE_BAND_HZ, TINY, Band, check_choice
-from rppg_torch.functional._filters import bandpass
-from rppg_torch.functional._maps import MAP_BAND_HZ
-from rppg_torch.functional._markov import Width
-from rppg_torch.functional._projections import chrom, lgi, omit, pbv, pos
-from rppg_torch.functional._selection import Selector, blend_components
-from rppg_torch.functional._separation import fastica, jade, pca
-from rppg_torch.functional._series import (
+from rppg_torch._core.checks import check_choice
+from rppg_torch._core.options import MAP_BAND_HZ, PULSE_BAND_HZ, Band, Selector, Taper, Width
+from rppg_torch._core.precision import TINY
+from rppg_torch._core.series import (
     covering,
     is_peak,
     overlap_add,
     pick,
     relative,
+    take_windows,
     window_sizes,
     zscore,
 )
-from rppg_torch.functional._spectral import Taper, spectrogram
+from rppg_torch.functional._filters import bandpass
+from rppg_torch.functional._projections import chrom, lgi, omit, pbv, pos
+from rppg_torch.functional._selection import blend_components
+from rppg_torch.functional._separation import fastica, jade, pca
+from rppg_torch.functional._spectral import spectrogram
 from rppg_torch.functional._wavelets import analytic_pulse
+from rppg_torch.functional.estimator import _cells
 
 Crop = tuple[float, float, float, float]  # x1, y1, x2, y2 as shares of the face box
 FACE: Crop = (0.0, 0.0, 1.0, 1.0)
@@ -46,11 +47,11 @@ def _greens(cells: Tensor) -> Tensor:
 
 
 def _auto_pulse(cells: Tensor, fps: float) -> Tensor:
-    length = min(round(_auto.PIECE_S * fps), cells.shape[-1])
+    length = min(round(_cells.PIECE_S * fps), cells.shape[-1])
     index = covering(cells.shape[-1], length, max(length * 3 // 4, 1), cells.device)
     pieces = take_windows(cells, index)
-    pulse = _auto.blend(pieces, torch.ones_like(pieces[..., 0, 0, 0, :]), fps).pulse
-    return _auto.untilted(overlap_add(pulse, index, cells.shape[-1]), fps)
+    pulse = _cells.combine(pieces, torch.ones_like(pieces[..., 0, 0, 0, :]), fps).pulse
+    return _cells.untilted(overlap_add(pulse, index, cells.shape[-1]), fps)
 
 
 def _green(cells: Tensor, fps: float) -> Tensor:
@@ -129,9 +130,21 @@ class Method:
     gate: tuple[float, float] = (math.inf, 0.0)  # the most that a rate may move: bpm, and a share
     spectra: Callable[..., Tensor] | None = None  # from the cells, in place of the waveform's
 
+    def pulse(self, cells: Tensor, fps: float, options: Mapping[str, Any]) -> Tensor:
+        """Return the pulse `(..., T)` of `(..., rows, cols, 3, T)` cells that have no gaps."""
+        if self.by_window:
+            count = cells.shape[-1]
+            sizes = window_sizes(count, fps, self.window_s, self.window_s / 2)
+            index = covering(count, sizes[0], min(sizes), cells.device)
+            pieces = self.waveform(take_windows(cells, index), fps, **options)
+            pulse = overlap_add(pieces, index, count)
+        else:
+            pulse = self.waveform(cells, fps, **options)
+        return pulse if self.filtered else bandpass(pulse, fps=fps)
+
 
 METHODS = {
-    "auto": Method(_auto_pulse, HEAD, _auto.GRID, filtered=True),
+    "auto": Method(_auto_pulse, HEAD, _cells.GRID, filtered=True),
     "green": Method(_green, window_s=12, band_hz=MAP_BAND_HZ, taper="hamming", gate=(0, 0.1)),
     "pos": Method(_pos),
     "chrom": Method(lambda cells, fps: chrom(_rgb(cells), fps=fps), filtered=True),
@@ -142,7 +155,7 @@ METHODS = {
     "poh": Method(_poh, window_s=30, by_window=True, band_hz=(0.75, 4.0), gate=(12, 0)),
     "wedekind": Method(_wedekind, FOREHEAD, (1, 3), by_window=True),
     "bousefsaf": Method(_bousefsaf, FACE, color="luv", skin=True, window_s=15, filtered=True),
-    "grid": Method(_green, HEAD, _auto.GRID, window_s=7, band_hz=MAP_BAND_HZ, spectra=_votes),
+    "grid": Method(_green, HEAD, _cells.GRID, window_s=7, band_hz=MAP_BAND_HZ, spectra=_votes),
 }
 
 
@@ -157,22 +170,3 @@ def find_method(name: str, options: Mapping[str, Any] | None = None) -> Method:
                 f"it has {', '.join(known) or 'none'}"
             )
     return METHODS[name]
-
-
-def take_windows(cells: Tensor, index: Tensor) -> Tensor:
-    """Return `(..., windows, rows, cols, 3, L)`."""
-    return cells.index_select(-1, index.flatten()).unflatten(-1, index.shape).movedim(-2, -5)
-
-
-def method_pulse(method: Method, cells: Tensor, fps: float, options: Mapping[str, Any]) -> Tensor:
-    """Return the pulse `(..., T)` of `(..., rows, cols, 3, T)` cells that have no gaps."""
-    if method.by_window:
-        count = cells.shape[-1]
-        sizes = window_sizes(count, fps, method.window_s, method.window_s / 2)
-        index = covering(count, sizes[0], min(sizes), cells.device)
-        pulse = overlap_add(
-            method.waveform(take_windows(cells, index), fps, **options), index, count
-        )
-    else:
-        pulse = method.waveform(cells, fps, **options)
-    return pulse if method.filtered else bandpass(pulse, fps=fps)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.functional._contract import TINY, precise
+from rppg_torch._core.precision import TINY, precise
 
 FLAT = 1e-14  # a variance below this is rounding error in a trace of about 1
 
@@ -133,3 +133,27 @@ def overlap_add(pieces: Tensor, index: Tensor, count: int, *, taper: bool = True
     total = pieces.new_zeros(*pieces.shape[:-2], count)
     total = total.index_add(-1, index.flatten(), (pieces * weight).flatten(-2))
     return total / pieces.new_zeros(count).index_add(0, index.flatten(), weight.repeat(len(index)))
+
+
+def take_windows(cells: Tensor, index: Tensor) -> Tensor:
+    """Return `(..., windows, rows, cols, 3, L)`."""
+    return cells.index_select(-1, index.flatten()).unflatten(-1, index.shape).movedim(-2, -5)
+
+
+def steps(levels: Tensor, present: Tensor) -> Tensor:
+    """Return the change from each sample's predecessor, or 0 if either is absent."""
+    return pad(levels.diff() * (present[..., 1:] * present[..., :-1]), (1, 0))
+
+
+def mean_around(values: Tensor, counted: Tensor, reach: int) -> Tensor:
+    """Average the `counted` values within `reach` of each."""
+    counted = counted.to(values.dtype)
+    return moving_sum(values * counted, reach) / moving_sum(counted, reach).clamp(min=1)
+
+
+def median_of(values: Tensor, counted: Tensor) -> Tensor:
+    """Return the median of the `counted` values, or NaN if there are none."""
+    ordered = torch.where(counted, values, math.inf).sort(-1).values
+    count = counted.sum(-1)
+    low, high = pick(ordered, (count - 1).clamp(min=0) // 2), pick(ordered, count // 2)
+    return torch.where(count > 0, (low + high) / 2, math.nan)

@@ -4,11 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch._core.options import PULSE_BAND_HZ
+from rppg_torch._core.series import ramp, sample
 from rppg_torch.functional._filters import resample
-from rppg_torch.functional._series import ramp, sample
 
 CLOCK_FPS = 30.0  # shared, so that videos of any rate go into one batch
 GAP_S = 0.5  # frames further apart than this are not joined up
+USABLE_SHARE = 0.45  # of the frame rate; closer to a half, a rhythm mixes with its alias
 CHUNK_VALUES = 2**20
 
 
@@ -22,6 +24,7 @@ class Clock:
         self.start_s = time_s[0]
         self.duration_s = time_s[-1] - time_s[0] + 1 / self.video_fps
         self.samples = max(round(self.duration_s * CLOCK_FPS), 1)
+        self.top_hz = min(PULSE_BAND_HZ[1], USABLE_SHARE * self.video_fps)
 
     def present(self, time_s: list[float]) -> Tensor:
         """Mark the samples that frames at `time_s` cover."""

@@ -1,0 +1,19 @@
+"""The types and defaults of options that a function shares with its Module and the pipeline."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from torch import Tensor
+
+Band = tuple[float, float]
+Frequencies = Tensor | Sequence[float]
+Taper = Literal["hann", "hamming", "boxcar"]
+Reduction = Literal["mean", "sum", "none"]
+Model = Literal["mm1", "mm2", "mm3"]
+Width = Literal["wide", "narrow"]
+Selector = Literal["fusion", "peak", "snr", "mm1", "mm2", "mm3"] | int
+
+PULSE_BAND_HZ = (0.65, 4.0)  # 39 to 240 bpm (Bousefsaf 2016)
+MAP_BAND_HZ = (45 / 60, 200 / 60)  # Rustand 2012
+BREATHING_BAND_HZ = (0.055, 0.75)  # Rustand 2012
+STEP_BPM = 3.0  # the usual change of a heart rate in a second

@@ -1,0 +1,21 @@
+"""Keeping tensors on their device, and in enough precision."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+TINY = 1e-18  # guards divisions; its square is still a normal float32
+
+
+def like(values: Any, other: Tensor) -> Tensor:
+    """Return `values` on `other`'s device, in its real dtype."""
+    dtype = other.real.dtype if other.is_complex() else other.dtype
+    if isinstance(values, Tensor):
+        return values.to(other.device, dtype)
+    return torch.tensor(values, dtype=dtype).to(other.device)
+
+
+def precise(value: Tensor) -> Tensor:
+    """Return `value` in the widest float that its device has."""
+    return value.float() if value.device.type == "mps" else value.double()

@@ -1,0 +1,30 @@
+"""Each frame's time and main face, for random access later."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from rppg_torch.faces.detectors import Detector, side_of
+from rppg_torch.faces.tracking import Track, Tracker
+from rppg_torch.video.clips import FrameIndex
+from rppg_torch.video.files import FileReader
+from rppg_torch.video.sources import open_source
+
+
+def index_frames(path: Path, fps: float | None, detector: Detector) -> FrameIndex:
+    tracker, time_s, stamps = Tracker(detector, everyone=False), [], []
+    faces: dict[Track, dict[int, np.ndarray]] = defaultdict(dict)
+    with open_source(path, fps=fps) as reader:
+        for index, frame in enumerate(reader.frames()):
+            time_s.append(frame.time_s)
+            stamps.append(reader.stamp if isinstance(reader, FileReader) else None)
+            for track in tracker.update(frame):
+                faces[track][index] = track.box
+    boxes = np.full((len(time_s), 4), np.nan)
+    believed = [seen for track, seen in faces.items() if track.believed]
+    if believed:
+        main = max(believed, key=lambda seen: sum(side_of(box) for box in seen.values()))
+        boxes[list(main)] = list(main.values())
+    ordered = None not in stamps and (np.diff(np.array(stamps)) > 0).all()
+    return FrameIndex(np.array(time_s), boxes, np.array(stamps) if ordered else None, fps)

@@ -1,0 +1,43 @@
+"""Which cells are skin. The region's own colour decides, so no tone is favoured."""
+
+import torch
+from torch import Tensor
+
+from rppg_torch._core.pixels import DARK
+from rppg_torch._core.series import ramp
+
+HUE_SIGMA, SHADE_SIGMA = 0.06, 0.4  # how far skin strays from the face's own colour, in log units
+CENTER_SIGMA = 0.2  # of the box: its edges show hair and background
+REDDISH = 0.05  # skin of every tone has more red than green, by at least this in log units
+OTHER_VOTE = 0.02  # of a cell that is not reddish, which decides only in grey video
+MAX_DISTANCE = 30.0  # squared standard deviations; keeps every weight above zero
+
+
+def mean_color(cells: Tensor, present: Tensor) -> Tensor:
+    """Average `(..., rows, cols, 3, T)` over the samples in `present`, `(..., T)`."""
+    share = present / present.sum(-1, keepdim=True).clamp(min=1)
+    return (cells.flatten(-4, -2) @ share.unsqueeze(-1)).reshape(cells.shape[:-1])
+
+
+def _weighted_median(values: Tensor, weights: Tensor) -> Tensor:
+    ordered, order = values.sort(-1)
+    share = weights.expand_as(order).gather(-1, order).cumsum(-1)
+    return ordered.gather(-1, (share < share[..., -1:] / 2).sum(-1, keepdim=True))
+
+
+def skin_weights(color: Tensor) -> Tensor:
+    """Weigh `(..., rows, cols, 3)` mean colours by their likeness to the central, reddish cells.
+
+    Returns:
+        `(..., rows * cols)`, in 0-1.
+    """
+    rows, cols = color.shape[-3:-1]
+    y, x = ((ramp(size, color) + 0.5) / size - 0.5 for size in (rows, cols))
+    central = torch.exp(-(y.unsqueeze(-1).square() + x.square()) / (2 * CENTER_SIGMA**2)).flatten()
+    logs = (color.clamp(min=0) + DARK).log().flatten(-3, -2).mT  # (..., 3, cells)
+    votes = central * (OTHER_VOTE + (logs[..., 0, :] > logs[..., 1, :] + REDDISH))
+    offset = logs - _weighted_median(logs, votes.unsqueeze(-2))
+    shade = offset.mean(-2)  # (..., cells)
+    hue = (offset - shade.unsqueeze(-2)).square().sum(-2)
+    distance = hue / HUE_SIGMA**2 + shade.square() / SHADE_SIGMA**2
+    return torch.exp(-distance.clamp(max=MAX_DISTANCE) / 2)

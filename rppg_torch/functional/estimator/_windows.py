@@ -1,0 +1,107 @@
+"""Each method's rate in the windows that the user asked for, and for the whole recording."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rppg_torch._core.precision import precise
+from rppg_torch._core.results import Rate, Windows
+from rppg_torch._core.series import median_of, take_windows, window_sizes
+from rppg_torch.functional._ridge import gated_peaks
+from rppg_torch.functional._spectral import refine, spectrogram, strongest_peak
+from rppg_torch.functional.estimator import _grid
+from rppg_torch.functional.estimator._clock import CLOCK_FPS
+from rppg_torch.functional.estimator._confidence import RIGHT_BPM
+
+if TYPE_CHECKING:
+    from rppg_torch.functional.methods import Method
+
+RELIABLE_CONFIDENCE = 0.9
+RELIABLE_PRESENT = 0.75  # of a window
+RELIABLE_SHARE = 0.5  # of the measured windows, for the whole to be reliable
+TRACKER_SIGMA_BPM = 0.5  # softens the edge of "agrees with the tracker"
+CHUNK_WINDOWS = 256  # bounds the memory of a method that is fitted to each window
+
+
+def rewindow(values: Tensor, samples: int, window_s: float, hop_s: float) -> Tensor:
+    """Average `(..., windows)` values of the tracker's own windows over each of the user's."""
+    first = _grid.centers_s(samples, _grid.WINDOW_S, _grid.HOP_S, values)[0]
+    position = (_grid.centers_s(samples, window_s, hop_s, values) - first) / _grid.HOP_S
+    reach = max(window_s - _grid.WINDOW_S, 0) / 2 / _grid.HOP_S
+    low, high = (
+        (position + r).round().long().clamp(0, values.shape[-1] - 1) for r in (-reach, reach)
+    )
+    total = pad(precise(values), (1, 0)).cumsum(-1)
+    sums = total.index_select(-1, high + 1) - total.index_select(-1, low)
+    return (sums / (high + 1 - low)).to(values.dtype)
+
+
+def window_powers(
+    method: Method,
+    cells: Tensor,
+    pulse: Tensor,
+    window_s: float,
+    hop_s: float,
+    options: Mapping[str, Any],
+) -> Tensor:
+    """Return the spectra, `(..., windows, F)`, from which the method reads its rates."""
+    freqs = _grid.rate_grid(pulse)
+    windowing: dict[str, Any] = {"fps": CLOCK_FPS, "window_s": window_s, "hop_s": hop_s}
+    if method.spectra:
+        return method.spectra(cells, freqs, method.band_hz, **windowing)
+    if not method.by_window:
+        return spectrogram(pulse, freqs_hz=freqs, taper=method.taper, **windowing).mT
+    count = pulse.shape[-1]
+    sizes = window_sizes(count, CLOCK_FPS, window_s, hop_s)
+    index = torch.arange(count, device=pulse.device).unfold(0, *sizes)
+    waves = [
+        method.waveform(take_windows(cells, part), CLOCK_FPS, **options)
+        for part in index.split(CHUNK_WINDOWS)
+    ]
+    power = spectrogram(torch.cat(waves, -2), freqs_hz=freqs, taper=method.taper, **windowing)
+    return power.squeeze(-1)
+
+
+def peak_rates(
+    method: Method, power: Tensor, measured: Tensor, top_hz: float, hop_s: float
+) -> Tensor:
+    """Read `(B, windows, F)` spectra by the method's own rule."""
+    band = _grid.band_slice(method.band_hz[0], min(method.band_hz[1], top_hz))
+    power, freqs = power[..., band], _grid.rate_grid(power)[band]
+    if math.isinf(method.gate[0]):
+        return 60 * refine(power, freqs, strongest_peak(power))
+    limit_bpm, limit_share = (limit * max(hop_s, 1) for limit in method.gate)
+    return gated_peaks(power, freqs, limit_bpm, limit_share, measured)
+
+
+def measured_windows(present: Tensor) -> Tensor:
+    """Mark the windows that are present enough; if none is, the fullest ones."""
+    return (present >= present.amax(-1, keepdim=True).clamp(max=_grid.MIN_PRESENT)) & (present > 0)
+
+
+def judge_windows(
+    time_s: Tensor, bpm: Tensor, tracked_bpm: Tensor, confidence: Tensor, present: Tensor
+) -> Windows:
+    """Believe any method's `bpm` only as far as it agrees with the tracked ridge."""
+    measured = measured_windows(present)
+    agrees = torch.sigmoid((RIGHT_BPM - (bpm - tracked_bpm).abs()) / TRACKER_SIGMA_BPM)
+    confidence = confidence * agrees * measured
+    reliable = (confidence >= RELIABLE_CONFIDENCE) & (present >= RELIABLE_PRESENT)
+    return Windows(
+        time_s.expand_as(bpm), torch.where(measured, bpm, math.nan), confidence, reliable
+    )
+
+
+def judge_whole(pulse: Tensor, windows: Windows) -> Rate:
+    measured = windows.bpm.isfinite()
+    enough = windows.reliable.sum(-1) >= RELIABLE_SHARE * measured.sum(-1)
+    reliable = enough & measured.any(-1)
+    counted = torch.where(reliable.unsqueeze(-1), windows.reliable, measured)
+    confidence = -torch.where(measured, -windows.confidence, math.nan).nanmedian(-1).values
+    return Rate(pulse, median_of(windows.bpm, counted), confidence.nan_to_num(), reliable, windows)
