@@ -18,6 +18,7 @@ import torch
 from sklearn.linear_model import LogisticRegression
 
 from benchmarks import conditions
+from rppg_torch._core.devices import CPU
 from rppg_torch.collection._references import read_reference
 from rppg_torch.collection._scoring import reference_rates
 from rppg_torch.faces.template import Template
@@ -31,7 +32,7 @@ from rppg_torch.functional.estimator import (
     _spectra,
 )
 from rppg_torch.functional.estimator._windows import RELIABLE_CONFIDENCE
-from rppg_torch.pipeline.scanning import CPU, scan_source
+from rppg_torch.pipeline.scanning import scan_source
 from rppg_torch.pipeline.settings import Settings
 
 OFF = 1e6

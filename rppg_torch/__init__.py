@@ -6,12 +6,17 @@ from typing import TYPE_CHECKING, Any
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoError, VideoWarning
 
 if TYPE_CHECKING:
+    from rppg_torch.faces.people import track_faces
     from rppg_torch.pipeline.analysis import analyze, analyze_each
     from rppg_torch.pipeline.live import Live
     from rppg_torch.pipeline.measurement import Measurement
+    from rppg_torch.pipeline.traces import analyze_traces
+    from rppg_torch.video.clip import Clip
+    from rppg_torch.video.reading import read_video, stream_video
 
 __version__ = "0.1.0"
 __all__ = [
+    "Clip",
     "Live",
     "Measurement",
     "NoFaceError",
@@ -21,14 +26,23 @@ __all__ = [
     "VideoWarning",
     "analyze",
     "analyze_each",
+    "analyze_traces",
+    "read_video",
+    "stream_video",
+    "track_faces",
 ]
 
 # Loaded on first use, so that `rppg-torch --help` needs no torch and `functional` no decoder.
 _HOMES = {
-    "analyze": "analysis",
-    "analyze_each": "analysis",
-    "Live": "live",
-    "Measurement": "measurement",
+    "analyze": "pipeline.analysis",
+    "analyze_each": "pipeline.analysis",
+    "analyze_traces": "pipeline.traces",
+    "Clip": "video.clip",
+    "Live": "pipeline.live",
+    "Measurement": "pipeline.measurement",
+    "read_video": "video.reading",
+    "stream_video": "video.reading",
+    "track_faces": "faces.people",
 }
 _PACKAGES = ("collection", "functional", "nn", "report", "synthetic")
 
@@ -36,7 +50,7 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         if name in _HOMES:
-            return getattr(importlib.import_module(f"{__name__}.pipeline.{_HOMES[name]}"), name)
+            return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
         if name in _PACKAGES:
             return importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

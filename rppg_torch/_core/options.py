@@ -6,6 +6,8 @@ from typing import Literal
 from torch import Tensor
 
 Band = tuple[float, float]
+Fps = float | Tensor  # `operation` calls most functions once for each rate, with a float
+Lengths = Tensor | Sequence[int]
 Frequencies = Tensor | Sequence[float]
 Taper = Literal["hann", "hamming", "boxcar"]
 Reduction = Literal["mean", "sum", "none"]
@@ -17,3 +19,5 @@ PULSE_BAND_HZ = (0.65, 4.0)  # 39 to 240 bpm (Bousefsaf 2016)
 MAP_BAND_HZ = (45 / 60, 200 / 60)  # Rustand 2012
 BREATHING_BAND_HZ = (0.055, 0.75)  # Rustand 2012
 STEP_BPM = 3.0  # the usual change of a heart rate in a second
+MIN_DURATION_S = 4.0  # under three beats at 40 bpm
+MIN_WINDOW_S = 2.0  # a beat and a bit at that rate

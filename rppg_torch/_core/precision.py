@@ -13,7 +13,7 @@ def like(values: Any, other: Tensor) -> Tensor:
     dtype = other.real.dtype if other.is_complex() else other.dtype
     if isinstance(values, Tensor):
         return values.to(other.device, dtype)
-    return torch.tensor(values, dtype=dtype).to(other.device)
+    return torch.tensor(values, dtype=dtype, device="cpu").to(other.device, non_blocking=True)
 
 
 def precise(value: Tensor) -> Tensor:

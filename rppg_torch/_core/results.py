@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -108,3 +109,7 @@ class Rate:
     """``(...)``, whether at least half of the measured windows are."""
     windows: Windows
     """Each field is ``(..., windows)``."""
+
+
+for _result in (Windows, Rate):  # so that `vmap`, `compile` and `tree_map` can take them apart
+    torch.export.register_dataclass(_result, serialized_type_name=f"rppg_torch.{_result.__name__}")

@@ -11,12 +11,21 @@ TOLERANCE = 1e-3  # between a kernel and the definition
 _trusted: dict[tuple[object, ...], bool] = {}  # whether each GPU variant matched on first use
 
 
+def is_transformed() -> bool:
+    """Say whether a compiler, a tracer, `vmap` or `func.grad` is following the computation."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_free_to_read(values: Tensor) -> bool:
+    """Say whether `values` are real bytes on the CPU, so that a look at them stalls nothing."""
+    return not is_transformed() and type(values) in (Tensor, torch.nn.Parameter) and values.is_cpu
+
+
 def is_plain_cpu(values: Tensor) -> bool:
     """Say whether `values` are real bytes on the CPU whose use nothing records."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    recorded = values.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(values)
-    return type(values) is Tensor and values.is_cpu and not recorded
+    return is_free_to_read(values) and not values.requires_grad
 
 
 def large_empty(shape: tuple[int, ...], other: Tensor) -> Tensor:
@@ -34,7 +43,7 @@ def fused_sums(
 ) -> Tensor | None:
     """Return `definition(frames, boxes, None)` from a kernel, or None if none applies."""
     is_real = type(frames) is Tensor and type(boxes) is Tensor  # a fake tensor has no bytes
-    if frames.is_floating_point() or not is_real or not len(frames) or torch.jit.is_tracing():
+    if frames.is_floating_point() or not is_real or not len(frames):
         return None
     if frames.device.type == "cpu":
         from rppg_torch._kernels import cpu
@@ -63,8 +72,9 @@ def checked_gpu_sums(
         if variant not in _trusted:
             # Random colours, since the user's first frames may be black and prove nothing.
             seeded, peak = torch.Generator().manual_seed(0), torch.iinfo(frames.dtype).max
-            probe = torch.randint(peak + 1, (2, 3, 48, 64), generator=seeded).to(frames)
-            box = torch.tensor([[[-1.5, 2.25, 60.5, 45.75]]] * 2).to(boxes)
+            probe = torch.randint(peak + 1, (2, 3, 48, 64), generator=seeded, device="cpu")
+            probe = probe.to(frames)
+            box = boxes.new_tensor([[[-1.5, 2.25, 60.5, 45.75]]] * 2)
             found, wanted = cuda.sums(probe, box, grid, luv, skin), definition(probe, box, None)
             torch.testing.assert_close(found, wanted, atol=TOLERANCE, rtol=TOLERANCE)
             _trusted[variant] = True

@@ -91,6 +91,18 @@ def rgb_means(
                 )
 
 
+@inline
+def _read_line(row: np.ndarray, left: int, width: int, shift: int, out: np.ndarray) -> None:
+    """Fill `out` with the samples under the pixels from `left` on, `2 ** shift` pixels to each."""
+    if shift == 0 and 0 <= left <= width - len(out):  # the usual case, which is vectorised
+        inside = row[left:]
+        for col in range(np.uint64(len(out))):
+            out[col] = inside[col]
+    else:
+        for k in range(len(out)):
+            out[np.uint64(k)] = row[np.uint64(min(max(left + k, 0), width - 1) >> shift)]
+
+
 @kernel
 def rgb_crop(
     planes: tuple[np.ndarray, ...],
@@ -106,25 +118,31 @@ def rgb_crop(
     across = round(math.log2(widths[0] / widths[1]))
     down = round(math.log2(height / planes[1].shape[0]))
     lines = np.empty((3, count), np.float32)
+    first, second, third = lines[0], lines[1], lines[2]
     for row in range(out.shape[1]):
         y = min(max(top + row, 0), height - 1)
-        first, second, third = planes[0][y], planes[1][y >> down], planes[2][y >> down]
-        for col in range(count):
-            x = min(max(left + col, 0), widths[0] - 1)
-            lines[0, col] = first[x]
-            lines[1, col] = second[x >> across]
-            lines[2, col] = third[x >> across]
+        _read_line(planes[0][y], left, widths[0], 0, lines[0])
+        if row == 0 or y % (1 << down) == 0:  # a row of chroma serves several
+            _read_line(planes[1][y >> down], left, widths[0], across, lines[1])
+            _read_line(planes[2][y >> down], left, widths[0], across, lines[2])
         for k in range(3):
             a, b = np.float32(matrix[k, 0] * peak), np.float32(matrix[k, 1] * peak)
             c, d = np.float32(matrix[k, 2] * peak), np.float32(matrix[k, 3] * peak + 0.5)
-            for col in range(count):
-                value = a * lines[0, col] + b * lines[1, col] + c * lines[2, col] + d
-                out[k, row, col] = np.int32(min(max(value, np.float32(0)), np.float32(peak)))
+            target = out[k, row]
+            for col in range(np.uint64(count)):
+                value = a * first[col] + b * second[col] + c * third[col] + d
+                target[col] = np.int32(min(max(value, np.float32(0)), np.float32(peak)))
 
 
 @kernel
 def align(
-    plane: np.ndarray, width: int, box: np.ndarray, solver: np.ndarray, weights: np.ndarray
+    plane: np.ndarray,
+    width: int,
+    box: np.ndarray,
+    solver: np.ndarray,
+    weights: np.ndarray,
+    max_shift: float,
+    max_zoom: float,
 ) -> float:
     """Move and scale `box` in place onto a template, and return their correlation.
 
@@ -143,9 +161,9 @@ def align(
             found[k] = total
         if not found[3] > 1e-6:
             return 0.0
-        dx = min(max(found[0] / found[3], -2.0), 2.0)
-        dy = min(max(found[1] / found[3], -2.0), 2.0)
-        zoom = min(max(found[2] / found[3], -0.05), 0.05) * side / 2
+        dx = min(max(found[0] / found[3], -max_shift), max_shift)
+        dy = min(max(found[1] / found[3], -max_shift), max_shift)
+        zoom = min(max(found[2] / found[3], -max_zoom), max_zoom) * side / 2
         cell = (box[2] - box[0]) / side
         box[0] -= (dx - zoom) * cell
         box[1] -= (dy - zoom) * cell

@@ -1,18 +1,23 @@
-"""measure one video"""
+"""measure one video, or a table of traces"""
 
 import argparse
 import os
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rppg_torch.cli import _options as options
 from rppg_torch.cli._terminal import progress_bar, say
+
+if TYPE_CHECKING:
+    from rppg_torch.pipeline.measurement import Measurement
+    from rppg_torch.pipeline.settings import Settings
 
 REPORT_CELLS = 20  # along the region's longer side, unless --map-cell is given
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", help="a video, or a folder of images")
+    parser.add_argument("source", help="a video, a folder of images, or a CSV of r, g, b or ppg")
     options.add(parser, "--method", "--option")
     options.add(
         parser, "--roi", action="append", help=options.FLAGS["--roi"]["help"] + "; may be repeated"
@@ -21,6 +26,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--all-faces", action="store_true", help="measure everyone, from left to right"
     )
     options.add(parser, *options.READING, "--json")
+    parser.add_argument("--start", type=float, default=0.0, metavar="S", help="from this second on")
+    parser.add_argument("--stop", type=float, metavar="S", help="up to this second")
     parser.add_argument(
         "--map-cell", type=options.count, metavar="PX", help="map the pulse over cells of this size"
     )
@@ -32,8 +39,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def execute(arguments: argparse.Namespace) -> int:
+def _measure(arguments: argparse.Namespace, settings: "Settings") -> list["Measurement"]:
+    from rppg_torch._core.devices import parse_device
+    from rppg_torch.collection import _traces
     from rppg_torch.pipeline.analysis import measure
+
+    source = Path(arguments.source)
+    if source.suffix.lower() in _traces.SUFFIXES and not source.is_dir():
+        if arguments.roi or arguments.all_faces or arguments.map_cell or arguments.face_model:
+            arguments.parser.error("a table of traces has no picture, so no regions, faces or map")
+        return [_traces.measure_traces(source, settings, parse_device(arguments.device))]
+    with progress_bar("Seconds read") as progress:
+        return measure(arguments.source, settings, arguments.device, progress)
+
+
+def execute(arguments: argparse.Namespace) -> int:
     from rppg_torch.report import _data, _words, write_html
 
     outputs = (arguments.csv, arguments.signals, arguments.report, arguments.save)
@@ -46,12 +66,13 @@ def execute(arguments: argparse.Namespace) -> int:
         options=dict(arguments.option),
         rois=rois,
         everyone=arguments.all_faces,
+        start_s=arguments.start,
+        stop_s=arguments.stop,
         map_cell_px=arguments.map_cell,
         map_cells=REPORT_CELLS if arguments.report else None,
         **options.reading(arguments),
     )
-    with progress_bar("Seconds read") as progress:
-        found = measure(arguments.source, settings, arguments.device, progress)
+    found = _measure(arguments, settings)
     for warning in found[0].warnings:
         say(f"rppg-torch: warning: {warning}", sys.stderr)
     for line in [_data.to_json(_data.describe(found))] if arguments.json else _words.summary(found):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from rppg_torch._core.checks import check_choice
+from rppg_torch._core.devices import Device, parse_device
 from rppg_torch._extras import require
 from rppg_torch.collection._inputs import PathLike, find_videos
 from rppg_torch.collection._local import measure_locally
@@ -16,7 +17,8 @@ from rppg_torch.collection._store import Row, Store, file_state
 from rppg_torch.collection._workers import usable_cores
 from rppg_torch.errors import RppgError
 from rppg_torch.faces.detectors import make_detector
-from rppg_torch.pipeline.settings import Device, Roi, Settings, parse_device
+from rppg_torch.pipeline.rois import Roi
+from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.sources import Decoder
 
 TIMEOUT_S = 600.0

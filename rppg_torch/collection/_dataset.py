@@ -15,7 +15,7 @@ from rppg_torch.collection._references import read_reference
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoWarning
 from rppg_torch.faces.detectors import make_detector
 from rppg_torch.faces.index import index_frames
-from rppg_torch.video.clips import FrameIndex, read_clip
+from rppg_torch.video.random_access import FrameIndex, read_clip
 from rppg_torch.video.sources import Decoder, check_options
 
 EDGE_S = 0.1  # a frame this near the reference's first or last sample still has one
@@ -128,10 +128,11 @@ class ClipDataset(Dataset[dict[str, Tensor]]):
             for frame, box in zip(clip, frames.boxes[part], strict=True)
         ]
         time_s = frames.time_s[part]
+        fps = (len(time_s) - 1) / (time_s[-1] - time_s[0])
         return {
             "video": torch.from_numpy(np.stack(faces)).clamp_(0, 1),
-            "ppg": torch.tensor(ppg[part], dtype=torch.float32),
-            "time_s": torch.tensor(time_s, dtype=torch.float32),
-            "fps": torch.tensor((len(time_s) - 1) / (time_s[-1] - time_s[0]), dtype=torch.float32),
-            "recording": torch.tensor(which),
+            "ppg": torch.from_numpy(ppg[part]).float(),
+            "time_s": torch.from_numpy(time_s).float(),
+            "fps": torch.tensor(fps, dtype=torch.float32, device="cpu"),
+            "recording": torch.tensor(which, device="cpu"),
         }

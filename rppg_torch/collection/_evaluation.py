@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rppg_torch._core.devices import Device, parse_device
 from rppg_torch.collection import _scoring as scoring
 from rppg_torch.collection._batch import TIMEOUT_S, check_run
 from rppg_torch.collection._inputs import PathLike
@@ -16,7 +17,8 @@ from rppg_torch.collection._references import read_reference
 from rppg_torch.collection._workers import usable_cores
 from rppg_torch.errors import RppgError
 from rppg_torch.pipeline.measurement import Measurement
-from rppg_torch.pipeline.settings import Device, Roi, Settings, parse_device
+from rppg_torch.pipeline.rois import Roi
+from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.reader import MAX_DURATION_S
 from rppg_torch.video.sources import Decoder
 

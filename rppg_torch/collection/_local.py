@@ -9,7 +9,7 @@ import torch
 from rppg_torch.collection._outcome import Failure, Job, Outcome
 from rppg_torch.collection._workers import scan_all
 from rppg_torch.pipeline.estimation import estimate
-from rppg_torch.pipeline.scanning import Scan
+from rppg_torch.pipeline.scan import Scan
 
 BATCH_VIDEOS = {"cpu": 4, "other": 64}  # a CPU gains little from more, and its cache is small
 BATCH_WAIT_S = 2.0  # no scan waits longer for company, so little is lost if the run is killed

@@ -40,20 +40,25 @@ class Reference(NamedTuple):
         return self.time_s
 
 
-def _rising(path: Path, lines: list[int], time: np.ndarray) -> np.ndarray:
+def rising(path: Path, lines: list[int], time: np.ndarray) -> np.ndarray:
     if len(back := np.flatnonzero(np.diff(time) < 0)):
         raise RppgError(f"{path}, line {lines[back[0] + 1]}: time runs backwards; sort the rows")
     return time
+
+
+def in_seconds(time: np.ndarray) -> np.ndarray:
+    """A PPG is sampled 2 to 2,000 times a second, which leaves one possible unit."""
+    stamps, repeats = np.unique(time, return_counts=True)  # a coarse clock repeats itself
+    step = np.median(np.diff(stamps) / repeats[:-1]) if len(stamps) > 1 else 0
+    return time / next((unit for unit in (1, 1e3, 1e6) if step / unit < 0.5), 1e9)
 
 
 def _from_table(table: Table) -> Reference:
     ppg, column = table.numbers(table.column(PPG_COLUMNS) or 0), table.column(TIME_COLUMNS)
     if column is None or len(ppg) < MIN_SAMPLES:
         return Reference(table.path, ppg, None, per_frame=True)
-    time = _rising(table.path, [line for line, _ in table.rows], table.numbers(column))
-    # A PPG is sampled 2 to 2,000 times a second, which leaves one possible unit.
-    step = (time[-1] - time[0]) / (len(time) - 1)
-    time = time / next((unit for unit in (1, 1e3, 1e6) if step / unit < 0.5), 1e9)
+    time = rising(table.path, [line for line, _ in table.rows], table.numbers(column))
+    time = in_seconds(time)
     return Reference(table.path, ppg, time if time[0] < 1 else time - time[0])
 
 
@@ -75,7 +80,7 @@ def _from_text(path: Path) -> Reference:
             )
         return Reference(path, ppg, np.maximum.accumulate(time_s), per_frame=True)
     if is_dump and columns == 4:  # UBFC-rPPG 1: milliseconds, the rate, SpO2 and the PPG
-        time_ms = _rising(path, [line for line, _ in rows], table.numbers(0))
+        time_ms = rising(path, [line for line, _ in rows], table.numbers(0))
         return Reference(path, table.numbers(3), time_ms / 1000)
     if columns > 1 or is_dump:
         raise RppgError(

@@ -15,6 +15,7 @@ from rppg_torch._files import atomic, write_csv
 from rppg_torch.collection._outcome import Failure
 from rppg_torch.errors import RppgError
 from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.rois import Shape
 from rppg_torch.pipeline.settings import Settings
 
 FORMAT, VERSION = "rppg-torch collection", 1
@@ -36,6 +37,10 @@ class Row(NamedTuple):
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode("utf-8", "surrogateescape")).hexdigest()[:20]
+
+
+def _recorded(option: Any) -> Any:
+    return option.digest() if isinstance(option, Shape) else option.tolist()
 
 
 def file_state(source: str | os.PathLike[str]) -> list[int] | None:
@@ -62,7 +67,7 @@ class Store:
             k: v for k, v in options.items() if (v or None) != (getattr(Settings(), k) or None)
         }
         changed = {k: float(v) if type(v) is int else v for k, v in changed.items()}
-        self._options = json.loads(json.dumps(changed, default=lambda value: value.tolist()))
+        self._options = json.loads(json.dumps(changed, default=_recorded))
         folder.mkdir(parents=True, exist_ok=True)
         self._check_format(folder / "collection.json")
 

@@ -200,7 +200,7 @@ def numeric_rows(path: Path, text: str, *, single: bool = False) -> list[Row]:
     while first and not re.search("[0-9]", first[0]):
         first = first.re.search(text, first.end() + 1)
     if first is None:
-        raise RppgError(f"{path} has no row of numbers; check that it is the reference")
+        raise RppgError(f"{path} has no row of numbers; check that it is the right file")
     line = first[0].strip()
     delimiter = next((mark for mark in "\t;|" if mark in line), None)
     if delimiter is None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from rppg_torch.faces.detectors import Detector, side_of
 from rppg_torch.faces.tracking import Track, Tracker
-from rppg_torch.video.clips import FrameIndex
 from rppg_torch.video.files import FileReader
+from rppg_torch.video.random_access import FrameIndex
 from rppg_torch.video.sources import open_source
 
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 
+from rppg_torch._core.template import MAX_SHIFT_CELLS, MAX_ZOOM, SIDE, log_weight
 from rppg_torch._kernels import planes as kernels
 from rppg_torch.video.frame import Frame
 
-SIDE = 24  # cells: enough for eyes, nose and mouth, and coarse enough for fast motion
 _Y, _X = np.mgrid[:SIDE, :SIDE] - (SIDE - 1) / 2
-# The box's corners show background, which does not move with the face.
-_WEIGHTS = np.exp(-((_X / (0.36 * SIDE)) ** 4) - (_Y / (0.46 * SIDE)) ** 4).ravel()
+_WEIGHTS = np.exp(log_weight(_X, _Y)).ravel()
 _WEIGHTS /= _WEIGHTS.sum()
 
 
@@ -28,4 +27,6 @@ class Template:
 
     def align(self, frame: Frame, box: np.ndarray) -> float:
         """Move `box` in place to where it looks most like the template; return the correlation."""
-        return kernels.align(frame.planes[0], frame.width, box, self._solver, _WEIGHTS)
+        return kernels.align(
+            frame.planes[0], frame.width, box, self._solver, _WEIGHTS, MAX_SHIFT_CELLS, MAX_ZOOM
+        )

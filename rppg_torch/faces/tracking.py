@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from rppg_torch._core.template import LOST_BELOW, MOMENTUM, RENEW_BELOW
 from rppg_torch.faces.detectors import Detector, overlap, side_of
 from rppg_torch.faces.template import Template
 from rppg_torch.video.frame import Frame
@@ -20,8 +21,6 @@ LARGER_FACE_S = 10.0  # between searches for a larger face, when only the larges
 CHECK_S = 2.0  # between detections of a known face whose look has changed, and so may have drifted
 TRIAL_S = 0.2  # between detections of a face that is not yet believed
 TRIAL_HITS = 3  # detections that make a face believed, unless as many misses come first
-RENEW_BELOW = 0.9  # correlation with the template under which a new one is taken
-LOST_BELOW = 0.5  # correlation under which a patch is no longer the face
 SAME_PERSON = 0.85  # correlation above which a face that returns elsewhere is a known one
 DRIFT = 0.12  # of the side; a detection nearer than this to the box is only jitter
 GLIDE_S = 1.0  # drift is corrected this slowly, to stay below the pulse's band
@@ -62,7 +61,7 @@ class Track:
             else:
                 self.restart(frame, found)
             return
-        self._velocity, self._pose = (pose - self._pose) * 0.5, pose
+        self._velocity, self._pose = (pose - self._pose) * MOMENTUM, pose
         if self._gliding:
             share = 1 - math.exp((self.seen_s - frame.time_s) / GLIDE_S)
             self._aim += share * (self._goal - self._aim)

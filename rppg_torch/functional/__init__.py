@@ -2,6 +2,10 @@
 
 Video is ``(..., T, 3, H, W)``, boxes ``(..., T or 1, R, 4)``, traces ``(..., C, T)`` and a signal
 ``(..., T)``. Results keep the input's device and floating dtype.
+
+Any ``fps`` may be a tensor with a value for each item. That and ``lengths`` align with the first
+dimensions, so ``(B,)`` serves ``(B, R, T)``, and each item's result is what it would be alone.
+A result that depends on a NaN sample is NaN.
 """
 
 from rppg_torch.functional._beats import beat_times, variability
@@ -9,15 +13,18 @@ from rppg_torch.functional._color import rgb_to_luv, rgb_to_ycbcr, skin_mask
 from rppg_torch.functional._delay import phase_delay
 from rppg_torch.functional._extract import extract_pulse
 from rppg_torch.functional._filters import bandpass, detrend, resample, split_bands
+from rppg_torch.functional._following import track_boxes
 from rppg_torch.functional._losses import negative_pearson_loss, snr_loss
 from rppg_torch.functional._maps import pulsatility_map
 from rppg_torch.functional._markov import fit_markov
+from rppg_torch.functional._measure import measure, track_rate
 from rppg_torch.functional._pool import pool
 from rppg_torch.functional._projections import chrom, lgi, omit, pbv, pos
+from rppg_torch.functional._rates import heart_rate, respiration_rate, snr
 from rppg_torch.functional._ridge import track_ridge
 from rppg_torch.functional._selection import blend_components, select_component
 from rppg_torch.functional._separation import fastica, jade, pca
-from rppg_torch.functional._spectral import heart_rate, respiration_rate, snr, spectrogram, stft
+from rppg_torch.functional._spectral import spectrogram, stft
 from rppg_torch.functional._wavelets import cwt, icwt, pulse_amplitude, wavelet_filter
 
 __all__ = [
@@ -34,6 +41,7 @@ __all__ = [
     "icwt",
     "jade",
     "lgi",
+    "measure",
     "negative_pearson_loss",
     "omit",
     "pbv",
@@ -54,6 +62,8 @@ __all__ = [
     "spectrogram",
     "split_bands",
     "stft",
+    "track_boxes",
+    "track_rate",
     "track_ridge",
     "variability",
     "wavelet_filter",

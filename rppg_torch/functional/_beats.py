@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.checks import usable_band
-from rppg_torch._core.options import PULSE_BAND_HZ
+from rppg_torch._core.options import PULSE_BAND_HZ, Fps, Lengths
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import Variability
 from rppg_torch._core.series import is_peak, ramp, sample, vertex, window_sizes, zscore
@@ -45,7 +45,12 @@ def _upstrokes(slope: Tensor, period: Tensor, fps: float) -> Tensor:
 
 @operation("T")
 def beat_times(
-    signal: Tensor, *, fps: float, min_correlation: float = 0.9, max_beats: int | None = None
+    signal: Tensor,
+    *,
+    fps: Fps,
+    min_correlation: float = 0.9,
+    max_beats: int | None = None,
+    lengths: Lengths | None = None,
 ) -> Tensor:
     """Time each beat at its steepest upstroke, between samples.
 
@@ -55,6 +60,7 @@ def beat_times(
         min_correlation: A beat whose shape correlates less with the median beat is rejected.
         max_beats: The output's length. By default it fits the signal with most beats, which has
             to be read from the device.
+        lengths: Each item's samples before its padding.
 
     Returns:
         ``(..., beats)``, seconds from the first sample. A rejected beat is NaN in its place, and
@@ -65,6 +71,7 @@ def beat_times(
         >>> beats[3:6].round(decimals=2)
         tensor([3.5100, 4.5100, 5.5100])
     """
+    fps = float(fps)
     count = signal.shape[-1]
     wave = zscore(bandpass(signal, fps=fps, band_hz=SHAPE_BAND_HZ))
     slope = pad((wave[..., 2:] - wave[..., :-2]) / 2, (1, 1))[..., :count]
@@ -94,7 +101,7 @@ def _band_power(time_s: Tensor, values: Tensor, band_hz: tuple[float, float]) ->
     return parts.square().sum(0).sum((-2, -1))
 
 
-@operation("beats")
+@operation("beats", own_nan=True)
 def variability(beats_s: Tensor) -> Variability:
     """Summarise the intervals between beats. One that touches a rejected beat is not used.
 

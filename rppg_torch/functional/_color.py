@@ -3,16 +3,30 @@
 import torch
 from torch import Tensor
 
+from rppg_torch._core.pixels import FLOAT_CEILING
 from rppg_torch._core.precision import like
 from rppg_torch._kernels import colorimetry as c
+from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional._contract import operation
 
 PEAKS = {torch.uint8: 255, torch.uint16: 65535}
+SCALE_PROBE_STEP = 8  # pixels; a picture's scale shows in any few of them
 
 
 def check_pixels(video: Tensor) -> None:
     if video.dtype not in PEAKS and not video.is_floating_point():
         raise TypeError(f"expected uint8, uint16 or float pixels, got {video.dtype}")
+
+
+def check_scale(video: Tensor) -> None:
+    """Refuse floats in 0-255. Off the CPU a look would stall the device, so none is taken."""
+    if video.is_floating_point() and is_free_to_read(video) and video.numel():
+        probe = video.detach()[..., ::SCALE_PROBE_STEP, ::SCALE_PROBE_STEP].float()
+        level = float(probe.mean((-3, -2, -1)).nan_to_num(0, 0, 0).max())
+        if level > FLOAT_CEILING:
+            raise ValueError(
+                f"expected float pixels in 0-1, got a mean of {level:.3g}; divide by 255"
+            )
 
 
 def working_dtype(video: Tensor) -> torch.dtype:
@@ -26,7 +40,7 @@ def to_unit(video: Tensor) -> Tensor:
     return pixels / PEAKS[video.dtype] if video.dtype in PEAKS else pixels
 
 
-@operation(3, "H", "W", widen=False)
+@operation(3, "H", "W", pixels=True)
 def rgb_to_luv(video: Tensor) -> Tensor:
     """Convert sRGB to CIE L*u*v* under D65, with L* in 0-100.
 
@@ -37,6 +51,7 @@ def rgb_to_luv(video: Tensor) -> Tensor:
         >>> rgb_to_luv(torch.tensor([1.0, 0.0, 0.0]).view(3, 1, 1)).flatten().round()
         tensor([ 53., 175.,  38.])
     """
+    check_scale(video)
     rgb = to_unit(video)
     curved = ((rgb.clamp(min=c.SRGB_KNEE) + 0.055) / 1.055) ** 2.4
     red, green, blue = torch.where(rgb > c.SRGB_KNEE, curved, rgb / 12.92).unbind(-3)
@@ -50,12 +65,13 @@ def rgb_to_luv(video: Tensor) -> Tensor:
 
 
 def _ycbcr_levels(video: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    check_scale(video)
     red, green, blue = (to_unit(video) * 255).unbind(-3)
     luma = c.LUMA[0] * red + c.LUMA[1] * green + c.LUMA[2] * blue
     return luma, 128 + (blue - luma) / c.CB_SCALE, 128 + (red - luma) / c.CR_SCALE
 
 
-@operation(3, "H", "W", widen=False)
+@operation(3, "H", "W", pixels=True)
 def rgb_to_ycbcr(video: Tensor) -> Tensor:
     """Convert RGB to full-range BT.601 YCbCr: JPEG's 8-bit levels, divided by 255.
 
@@ -69,7 +85,7 @@ def rgb_to_ycbcr(video: Tensor) -> Tensor:
     return torch.stack(_ycbcr_levels(video), -3) / 255
 
 
-@operation(3, "H", "W", widen=False)
+@operation(3, "H", "W", pixels=True)
 def skin_mask(video: Tensor, *, softness: float = 0.0, bounds: Tensor | None = None) -> Tensor:
     """Mark skin: Y > 80, 77 < Cb < 127 and 133 < Cr < 173 (Bousefsaf 2016).
 
@@ -92,7 +108,7 @@ def skin_mask(video: Tensor, *, softness: float = 0.0, bounds: Tensor | None = N
     luma, cb, cr = _ycbcr_levels(video)
     limit = c.SKIN_BOUNDS if bounds is None else like(bounds, luma).unbind()
     margins = (luma - limit[0], cb - limit[1], limit[2] - cb, cr - limit[3], limit[4] - cr)
-    mask = torch.ones_like(luma)
+    mask = 1 + 0 * luma.detach()  # NaN stays NaN
     for margin in margins:
         mask = mask * (torch.sigmoid(margin / softness) if softness > 0 else margin > c.ON_BOUND)
     return mask

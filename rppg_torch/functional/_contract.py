@@ -3,64 +3,121 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_shape
+from rppg_torch.functional._batches import by_clock, item_fps, item_lengths, map_result, within
+from rppg_torch.functional._nan import with_nan, without_nan
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Dims = tuple[str | int, ...]
 
 HALF = (torch.float16, torch.bfloat16)
 
 
 def _widen(value: Any) -> Any:
-    if isinstance(value, Tensor) and (value.dtype in HALF or not _is_inexact(value)):
-        return value.float()
-    return value
+    if not isinstance(value, Tensor) or value.is_complex():
+        return value
+    return value if value.is_floating_point() and value.dtype not in HALF else value.float()
 
 
-def _is_inexact(value: Tensor) -> bool:
-    return value.is_floating_point() or value.is_complex()
+def _check_signs(given: dict[str, Any]) -> None:
+    for option in ("fps", "window_s", "hop_s"):
+        value = given.get(option)
+        if option == "fps" and isinstance(value, Tensor):
+            continue
+        if value is not None and not 0 < value < math.inf:
+            raise ValueError(f"{option} must be positive, got {value}")
 
 
-def _narrow(value: Any, dtype: torch.dtype) -> Any:
-    if isinstance(value, tuple):
-        return type(value)(*(_narrow(part, dtype) for part in value))
-    return value.to(dtype) if value.is_floating_point() else value
+def _mask_padding(given: dict[str, Any], item_dims: Mapping[str, Dims]) -> dict[str, Any]:
+    """Give `fps` and `lengths` the batch's shape and device, and zero the signals' padding."""
+    signals = [name for name, dims in item_dims.items() if dims == ("T",)]
+    first = given[signals[0]]
+    batch, count, changed = first.shape[:-1], first.shape[-1], {}
+    if isinstance(given.get("fps"), Tensor):
+        changed["fps"] = item_fps(given["fps"], batch).to(first.device, non_blocking=True)
+    if given.get("lengths") is not None:
+        lengths = item_lengths(given["lengths"], batch, count).to(first.device, non_blocking=True)
+        changed |= {name: torch.where(within(lengths, count), given[name], 0) for name in signals}
+        changed["lengths"] = lengths
+    return given | changed
 
 
-def operation(*dims: str | int, widen: bool = True) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Check the first argument's shape and the options' signs, and compute in float32 or better.
+def operation(
+    *dims: str | int,
+    others: Mapping[str, Dims] | None = None,
+    pixels: bool = False,
+    keep_precision: bool = False,
+    own_nan: bool = False,
+    own_clocks: bool = False,
+    result: str = "",
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Give a function the behaviour that all public ones share.
 
-    Autocast is off inside, since the pulse is a thousandth of a pixel's value. Results return to
-    the input's half precision at the end. Functions of video widen it themselves, by chunk.
+    It checks the first argument's shape and the options' signs. It computes in float32 or better
+    with autocast off, since the pulse is a thousandth of a pixel's value, and returns to the
+    input's half precision at the end. It applies the rule for NaN. A tensor `fps` and `lengths` are
+    served by `by_clock`, so the function itself sees one rate and no padding.
+
+    Args:
+        dims: The trailing dimensions of the first argument.
+        others: Those of any other batched arguments, by name.
+        pixels: The first argument is video, which the function widens itself, by chunk.
+        keep_precision: Its result is too fine for half precision.
+        own_nan: The function applies the rule for NaN itself, as those of pixels do.
+        own_clocks: It takes a tensor `fps` and `lengths` itself, without reading them.
+        result: ``"pulse"`` if it returns a waveform, which is padded with zeros.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        name = next(iter(inspect.signature(function).parameters))
+        parameters = inspect.signature(function).parameters.values()
+        positional = [each.name for each in parameters if each.kind is not each.KEYWORD_ONLY]
+        item_dims = {positional[0]: dims, **(others or {})}
+        call: Callable[..., Any] = function
+
+        def guarded(**given: Any) -> Any:
+            marks = []
+            for name, own in () if pixels or own_nan else item_dims.items():
+                if isinstance(given.get(name), Tensor):
+                    given[name], spoilt = without_nan(given[name], len(own))
+                    marks.append(spoilt)
+            return with_nan(call(**given), *marks)
+
+        def clocked(given: dict[str, Any]) -> Any:
+            if not isinstance(given.get("fps"), Tensor) and given.get("lengths") is None:
+                return guarded(**given)
+            if own_clocks:
+                return guarded(**_mask_padding(given, item_dims))
+            return by_clock(guarded, given, item_dims, result)
 
         @functools.wraps(function)
         def checked(*args: Any, **options: Any) -> Any:
-            if not args:
-                args = (options.pop(name, None),)
-            first = args[0]
-            check_shape(name, first, *dims)
-            for option in ("fps", "window_s", "hop_s"):
-                value = options.get(option)
-                if value is not None and not 0 < value < math.inf:
-                    raise ValueError(f"{option} must be positive, got {value}")
-            if widen:
-                args = tuple(_widen(value) for value in args)
+            given = dict(zip(positional, args)) | options
+            if len(given) < len(args) + len(options):  # Python's own error names the mistake
+                return call(*args, **options)
+            first: Any = given.get(positional[0])
+            check_shape(positional[0], first, *dims)
+            for name, own in item_dims.items():
+                if name != positional[0] and given.get(name) is not None and own == ("T",):
+                    check_shape(name, given[name], first.shape[-1])
+                    given[name] = given[name].to(first.device)
+            _check_signs(given)
+            if not pixels:
+                given |= {name: _widen(given[name]) for name in positional if name in given}
             if first.device.type == "meta":
-                result = function(*args, **options)
+                found = clocked(given)
             else:
                 with torch.autocast(first.device.type, enabled=False):
-                    result = function(*args, **options)
-            return _narrow(result, first.dtype) if first.dtype in HALF else result
+                    found = clocked(given)
+            if first.dtype not in HALF or keep_precision:
+                return found
+            return map_result(lambda _, x: x.to(first.dtype) if x.is_floating_point() else x, found)
 
         return checked
 

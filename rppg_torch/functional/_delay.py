@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from rppg_torch._core.checks import check_shape, usable_band
-from rppg_torch._core.options import PULSE_BAND_HZ, Band
+from rppg_torch._core.checks import check_paired, usable_band
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps, Lengths
 from rppg_torch._core.series import pick, power_of, ramp, zscore
 from rppg_torch.functional._contract import operation
 from rppg_torch.functional._spectral import refine, stft, strongest_peak
@@ -14,15 +14,16 @@ from rppg_torch.functional._spectral import refine, stft, strongest_peak
 WINDOW_S = 12.0  # Rustand 2012
 
 
-@operation("T")
+@operation("T", others={"b": ("T",)})
 def phase_delay(
     a: Tensor,
     b: Tensor,
     *,
-    fps: float,
+    fps: Fps,
     band_hz: Band = PULSE_BAND_HZ,
     window_s: float | None = None,
     hop_s: float = 1.0,
+    lengths: Lengths | None = None,
 ) -> Tensor:
     """Return the seconds by which `b` lags `a`: their phase difference over 2πf (Rustand 2012).
 
@@ -36,13 +37,15 @@ def phase_delay(
         window_s: If given, return a delay per window, ``(..., windows)``. Otherwise return one,
             ``(...)``: the mean over 12 s windows, weighted by their shared power.
         hop_s: The step between windows.
+        lengths: Each item's samples before its padding.
 
     Example:
         >>> turn = 2 * torch.pi * 1.2 * torch.arange(600) / 30
         >>> phase_delay(turn.sin(), (turn - 2 * torch.pi * 1.2 * 0.02).sin(), fps=30)
         tensor(0.0200)
     """
-    check_shape("b", b, a.shape[-1])
+    fps = float(fps)
+    check_paired("b", b, 1, a)
     low, high = usable_band(band_hz, fps)
     freqs = low + ramp(int((high - low) * 60) + 1, a) / 60
     both = zscore(torch.stack(torch.broadcast_tensors(a, b.to(a))))

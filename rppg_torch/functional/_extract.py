@@ -5,18 +5,20 @@ from typing import Any
 
 from torch import Tensor
 
+from rppg_torch._core.options import Fps, Lengths
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.series import hold_gaps
 from rppg_torch.functional._contract import operation
+from rppg_torch.functional._nan import with_nan, without_nan
 from rppg_torch.functional._pool import pool_widely
 from rppg_torch.functional.methods import find_method
 
 
-@operation("T", 3, "H", "W", widen=False)
+@operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True, result="pulse")
 def extract_pulse(
     video: Tensor,
     *,
-    fps: float,
+    fps: Fps,
     method: str = "auto",
     boxes: Tensor | None = None,
     skin: bool | None = None,
@@ -24,6 +26,7 @@ def extract_pulse(
     skin_bounds: Tensor | None = None,
     projection: Tensor | None = None,
     options: Mapping[str, Any] | None = None,
+    lengths: Lengths | None = None,
 ) -> Tensor:
     """Pool each box and apply a named method.
 
@@ -38,6 +41,7 @@ def extract_pulse(
         skin_bounds: As in `pool`.
         projection: As in `pos`, for that method.
         options: The method's own, such as ``{"by": 1}`` for ``poh``.
+        lengths: Each item's frames before its padding.
 
     Returns:
         ``(..., R, T)``, with the sign of a contact PPG; 0 where a region is absent.
@@ -46,6 +50,7 @@ def extract_pulse(
         >>> extract_pulse(torch.rand(2, 90, 3, 16, 16), fps=30, method="pos").shape
         torch.Size([2, 1, 90])
     """
+    fps = float(fps)
     settings = dict(options or {})
     chosen = find_method(method, settings)
     if projection is not None:
@@ -56,6 +61,6 @@ def extract_pulse(
     traces, coverage = pool_widely(
         video, boxes, chosen.grid, chosen.color, masked, skin_softness, skin_bounds
     )
-    covered = coverage > EMPTY
-    pulse = chosen.pulse(hold_gaps(traces, covered.unsqueeze(-2)), fps, settings)
-    return pulse * covered.any(-2).any(-2)
+    covered = ~(coverage <= EMPTY)  # NaN must reach the result, not pass for a gap
+    cells, spoilt = without_nan(hold_gaps(traces, covered.unsqueeze(-2)), 4)
+    return with_nan(chosen.pulse(cells, fps, settings) * covered.any(-2).any(-2), spoilt)

@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from rppg_torch._core.checks import check_shape, usable_band
-from rppg_torch._core.options import PULSE_BAND_HZ, Band
+from rppg_torch._core.checks import check_paired, usable_band
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps
 from rppg_torch._core.precision import like, precise
 from rppg_torch._core.results import Bands
 from rppg_torch._core.series import centered, fast_length, ramp, without_line
 from rppg_torch._extras import require
 from rppg_torch.functional._contract import operation
+from rppg_torch.functional._nan import with_nan, without_nan
 
 BAND_EDGES_HZ = (0.055, 0.75, 3.75)  # between drift, breathing, pulse and noise (Rustand 2012)
 SETTLING_CYCLES = 4  # of the lowest edge, after which a filter has forgotten the signal's end
@@ -67,7 +68,7 @@ def _causal(signal: Tensor, fps: float, band_hz: Band, order: int) -> Tensor:
 def bandpass(
     signal: Tensor,
     *,
-    fps: float,
+    fps: Fps,
     band_hz: Band = PULSE_BAND_HZ,
     order: int = 3,
     causal: bool = False,
@@ -85,11 +86,12 @@ def bandpass(
         >>> bool(bandpass(torch.arange(300.0), fps=30).abs().max() < 1e-3)
         True
     """
+    fps = float(fps)
     return (_causal if causal else _zero_phase)(signal, fps, band_hz, order)
 
 
 @operation("T")
-def detrend(signal: Tensor, *, fps: float, cutoff_hz: float = 0.3) -> Tensor:
+def detrend(signal: Tensor, *, fps: Fps, cutoff_hz: float = 0.3) -> Tensor:
     """Remove drift, with the fourth-power roll-off of smoothness priors (Tarvainen 2002).
 
     Args:
@@ -97,31 +99,34 @@ def detrend(signal: Tensor, *, fps: float, cutoff_hz: float = 0.3) -> Tensor:
         fps: Samples a second.
         cutoff_hz: The frequency that is halved.
     """
+    fps = float(fps)
     return _zero_phase(signal, fps, (cutoff_hz, math.inf), 2)
 
 
 @operation("T")
-def split_bands(signal: Tensor, *, fps: float) -> Bands:
+def split_bands(signal: Tensor, *, fps: Fps) -> Bands:
     """Split at 0.055, 0.75 and 3.75 Hz into drift, breathing, pulse and noise (Rustand 2012).
 
     Args:
         signal: ``(..., T)``.
         fps: Samples a second.
     """
+    fps = float(fps)
     level = centered(signal)
     slow, middle, fast = (_zero_phase(level, fps, (0, edge), 6) for edge in BAND_EDGES_HZ)
     return Bands(slow + (signal - level), middle - slow, fast - middle, level - fast)
 
 
-@operation("T")
-def resample(signal: Tensor, time_s: Tensor, *, fps: float, samples: int | None = None) -> Tensor:
+@operation("T", others={"time_s": ("T",)}, own_nan=True)
+def resample(signal: Tensor, time_s: Tensor, *, fps: Fps, samples: int | None = None) -> Tensor:
     """Interpolate linearly onto an even clock that starts at the first timestamp.
 
     Low-pass first if `fps` is well below the input's rate.
 
     Args:
         signal: ``(..., T)``.
-        time_s: ``(..., T)`` or ``(T,)``, never falling. Times may repeat.
+        time_s: ``(..., T)`` or ``(T,)``, never falling. Times may repeat. For ``(B, C, T)`` traces
+            with a clock for each item it is ``(B, 1, T)``.
         fps: The new clock's rate.
         samples: The output's length. By default it spans the longest input, which has to be
             read from the device. Beyond its last timestamp a signal keeps its last value.
@@ -130,9 +135,10 @@ def resample(signal: Tensor, time_s: Tensor, *, fps: float, samples: int | None 
         >>> resample(torch.tensor([0.0, 3.0]), torch.tensor([0.0, 1.5]), fps=2)
         tensor([0., 1., 2., 3.])
     """
-    check_shape("time_s", time_s, signal.shape[-1])
-    time_s = precise(time_s.to(signal.device))
-    time_s = time_s - time_s[..., :1]
+    fps = float(fps)
+    check_paired("time_s", time_s, 1, signal, by_first=True)
+    time_s = precise(time_s)
+    time_s, spoilt = without_nan(time_s - time_s[..., :1], 1)
     if samples is None:
         samples = int(time_s[..., -1].max() * fps + 1e-3) + 1
     clock = (ramp(samples, time_s) / fps).expand(*time_s.shape[:-1], -1).contiguous()
@@ -141,6 +147,5 @@ def resample(signal: Tensor, time_s: Tensor, *, fps: float, samples: int | None 
     start, end = time_s.gather(-1, before), time_s.gather(-1, after)
     share = ((clock - start) / (end - start).clamp(min=1e-9)).clamp(0, 1).to(signal.dtype)
     shape = (*signal.shape[:-1], samples)
-    return signal.gather(-1, before.expand(shape)).lerp(
-        signal.gather(-1, after.expand(shape)), share
-    )
+    low, high = (signal.gather(-1, index.expand(shape)) for index in (before, after))
+    return with_nan(low.lerp(high, share), None if spoilt is None else spoilt.expand(shape[:-1]))

@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch._core.checks import check_shape, usable_band
-from rppg_torch._core.options import MAP_BAND_HZ, Band
+from rppg_torch._core.checks import check_paired, usable_band
+from rppg_torch._core.options import MAP_BAND_HZ, Band, Fps, Lengths
 from rppg_torch._core.precision import TINY, like
 from rppg_torch._core.results import PulsatilityMap
 from rppg_torch._core.series import centered, deviation, is_peak, pick, power_of, ramp, zscore
 from rppg_torch.functional._contract import operation
 from rppg_torch.functional._filters import bandpass
-from rppg_torch.functional._spectral import heart_rate, strongest_peak
+from rppg_torch.functional._rates import heart_rate
+from rppg_torch.functional._spectral import strongest_peak
 
 LEVEL_SIGMAS = (0.5, 1.0, 2.0, 3.0)
 STEP_SIGMAS = 4.0  # a larger step between samples is motion or a key frame
@@ -46,9 +47,14 @@ def _by_reference(spectra: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
     return amplitude, power_of(amplitude) > CHANCE_FACTOR * chance + TINY
 
 
-@operation("rows", "cols", "T")
+@operation("rows", "cols", "T", others={"reference": ("T",)})
 def pulsatility_map(
-    traces: Tensor, *, fps: float, band_hz: Band = MAP_BAND_HZ, reference: Tensor | None = None
+    traces: Tensor,
+    *,
+    fps: Fps,
+    band_hz: Band = MAP_BAND_HZ,
+    reference: Tensor | None = None,
+    lengths: Lengths | None = None,
 ) -> PulsatilityMap:
     """Map the pulse's strength and phase over a grid of cells.
 
@@ -61,6 +67,7 @@ def pulsatility_map(
         band_hz: Where the pulse may lie.
         reference: ``(..., T)``, a pulse that is already known. Cells are then matched to it and do
             not vote, which also works when the rate drifts.
+        lengths: Each item's samples before its padding.
 
     Example:
         >>> traces = torch.zeros(4, 4, 300)
@@ -68,6 +75,7 @@ def pulsatility_map(
         >>> pulsatility_map(traces, fps=30).level[0]
         tensor([0, 4, 0, 0])
     """
+    fps = float(fps)
     low, high = usable_band(band_hz, fps)
     count, grid = traces.shape[-1], traces.shape[-3:-1]
     length = max(2 * count, math.ceil(4 * fps / (high - low)))
@@ -86,7 +94,7 @@ def pulsatility_map(
     if reference is None:
         amplitude, agrees = _by_vote(spectra)
     else:
-        check_shape("reference", reference, count)
+        check_paired("reference", reference, 1, traces[..., 0, 0, :])
         amplitude, agrees = _by_reference(spectra, transform(zscore(like(reference, traces))))
         amplitude = amplitude * (2 / (taper.square().sum() * length)).sqrt() * 2**0.5
 

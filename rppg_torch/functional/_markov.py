@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.checks import check_choice
-from rppg_torch._core.options import Model, Width
+from rppg_torch._core.options import Fps, Model, Width
 from rppg_torch._core.precision import TINY, like
 from rppg_torch._core.series import is_peak, last_marked, power_of, ramp, sample, zscore
 from rppg_torch.functional._contract import operation
@@ -67,7 +67,8 @@ def _autocorrelation_states(signal: Tensor) -> tuple[Tensor, Tensor]:
     correlation = torch.fft.irfft(power_of(torch.fft.rfft(signal, 2 * count)))[..., :count]
     both = torch.stack([correlation, -correlation])
     peaks = is_peak(both)
-    peaks[0, ..., 0] = True
+    at_zero = (ramp(count, signal) == 0).expand_as(signal)
+    peaks = peaks | torch.stack([at_zero, torch.zeros_like(at_zero)])
     previous = _before(peaks)
     counted = peaks & (previous >= 0)
     grown = counted & (both > both.gather(-1, previous.clamp(min=0)))
@@ -90,8 +91,10 @@ def _spectrum_states(signal: Tensor) -> tuple[Tensor, Tensor]:
 STATES = {"mm1": _slope_states, "mm2": _autocorrelation_states, "mm3": _spectrum_states}
 
 
-def _transitions(signal: Tensor, fps: float, model: str, band: str) -> Tensor:
+@operation("T")
+def _transitions(signal: Tensor, *, fps: Fps, model: str, band: str) -> Tensor:
     """Count the transitions, `(..., next, present)`."""
+    fps = float(fps)
     check_choice("model", model, STATES)
     check_choice("band", band, BANDS_HZ)
     filtered = bandpass(signal.detach(), fps=fps, band_hz=BANDS_HZ[band], order=5)
@@ -108,7 +111,7 @@ def markov_score(
     signal: Tensor, fps: float, model: str, band: str, matrix: Tensor | None = None
 ) -> Tensor:
     """Return the mean log-ratio of the signal's transitions, negated so that higher is better."""
-    counts = _transitions(signal, fps, model, band)
+    counts = _transitions(signal, fps=fps, model=model, band=band)
     ratios = like(PUBLISHED[model, band] if matrix is None else matrix, signal)
     if ratios.shape != counts.shape[-2:]:
         expected, given = tuple(counts.shape[-2:]), tuple(ratios.shape)
@@ -116,9 +119,9 @@ def markov_score(
     return -(counts * ratios).sum((-2, -1)) / counts.sum((-2, -1)).clamp(min=1)
 
 
-@operation("T")
+@operation("T", own_nan=True, own_clocks=True)
 def fit_markov(
-    ppg: Tensor, *, fps: float, model: Model = "mm2", band: Width = "narrow", seed: int = 0
+    ppg: Tensor, *, fps: Fps, model: Model = "mm2", band: Width = "narrow", seed: int = 0
 ) -> Tensor:
     """Fit a matrix for `select_component` from PPG segments and as much Gaussian noise.
 
@@ -132,8 +135,11 @@ def fit_markov(
     Returns:
         ``(states, states)``: ``log10(p_noise / p_PPG)``, from the column's state to the row's.
     """
-    noise = like(torch.randn(ppg.shape, generator=torch.Generator().manual_seed(seed)), ppg)
-    counts = _transitions(torch.stack([noise, ppg]).reshape(2, -1, ppg.shape[-1]), fps, model, band)
-    counts = counts.sum(1) + 1  # a transition that was never seen is rare, not impossible
+    seeded = torch.Generator().manual_seed(seed)
+    noise = like(torch.randn(ppg.shape, generator=seeded, device="cpu"), ppg)
+    counts = _transitions(torch.stack([noise, ppg], -2), fps=fps, model=model, band=band)
+    counts = (
+        counts.reshape(-1, *counts.shape[-3:]).sum(0) + 1
+    )  # a transition that was never seen is rare, not impossible
     chances = counts / counts.sum(-2, keepdim=True)
     return torch.log10(chances[0] / chances[1])

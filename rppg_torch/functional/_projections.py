@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from rppg_torch._core.options import Fps
 from rppg_torch._core.precision import like, precise
 from rppg_torch._core.series import centered, covering, deviation, overlap_add, relative
 from rppg_torch.functional._contract import operation
@@ -25,7 +26,7 @@ def _take(traces: Tensor, index: Tensor) -> Tensor:
 
 
 @operation(3, "T")
-def pos(traces: Tensor, *, fps: float, projection: Tensor | None = None) -> Tensor:
+def pos(traces: Tensor, *, fps: Fps, projection: Tensor | None = None) -> Tensor:
     """Project onto the plane orthogonal to the skin's tone (Wang 2017).
 
     In each 1.6 s window of traces over their mean, a = G - B and b = G + B - 2R; the pulse is
@@ -40,6 +41,7 @@ def pos(traces: Tensor, *, fps: float, projection: Tensor | None = None) -> Tens
         >>> pos(torch.ones(3, 90), fps=30).shape
         torch.Size([90])
     """
+    fps = float(fps)
     if projection is not None and projection.shape != (2, 3):
         raise ValueError(f"expected projection of shape (2, 3), got {tuple(projection.shape)}")
     index = _short_windows(traces, fps, overlap=True)
@@ -49,7 +51,7 @@ def pos(traces: Tensor, *, fps: float, projection: Tensor | None = None) -> Tens
 
 
 @operation(3, "T")
-def chrom(traces: Tensor, *, fps: float) -> Tensor:
+def chrom(traces: Tensor, *, fps: Fps) -> Tensor:
     """Combine two chrominance signals (de Haan 2013).
 
     X = 3R - 2G and Y = 1.5R + G - 1.5B are band-passed; the pulse is ``X - Y * std(X) / std(Y)``
@@ -59,6 +61,7 @@ def chrom(traces: Tensor, *, fps: float) -> Tensor:
         traces: ``(..., 3, T)``, RGB.
         fps: Samples a second.
     """
+    fps = float(fps)
     index = _short_windows(traces, fps, overlap=False)
     level = _take(traces, index).mean(-1, keepdim=True).abs() + 1e-6
     x, y = (like(CHROM_PLANE, traces) @ (_take(bandpass(traces, fps=fps), index) / level)).unbind(

@@ -4,12 +4,14 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_choice
-from rppg_torch._core.options import Selector, Width
+from rppg_torch._core.options import Fps, Lengths, Selector, Width
 from rppg_torch._core.precision import like
 from rppg_torch._core.series import FLAT, centered, ramp
 from rppg_torch.functional._contract import operation
 from rppg_torch.functional._markov import BANDS_HZ, STATES, markov_score
-from rppg_torch.functional._spectral import SNR_BAND_HZ, harmonic_powers, periodogram, snr
+from rppg_torch.functional._nan import without_nan
+from rppg_torch.functional._periodogram import periodogram
+from rppg_torch.functional._rates import SNR_BAND_HZ, harmonic_powers, snr
 
 # One per column of `fusion_features`, from `python -m benchmarks.selection`.
 FUSION_WEIGHTS = (1.88, 3.11, 2.12, 4.93, -3.29, 0.03, 2.45, -0.13)
@@ -37,7 +39,7 @@ def _scores(sources: Tensor, fps: float, by: Selector, band: str, matrix: Tensor
     if by == "fusion":
         scores = (fusion_features(sources, fps) * like(FUSION_WEIGHTS, sources)).sum(-1)
     elif by == "peak":
-        scores = (periodogram(sources, fps, SNR_BAND_HZ, "boxcar")[1].amax(-1) + 1e-9).log()
+        scores = (periodogram(sources, fps, SNR_BAND_HZ, "boxcar").power.amax(-1) + 1e-9).log()
     elif by == "snr":
         scores = snr(sources, fps=fps)
     else:
@@ -47,16 +49,19 @@ def _scores(sources: Tensor, fps: float, by: Selector, band: str, matrix: Tensor
     return torch.where(audible, scores, SILENT_SCORE)
 
 
-@operation("C", "T")
+@operation("C", "T", own_nan=True)
 def select_component(
     sources: Tensor,
     *,
-    fps: float,
+    fps: Fps,
     by: Selector = "fusion",
     band: Width = "narrow",
     matrix: Tensor | None = None,
+    lengths: Lengths | None = None,
 ) -> Tensor:
     """Return the index, ``(...)``, of the component that is most like a pulse.
+
+    An index cannot be NaN, so a component that holds one is passed over, as a flat one is.
 
     Args:
         sources: ``(..., C, T)``, about 10 s.
@@ -66,20 +71,22 @@ def select_component(
             and all six Markov scores.
         band: The Markov model's band: 0.25-7 Hz, or 0.5-5 Hz.
         matrix: A matrix from `fit_markov`, in place of the published one.
+        lengths: Each item's samples before its padding.
 
     Example:
         >>> beat = torch.sin(2 * torch.pi * 1.2 * torch.arange(300) / 30)
         >>> select_component(torch.stack([torch.zeros(300), beat]), fps=30)
         tensor(1)
     """
-    return _scores(sources, fps, by, band, matrix).argmax(-1)
+    fps = float(fps)
+    return _scores(without_nan(sources, 1)[0], fps, by, band, matrix).argmax(-1)
 
 
 @operation("C", "T")
 def blend_components(
     sources: Tensor,
     *,
-    fps: float,
+    fps: Fps,
     by: Selector = "snr",
     band: Width = "narrow",
     matrix: Tensor | None = None,
@@ -99,6 +106,7 @@ def blend_components(
     Returns:
         ``(..., T)``.
     """
+    fps = float(fps)
     scores = _scores(sources, fps, by, band, matrix)
     if softness > 0:
         weights = torch.softmax(scores / softness, -1)

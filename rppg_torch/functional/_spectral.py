@@ -1,32 +1,25 @@
-"""Spectra, and the rates and ratios read from them."""
+"""Short-time spectra, and their peaks."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from rppg_torch._core.checks import check_choice, usable_band
-from rppg_torch._core.options import BREATHING_BAND_HZ, PULSE_BAND_HZ, Band, Frequencies, Taper
+from rppg_torch._core.checks import check_choice
+from rppg_torch._core.options import Fps, Frequencies, Taper
 from rppg_torch._core.precision import TINY, like, precise
 from rppg_torch._core.series import (
     centered,
-    fast_length,
     is_peak,
     pick,
-    power_of,
     ramp,
     vertex,
     window_sizes,
-    without_line,
-    zscore,
 )
 from rppg_torch._kernels.dispatch import is_plain_cpu, large_empty
 from rppg_torch.functional._contract import operation
 
 TAPERS = {"hann": 0.5, "hamming": 0.54, "boxcar": 1.0}  # a in a - (1 - a) cos
-SNR_BAND_HZ = (0.5, 4.0)  # Wedekind 2015
-SNR_REACH_HZ = 5 / 60
-OVERSAMPLING = 4  # bins per resolved frequency; a parabola does the rest
 CHUNK_VALUES = 2**19  # results made at a time on the CPU, to stay in its cache
 
 
@@ -37,11 +30,10 @@ def frequencies(freqs_hz: Frequencies, other: Tensor) -> Tensor:
     return freqs
 
 
-def _taper(length: int, taper: str, other: Tensor) -> Tensor:
+def taper_weights(position: Tensor, taper: str) -> Tensor:
+    """Return a taper's weight at each `position`, which runs from 0 to 1 through a window."""
     check_choice("taper", taper, TAPERS)
-    return TAPERS[taper] - (1 - TAPERS[taper]) * torch.cos(
-        2 * math.pi * ramp(length, other) / length
-    )
+    return TAPERS[taper] - (1 - TAPERS[taper]) * torch.cos(2 * math.pi * position)
 
 
 def fourier_basis(
@@ -50,7 +42,7 @@ def fourier_basis(
     """Return `(2, length, F)`: the tapered cosines and negated sines, blind to a window's mean."""
     wide = precise(other.new_empty(0))
     angle = (-2 * math.pi / fps) * torch.outer(ramp(length, wide), frequencies(freqs_hz, wide))
-    weights = _taper(length, taper, wide).unsqueeze(-1)
+    weights = taper_weights(ramp(length, wide) / length, taper).unsqueeze(-1)
     basis = torch.stack([angle.cos(), angle.sin()]) * (weights / (weights.sum() + TINY))
     return (basis - basis.mean(1, keepdim=True)).to(other.dtype)
 
@@ -59,7 +51,7 @@ def fourier_basis(
 def stft(
     signal: Tensor,
     *,
-    fps: float,
+    fps: Fps,
     window_s: float,
     hop_s: float,
     freqs_hz: Frequencies,
@@ -84,6 +76,7 @@ def stft(
         >>> stft(torch.zeros(600), fps=30, window_s=10, hop_s=1, freqs_hz=[1.0, 1.5]).shape
         torch.Size([2, 11])
     """
+    fps = float(fps)
     length, hop = window_sizes(signal.shape[-1], fps, window_s, hop_s)
     frames = centered(signal).unfold(-1, length, hop).contiguous()
     cosines, sines = fourier_basis(length, fps, freqs_hz, taper, signal)
@@ -94,13 +87,14 @@ def stft(
 def spectrogram(
     signal: Tensor,
     *,
-    fps: float,
+    fps: Fps,
     window_s: float,
     hop_s: float,
     freqs_hz: Frequencies,
     taper: Taper = "hann",
 ) -> Tensor:
     """Return the power of `stft`, ``(..., F, windows)``, for the same arguments."""
+    fps = float(fps)
     length, hop = window_sizes(signal.shape[-1], fps, window_s, hop_s)
     frames = centered(signal).reshape(-1, signal.shape[-1]).unfold(-1, length, hop)
     cosines, sines = fourier_basis(length, fps, freqs_hz, taper, signal)
@@ -119,92 +113,14 @@ def spectrogram(
     return power.reshape(*signal.shape[:-1], count, bins).mT
 
 
-def periodogram(signal: Tensor, fps: float, band_hz: Band, taper: str) -> tuple[Tensor, Tensor]:
-    """Return finely spaced frequencies in the band, and the standardised signal's power there."""
-    low, high = usable_band(band_hz, fps)
-    count = signal.shape[-1]
-    length = fast_length(max(OVERSAMPLING * count, math.ceil(8 * fps / (high - low))))
-    first, last = math.ceil(low * length / fps), math.floor(high * length / fps)
-    tapered = zscore(without_line(signal)) * _taper(count, taper, signal) / count
-    spectrum = torch.fft.rfft(tapered, length)[..., first : last + 1]
-    return (first + ramp(last + 1 - first, signal)) * (fps / length), power_of(spectrum)
-
-
-def strongest_peak(power: Tensor) -> Tensor:
+def strongest_peak(power: Tensor, peaks: Tensor | None = None) -> Tensor:
     """Return the index of the highest local maximum: a slope at the band's edge is not a rhythm."""
-    return torch.where(is_peak(power), power, power * 1e-6).argmax(-1)
+    return torch.where(is_peak(power) if peaks is None else peaks, power, power * 1e-6).argmax(-1)
 
 
 def refine(power: Tensor, freqs: Tensor, index: Tensor) -> Tensor:
     """Return the frequency at `index` into `(..., F)`, moved to the top of its log-parabola."""
     floor = power.amax(-1, keepdim=True) * 1e-9 + TINY
     offset = vertex((power + floor).log(), index.unsqueeze(-1)).squeeze(-1)
-    neighbour = (index + torch.where(offset < 0, -1, 1)).clamp(0, len(freqs) - 1)
+    neighbour = (index + torch.where(offset < 0, -1, 1)).clamp(0, freqs.shape[-1] - 1)
     return pick(freqs, index).lerp(pick(freqs, neighbour), offset.abs())
-
-
-def _peak_rate(signal: Tensor, fps: float, band_hz: Band, softness: float) -> Tensor:
-    freqs, power = periodogram(signal, fps, band_hz, "hann")
-    if softness > 0:
-        return 60 * (torch.softmax((power + 1e-9).log() / softness, -1) * freqs).sum(-1)
-    return 60 * refine(power, freqs, strongest_peak(power))
-
-
-@operation("T")
-def heart_rate(
-    signal: Tensor, *, fps: float, band_hz: Band = PULSE_BAND_HZ, softness: float = 0.0
-) -> Tensor:
-    """Return the strongest rhythm in the band, in beats a minute, finer than the FFT's bins.
-
-    There is always an answer, even for noise; `snr` says how much it means.
-
-    Args:
-        signal: ``(..., T)``.
-        fps: Samples a second.
-        band_hz: Where to look.
-        softness: Above 0, return the mean rate weighted by ``power ** (1 / softness)``, whose
-            gradient can move one peak above another. 0.5 suits training.
-
-    Example:
-        >>> heart_rate(torch.sin(2 * torch.pi * 1.23 * torch.arange(300) / 30), fps=30).round()
-        tensor(74.)
-    """
-    return _peak_rate(signal, fps, band_hz, softness)
-
-
-@operation("T")
-def respiration_rate(
-    signal: Tensor, *, fps: float, band_hz: Band = BREATHING_BAND_HZ, softness: float = 0.0
-) -> Tensor:
-    """Return the strongest slow rhythm, in breaths a minute (Rustand 2012). It needs 30 s.
-
-    Args:
-        signal: ``(..., T)``, a trace that has not been band-passed.
-        fps: Samples a second.
-        band_hz: Where to look.
-        softness: As in `heart_rate`.
-    """
-    return _peak_rate(signal, fps, band_hz, softness)
-
-
-def harmonic_powers(signal: Tensor, fps: float, bpm: Tensor | None) -> tuple[Tensor, ...]:
-    """Return the power near the rate, that near its double, and the rest of the band's."""
-    freqs, power = periodogram(signal, fps, SNR_BAND_HZ, "boxcar")
-    rate = pick(freqs, strongest_peak(power)) if bpm is None else like(bpm, signal) / 60
-    first, second = ((freqs - k * rate.unsqueeze(-1)).abs() <= SNR_REACH_HZ for k in (1, 2))
-    return tuple((power * part).sum(-1) + 1e-9 for part in (first, second, ~(first | second)))
-
-
-@operation("T")
-def snr(signal: Tensor, *, fps: float, bpm: Tensor | None = None) -> Tensor:
-    """Return the power within 5 bpm of the rate and its double over the rest of 30-240 bpm, in dB.
-
-    This is equation 2 of Wedekind 2015.
-
-    Args:
-        signal: ``(..., T)``.
-        fps: Samples a second.
-        bpm: ``(...)``, the true rate. By default, the signal's own peak (selfSNR).
-    """
-    first, second, rest = harmonic_powers(signal, fps, bpm)
-    return 10 * torch.log10((first + second) / rest)

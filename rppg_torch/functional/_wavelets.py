@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_shape, usable_band
-from rppg_torch._core.options import PULSE_BAND_HZ, Band, Frequencies
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps, Frequencies
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.series import centered, fast_length, moving_mean, pick, power_of, ramp
 from rppg_torch._kernels.dispatch import is_plain_cpu, large_empty
@@ -45,7 +45,7 @@ def _bank(count: int, fps: float, freqs_hz: Frequencies, other: Tensor) -> tuple
 
 
 @operation("T")
-def cwt(signal: Tensor, *, fps: float, freqs_hz: Frequencies) -> Tensor:
+def cwt(signal: Tensor, *, fps: Fps, freqs_hz: Frequencies) -> Tensor:
     """Convolve with analytic Morlet wavelets of six radians per standard deviation.
 
     A sinusoid's magnitude at its own frequency is its amplitude. The signal's mean is removed, and
@@ -64,6 +64,7 @@ def cwt(signal: Tensor, *, fps: float, freqs_hz: Frequencies) -> Tensor:
         >>> cwt(wave, fps=30, freqs_hz=[1.0, 2.0])[:, 300].abs().round()
         tensor([3., 0.])
     """
+    fps = float(fps)
     count = signal.shape[-1]
     bank, length = _bank(count, fps, freqs_hz, signal)
     spectra = torch.fft.rfft(centered(signal), length).reshape(-1, 1, bank.shape[-1])
@@ -88,7 +89,7 @@ def _spacing(freqs: Tensor) -> Tensor:
 
 
 @operation("F", "T")
-def icwt(coefficients: Tensor, *, fps: float, freqs_hz: Frequencies) -> Tensor:
+def icwt(coefficients: Tensor, *, fps: Fps, freqs_hz: Frequencies) -> Tensor:
     """Rebuild the part of a signal that lies within the frequencies of its `cwt`.
 
     The sum over frequencies is weak near the band's edges and the signal's ends; a few steps of
@@ -102,6 +103,7 @@ def icwt(coefficients: Tensor, *, fps: float, freqs_hz: Frequencies) -> Tensor:
     Returns:
         ``(..., T)``.
     """
+    fps = float(fps)
     parts = coefficients.real
     freqs = frequencies(freqs_hz, parts)
     check_shape("coefficients", coefficients, len(freqs), "T")
@@ -151,7 +153,7 @@ def analytic_pulse(signal: Tensor, fps: float, band_hz: Band, limit: float = mat
 
 
 @operation("T")
-def wavelet_filter(signal: Tensor, *, fps: float, band_hz: Band = PULSE_BAND_HZ) -> Tensor:
+def wavelet_filter(signal: Tensor, *, fps: Fps, band_hz: Band = PULSE_BAND_HZ) -> Tensor:
     """Keep only the wavelet coefficients along the pulse's ridge, at their own amplitude.
 
     A wide Gaussian round the scale with most energy within 15 s finds the ridge, and a narrow one
@@ -162,6 +164,7 @@ def wavelet_filter(signal: Tensor, *, fps: float, band_hz: Band = PULSE_BAND_HZ)
         fps: Samples a second.
         band_hz: Where the ridge may lie.
     """
+    fps = float(fps)
     return analytic_pulse(signal, fps, band_hz).real
 
 
@@ -169,7 +172,7 @@ def wavelet_filter(signal: Tensor, *, fps: float, band_hz: Band = PULSE_BAND_HZ)
 def pulse_amplitude(
     signal: Tensor,
     *,
-    fps: float,
+    fps: Fps,
     band_hz: Band = PULSE_BAND_HZ,
     smooth_s: float = 10.0,
     normalize: bool = False,
@@ -183,6 +186,7 @@ def pulse_amplitude(
         smooth_s: The length of a centred moving average.
         normalize: Scale each result to 0-1, as Bousefsaf 2016 does.
     """
+    fps = float(fps)
     envelope = (power_of(analytic_pulse(signal, fps, band_hz)) + TINY).sqrt()
     envelope = moving_mean(envelope, round(smooth_s * fps / 2))
     if not normalize:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rppg_torch._core.checks import check_choice
 from rppg_torch._core.options import MAP_BAND_HZ, PULSE_BAND_HZ, Band, Selector, Taper, Width
-from rppg_torch._core.precision import TINY
+from rppg_torch._core.precision import TINY, like
 from rppg_torch._core.series import (
     covering,
     is_peak,
@@ -170,3 +170,9 @@ def find_method(name: str, options: Mapping[str, Any] | None = None) -> Method:
                 f"it has {', '.join(known) or 'none'}"
             )
     return METHODS[name]
+
+
+def crop_boxes(boxes: Tensor, crop: Crop) -> Tensor:
+    """Return the same part of each of `(..., 4)` boxes."""
+    corner, size = boxes[..., :2], boxes[..., 2:] - boxes[..., :2]
+    return torch.cat([corner + size * like(part, boxes) for part in (crop[:2], crop[2:])], -1)

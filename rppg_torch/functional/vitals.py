@@ -9,7 +9,8 @@ from rppg_torch._core.options import BREATHING_BAND_HZ
 from rppg_torch._core.results import Breathing, HeartRateVariability
 from rppg_torch._core.series import is_peak, pick, runs
 from rppg_torch.functional._beats import beat_times, variability
-from rppg_torch.functional._spectral import periodogram, respiration_rate
+from rppg_torch.functional._periodogram import periodogram
+from rppg_torch.functional._rates import respiration_rate
 
 MIN_BREATHING_S = 30.0
 MIN_BREATHS = 4  # fewer cannot be told from drift
@@ -37,7 +38,7 @@ def breathing(signals: Tensor, fps: float) -> Breathing:
         )
     # Drift is a random walk, whose steps have a level spectrum: only a rhythm stands out in them.
     steps, resolution = signals.diff(), 1 / duration_s
-    freqs, power = periodogram(steps, fps, (resolution, 2 * BREATHING_BAND_HZ[1]), "hann")
+    freqs, power, _ = periodogram(steps, fps, (resolution, 2 * BREATHING_BAND_HZ[1]), "hann")
     possible = (freqs >= max(BREATHING_BAND_HZ[0], MIN_BREATHS * resolution)) & (
         freqs <= BREATHING_BAND_HZ[1]
     )
@@ -80,4 +81,4 @@ def heart_rate_variability(
         return HeartRateVariability(
             True, "", found.intervals_ms, mean, sdnn, rmssd, lf_hf if long_enough else math.nan
         )
-    return HeartRateVariability(False, reason, torch.empty(0))
+    return HeartRateVariability(False, reason, pulse.new_empty(0))

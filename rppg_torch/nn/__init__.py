@@ -1,6 +1,7 @@
 """A Module for each function: its constructor takes the options, and `forward` the tensors.
 
-An option given as a `torch.nn.Parameter` is learnt.
+An option given as a `torch.nn.Parameter` is learnt. `forward` also takes a batch's own ``fps``,
+which overrides the constructor's.
 """
 
 from rppg_torch.nn._filters import (
@@ -14,7 +15,15 @@ from rppg_torch.nn._filters import (
     WaveletFilter,
 )
 from rppg_torch.nn._losses import NegativePearsonLoss, SNRLoss
-from rppg_torch.nn._pixels import ExtractPulse, Pool, RGBToLuv, RGBToYCbCr, SkinMask
+from rppg_torch.nn._pixels import (
+    ExtractPulse,
+    Measure,
+    Pool,
+    RGBToLuv,
+    RGBToYCbCr,
+    SkinMask,
+    TrackBoxes,
+)
 from rppg_torch.nn._rates import (
     SNR,
     STFT,
@@ -24,6 +33,7 @@ from rppg_torch.nn._rates import (
     PulsatilityMap,
     RespirationRate,
     Spectrogram,
+    TrackRate,
     TrackRidge,
     Variability,
 )
@@ -61,6 +71,7 @@ __all__ = [
     "FastICA",
     "FitMarkov",
     "HeartRate",
+    "Measure",
     "NegativePearsonLoss",
     "PhaseDelay",
     "Pool",
@@ -75,6 +86,8 @@ __all__ = [
     "SkinMask",
     "Spectrogram",
     "SplitBands",
+    "TrackBoxes",
+    "TrackRate",
     "TrackRidge",
     "Variability",
     "WaveletFilter",

@@ -4,6 +4,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from rppg_torch._core.options import Fps
+
 
 class Operation(nn.Module):
     """Holds a function's options: a `Parameter` is learnt, and any other tensor is a buffer."""
@@ -17,8 +19,10 @@ class Operation(nn.Module):
             else:
                 setattr(self, name, value)
 
-    def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._names}
+    def _options(self, fps: Fps | None = None) -> dict[str, Any]:
+        """Return the options, with one batch's own `fps` if it has any."""
+        options = {name: getattr(self, name) for name in self._names}
+        return options if fps is None else options | {"fps": fps}
 
     def extra_repr(self) -> str:
         plain = {k: v for k, v in self._options().items() if not isinstance(v, Tensor | None)}

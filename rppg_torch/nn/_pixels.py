@@ -6,7 +6,8 @@ from typing import Any, Literal
 from torch import Tensor
 
 from rppg_torch import functional as F
-from rppg_torch._core.results import Pooled
+from rppg_torch._core.options import Fps, Lengths
+from rppg_torch._core.results import Pooled, Rate
 from rppg_torch.nn._base import Operation
 
 
@@ -56,8 +57,10 @@ class Pool(Operation):
             grid=grid, color=color, skin=skin, skin_softness=skin_softness, skin_bounds=skin_bounds
         )
 
-    def forward(self, video: Tensor, boxes: Tensor | None = None) -> Pooled:
-        return F.pool(video, boxes=boxes, **self._options())
+    def forward(
+        self, video: Tensor, boxes: Tensor | None = None, mask: Tensor | None = None
+    ) -> Pooled:
+        return F.pool(video, boxes=boxes, mask=mask, **self._options())
 
 
 class ExtractPulse(Operation):
@@ -66,7 +69,7 @@ class ExtractPulse(Operation):
     def __init__(
         self,
         *,
-        fps: float,
+        fps: Fps,
         method: str = "auto",
         skin: bool | None = None,
         skin_softness: float = 0.0,
@@ -84,5 +87,47 @@ class ExtractPulse(Operation):
             options=options,
         )
 
-    def forward(self, video: Tensor, boxes: Tensor | None = None) -> Tensor:
-        return F.extract_pulse(video, boxes=boxes, **self._options())
+    def forward(
+        self,
+        video: Tensor,
+        boxes: Tensor | None = None,
+        lengths: Lengths | None = None,
+        *,
+        fps: Fps | None = None,
+    ) -> Tensor:
+        return F.extract_pulse(video, boxes=boxes, lengths=lengths, **self._options(fps))
+
+
+class TrackBoxes(Operation):
+    """See `rppg_torch.functional.track_boxes`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def forward(self, video: Tensor, boxes: Tensor) -> Tensor:
+        return F.track_boxes(video, boxes)
+
+
+class Measure(Operation):
+    """See `rppg_torch.functional.measure`."""
+
+    def __init__(
+        self,
+        *,
+        fps: Fps,
+        method: str = "auto",
+        options: Mapping[str, Any] | None = None,
+        window_s: float | None = None,
+        hop_s: float = 1.0,
+    ) -> None:
+        super().__init__(fps=fps, method=method, options=options, window_s=window_s, hop_s=hop_s)
+
+    def forward(
+        self,
+        video: Tensor,
+        boxes: Tensor | None = None,
+        lengths: Lengths | None = None,
+        *,
+        fps: Fps | None = None,
+    ) -> Rate:
+        return F.measure(video, boxes=boxes, lengths=lengths, **self._options(fps))

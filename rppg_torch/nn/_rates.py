@@ -10,7 +10,9 @@ from rppg_torch._core.options import (
     PULSE_BAND_HZ,
     STEP_BPM,
     Band,
+    Fps,
     Frequencies,
+    Lengths,
     Taper,
 )
 from rppg_torch.nn._base import Operation
@@ -22,7 +24,7 @@ class STFT(Operation):
     def __init__(
         self,
         *,
-        fps: float,
+        fps: Fps,
         window_s: float,
         hop_s: float,
         freqs_hz: Frequencies,
@@ -30,8 +32,8 @@ class STFT(Operation):
     ) -> None:
         super().__init__(fps=fps, window_s=window_s, hop_s=hop_s, freqs_hz=freqs_hz, taper=taper)
 
-    def forward(self, signal: Tensor) -> Tensor:
-        return F.stft(signal, **self._options())
+    def forward(self, signal: Tensor, *, fps: Fps | None = None) -> Tensor:
+        return F.stft(signal, **self._options(fps))
 
 
 class Spectrogram(Operation):
@@ -40,7 +42,7 @@ class Spectrogram(Operation):
     def __init__(
         self,
         *,
-        fps: float,
+        fps: Fps,
         window_s: float,
         hop_s: float,
         freqs_hz: Frequencies,
@@ -48,40 +50,51 @@ class Spectrogram(Operation):
     ) -> None:
         super().__init__(fps=fps, window_s=window_s, hop_s=hop_s, freqs_hz=freqs_hz, taper=taper)
 
-    def forward(self, signal: Tensor) -> Tensor:
-        return F.spectrogram(signal, **self._options())
+    def forward(self, signal: Tensor, *, fps: Fps | None = None) -> Tensor:
+        return F.spectrogram(signal, **self._options(fps))
 
 
 class HeartRate(Operation):
     """See `rppg_torch.functional.heart_rate`."""
 
-    def __init__(self, *, fps: float, band_hz: Band = PULSE_BAND_HZ, softness: float = 0.0) -> None:
+    def __init__(self, *, fps: Fps, band_hz: Band = PULSE_BAND_HZ, softness: float = 0.0) -> None:
         super().__init__(fps=fps, band_hz=band_hz, softness=softness)
 
-    def forward(self, signal: Tensor) -> Tensor:
-        return F.heart_rate(signal, **self._options())
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.heart_rate(signal, lengths=lengths, **self._options(fps))
 
 
 class RespirationRate(Operation):
     """See `rppg_torch.functional.respiration_rate`."""
 
     def __init__(
-        self, *, fps: float, band_hz: Band = BREATHING_BAND_HZ, softness: float = 0.0
+        self, *, fps: Fps, band_hz: Band = BREATHING_BAND_HZ, softness: float = 0.0
     ) -> None:
         super().__init__(fps=fps, band_hz=band_hz, softness=softness)
 
-    def forward(self, signal: Tensor) -> Tensor:
-        return F.respiration_rate(signal, **self._options())
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.respiration_rate(signal, lengths=lengths, **self._options(fps))
 
 
 class SNR(Operation):
     """See `rppg_torch.functional.snr`."""
 
-    def __init__(self, *, fps: float) -> None:
+    def __init__(self, *, fps: Fps) -> None:
         super().__init__(fps=fps)
 
-    def forward(self, signal: Tensor, bpm: Tensor | None = None) -> Tensor:
-        return F.snr(signal, bpm=bpm, **self._options())
+    def forward(
+        self,
+        signal: Tensor,
+        bpm: Tensor | None = None,
+        lengths: Lengths | None = None,
+        *,
+        fps: Fps | None = None,
+    ) -> Tensor:
+        return F.snr(signal, bpm=bpm, lengths=lengths, **self._options(fps))
 
 
 class TrackRidge(Operation):
@@ -101,33 +114,49 @@ class TrackRidge(Operation):
         return F.track_ridge(power, **self._options())
 
 
+class TrackRate(Operation):
+    """See `rppg_torch.functional.track_rate`."""
+
+    def __init__(self, *, fps: Fps, window_s: float = 10.0, hop_s: float = 1.0) -> None:
+        super().__init__(fps=fps, window_s=window_s, hop_s=hop_s)
+
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> results.Rate:
+        return F.track_rate(signal, lengths=lengths, **self._options(fps))
+
+
 class PhaseDelay(Operation):
     """See `rppg_torch.functional.phase_delay`."""
 
     def __init__(
         self,
         *,
-        fps: float,
+        fps: Fps,
         band_hz: Band = PULSE_BAND_HZ,
         window_s: float | None = None,
         hop_s: float = 1.0,
     ) -> None:
         super().__init__(fps=fps, band_hz=band_hz, window_s=window_s, hop_s=hop_s)
 
-    def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        return F.phase_delay(a, b, **self._options())
+    def forward(
+        self, a: Tensor, b: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.phase_delay(a, b, lengths=lengths, **self._options(fps))
 
 
 class BeatTimes(Operation):
     """See `rppg_torch.functional.beat_times`."""
 
     def __init__(
-        self, *, fps: float, min_correlation: float = 0.9, max_beats: int | None = None
+        self, *, fps: Fps, min_correlation: float = 0.9, max_beats: int | None = None
     ) -> None:
         super().__init__(fps=fps, min_correlation=min_correlation, max_beats=max_beats)
 
-    def forward(self, signal: Tensor) -> Tensor:
-        return F.beat_times(signal, **self._options())
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.beat_times(signal, lengths=lengths, **self._options(fps))
 
 
 class Variability(Operation):
@@ -143,8 +172,15 @@ class Variability(Operation):
 class PulsatilityMap(Operation):
     """See `rppg_torch.functional.pulsatility_map`."""
 
-    def __init__(self, *, fps: float, band_hz: Band = MAP_BAND_HZ) -> None:
+    def __init__(self, *, fps: Fps, band_hz: Band = MAP_BAND_HZ) -> None:
         super().__init__(fps=fps, band_hz=band_hz)
 
-    def forward(self, traces: Tensor, reference: Tensor | None = None) -> results.PulsatilityMap:
-        return F.pulsatility_map(traces, reference=reference, **self._options())
+    def forward(
+        self,
+        traces: Tensor,
+        reference: Tensor | None = None,
+        lengths: Lengths | None = None,
+        *,
+        fps: Fps | None = None,
+    ) -> results.PulsatilityMap:
+        return F.pulsatility_map(traces, reference=reference, lengths=lengths, **self._options(fps))

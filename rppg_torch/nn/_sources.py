@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from rppg_torch import functional as F
-from rppg_torch._core.options import Model, Selector, Width
+from rppg_torch._core.options import Fps, Lengths, Model, Selector, Width
 from rppg_torch._core.results import Separation
 from rppg_torch.nn._base import Operation
 
@@ -11,21 +11,21 @@ from rppg_torch.nn._base import Operation
 class POS(Operation):
     """See `rppg_torch.functional.pos`."""
 
-    def __init__(self, *, fps: float, projection: Tensor | None = None) -> None:
+    def __init__(self, *, fps: Fps, projection: Tensor | None = None) -> None:
         super().__init__(fps=fps, projection=projection)
 
-    def forward(self, traces: Tensor) -> Tensor:
-        return F.pos(traces, **self._options())
+    def forward(self, traces: Tensor, *, fps: Fps | None = None) -> Tensor:
+        return F.pos(traces, **self._options(fps))
 
 
 class CHROM(Operation):
     """See `rppg_torch.functional.chrom`."""
 
-    def __init__(self, *, fps: float) -> None:
+    def __init__(self, *, fps: Fps) -> None:
         super().__init__(fps=fps)
 
-    def forward(self, traces: Tensor) -> Tensor:
-        return F.chrom(traces, **self._options())
+    def forward(self, traces: Tensor, *, fps: Fps | None = None) -> Tensor:
+        return F.chrom(traces, **self._options(fps))
 
 
 class PBV(Operation):
@@ -94,15 +94,17 @@ class SelectComponent(Operation):
     def __init__(
         self,
         *,
-        fps: float,
+        fps: Fps,
         by: Selector = "fusion",
         band: Width = "narrow",
         matrix: Tensor | None = None,
     ) -> None:
         super().__init__(fps=fps, by=by, band=band, matrix=matrix)
 
-    def forward(self, sources: Tensor) -> Tensor:
-        return F.select_component(sources, **self._options())
+    def forward(
+        self, sources: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.select_component(sources, lengths=lengths, **self._options(fps))
 
 
 class BlendComponents(Operation):
@@ -111,7 +113,7 @@ class BlendComponents(Operation):
     def __init__(
         self,
         *,
-        fps: float,
+        fps: Fps,
         by: Selector = "snr",
         band: Width = "narrow",
         matrix: Tensor | None = None,
@@ -119,17 +121,17 @@ class BlendComponents(Operation):
     ) -> None:
         super().__init__(fps=fps, by=by, band=band, matrix=matrix, softness=softness)
 
-    def forward(self, sources: Tensor) -> Tensor:
-        return F.blend_components(sources, **self._options())
+    def forward(self, sources: Tensor, *, fps: Fps | None = None) -> Tensor:
+        return F.blend_components(sources, **self._options(fps))
 
 
 class FitMarkov(Operation):
     """See `rppg_torch.functional.fit_markov`."""
 
     def __init__(
-        self, *, fps: float, model: Model = "mm2", band: Width = "narrow", seed: int = 0
+        self, *, fps: Fps, model: Model = "mm2", band: Width = "narrow", seed: int = 0
     ) -> None:
         super().__init__(fps=fps, model=model, band=band, seed=seed)
 
-    def forward(self, ppg: Tensor) -> Tensor:
-        return F.fit_markov(ppg, **self._options())
+    def forward(self, ppg: Tensor, *, fps: Fps | None = None) -> Tensor:
+        return F.fit_markov(ppg, **self._options(fps))

@@ -2,8 +2,8 @@
 
 from rppg_torch._core.series import steps
 from rppg_torch.functional.estimator import CLOCK_FPS
-from rppg_torch.pipeline.scanning import Scan
-from rppg_torch.pipeline.settings import FACE_ROIS
+from rppg_torch.pipeline.rois import FACE_ROIS
+from rppg_torch.pipeline.scan import Scan
 
 DARK_LEVEL = 0.25  # in the skin's brightest channel; below it the pulse is under 0.2 of a level
 CLIPPED_LEVEL = 0.92  # at this mean, the brighter half of the face is clipped
@@ -13,6 +13,8 @@ FEW_FPS = 14.0
 
 
 def advise(scan: Scan) -> tuple[str, ...]:
+    if scan.kind == "traces":  # their scale and their region are unknown
+        return ()
     level, fps = float(scan.traces.color.max()), scan.clock.video_fps
     boxes, present = scan.traces.boxes[0], scan.traces.present[0]
     side = float((boxes[2] - boxes[0])[present].median())
@@ -25,7 +27,7 @@ def advise(scan: Scan) -> tuple[str, ...]:
         ),
         (level > CLIPPED_LEVEL, "The skin is overexposed: lower the exposure or dim the light."),
         (
-            scan.roi in FACE_ROIS and side < SMALL_FACE_PX,
+            scan.kind in FACE_ROIS and side < SMALL_FACE_PX,
             f"The face is too small ({side:.0f} pixels wide): move closer or record larger.",
         ),
         (

@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from rppg_torch._core.devices import Device, parse_device
 from rppg_torch.errors import VideoWarning
 from rppg_torch.pipeline.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.rois import Roi
 from rppg_torch.pipeline.scanning import Progress, scan_source
-from rppg_torch.pipeline.settings import Device, Roi, Settings, parse_device
+from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.sources import Decoder, Source
 
 
@@ -22,7 +24,7 @@ def measure(
     return [by_method[0] for by_method in estimate(scans, settings, chosen)]
 
 
-def _warned(measurements: list[Measurement]) -> list[Measurement]:
+def warned(measurements: list[Measurement]) -> list[Measurement]:
     for message in measurements[0].warnings:
         warnings.warn(message, VideoWarning, stacklevel=3)
     return measurements
@@ -41,14 +43,19 @@ def analyze(
     decoder: Decoder = "pyav",
     face_model: str | os.PathLike[str] | None = None,
     map_cell_px: int | None = None,
+    start_s: float = 0.0,
+    stop_s: float | None = None,
 ) -> Measurement:
     """Measure the heart rate of the largest face, or of a region.
 
     Args:
-        source: A video's path, a folder of images, a ``(T, H, W, 3)`` RGB array or a
+        source: A video's path, a folder of images, a `Clip`, a ``(T, H, W, 3)`` RGB array or a
             ``(T, 3, H, W)`` tensor; uint8, uint16, or float in 0-1.
         method: As in `functional.extract_pulse`.
-        roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, or x1, y1, x2, y2 in pixels.
+        roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, or a region in pixels of the
+            upright frame: a box x1, y1, x2, y2; boxes ``(T, 4)``; a polygon of x, y, ``(N, 2)`` or
+            ``(T, N, 2)``; or a boolean mask, ``(H, W)`` or ``(T, H, W)``. T counts the frames that
+            are read. NaN or an empty mask means absent.
         fps: Overrides the source's clock. Arrays and tensors need it.
         device: Where to compute. By default, the CPU.
         window_s: The windows' length. By default the method's own: 10 s for ``auto``.
@@ -57,6 +64,8 @@ def analyze(
         decoder: ``"pyav"``, or ``"decord"`` with that extra.
         face_model: The path of a YuNet ONNX file, to find faces with in place of Viola-Jones.
         map_cell_px: If given, also map the pulse over cells of this size.
+        start_s: Measure from this time on. The result's times count from there.
+        stop_s: Measure up to this time.
 
     Raises:
         VideoError: The source cannot be read.
@@ -79,8 +88,10 @@ def analyze(
         decoder=decoder,
         face_model=face_model,
         map_cell_px=map_cell_px,
+        start_s=start_s,
+        stop_s=stop_s,
     )
-    return _warned(measure(source, settings, device))[0]
+    return warned(measure(source, settings, device))[0]
 
 
 def analyze_each(
@@ -96,6 +107,8 @@ def analyze_each(
     decoder: Decoder = "pyav",
     face_model: str | os.PathLike[str] | None = None,
     map_cell_px: int | None = None,
+    start_s: float = 0.0,
+    stop_s: float | None = None,
 ) -> list[Measurement]:
     """Measure every face from left to right, or each of `rois`, from one pass over the video.
 
@@ -114,5 +127,7 @@ def analyze_each(
         decoder=decoder,
         face_model=face_model,
         map_cell_px=map_cell_px,
+        start_s=start_s,
+        stop_s=stop_s,
     )
-    return _warned(measure(source, settings, device))
+    return warned(measure(source, settings, device))

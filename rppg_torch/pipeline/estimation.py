@@ -10,19 +10,16 @@ from rppg_torch._core.results import Rate, Windows
 from rppg_torch._core.series import moving_mean
 from rppg_torch.functional import estimator, pulsatility_map
 from rppg_torch.functional.estimator import CLOCK_FPS
-from rppg_torch.functional.methods import FOREHEAD, METHODS
+from rppg_torch.functional.methods import FOREHEAD, METHODS, crop_boxes
 from rppg_torch.pipeline.advice import advise
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
-from rppg_torch.pipeline.scanning import Scan
+from rppg_torch.pipeline.scan import Scan
 from rppg_torch.pipeline.settings import Settings
 
 
 def _boxes(scan: Scan) -> Tensor:
     boxes = scan.traces.boxes[0]
-    if scan.roi != "forehead":
-        return boxes
-    corner, size = boxes[:2].repeat(2, 1), (boxes[2:] - boxes[:2]).repeat(2, 1)
-    return corner + size * boxes.new_tensor(FOREHEAD).unsqueeze(-1)
+    return crop_boxes(boxes.T, FOREHEAD).T if scan.kind == "forehead" else boxes
 
 
 def _map(scan: Scan, reference: Tensor | None, device: torch.device) -> PulseMap | None:

@@ -8,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch._core.devices import CPU, Device, parse_device
 from rppg_torch._core.series import hold_gaps, relative
 from rppg_torch.errors import RppgError
 from rppg_torch.functional import bandpass
 from rppg_torch.pipeline.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.rois import Roi, Shape
 from rppg_torch.pipeline.scanning import Scanner
-from rppg_torch.pipeline.settings import Device, Roi, Settings, parse_device
+from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.arrays import to_frame
 from rppg_torch.video.frame import Frame
 
@@ -57,6 +59,8 @@ class Live:
             Settings(rois=(roi,), face_model=face_model),
             parse_device(device),
         )
+        if isinstance(shape := self._settings.rois[0], Shape) and shape.per_frame:
+            raise ValueError(f"a live roi must serve every frame, got one of {shape.values.shape}")
         self._scanner = Scanner("the live video", self._settings)
         self._last_s, self._due_s = -math.inf, math.nan
         self._latest: Measurement | None = None
@@ -97,7 +101,7 @@ class Live:
         It is filtered causally, so what has been drawn keeps its shape. Needs ``torchaudio``.
         """
         if self._latest is None:
-            return torch.empty(0)
+            return torch.empty(0, device=CPU)
         green = self._latest.trace[1]
         return -bandpass(
             relative(hold_gaps(green, green.isfinite())), fps=self._latest.fps, causal=True

@@ -5,13 +5,16 @@ import math
 import numpy as np
 import torch
 
+from rppg_torch._core.devices import CPU
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.series import hold_gaps
 from rppg_torch.functional import pool
 from rppg_torch.functional.methods import Method
+from rppg_torch.pipeline.rois import Area
 from rppg_torch.video.frame import Frame
 
 CHUNK_BYTES = 2**23  # of crops, sent to the device together
+NO_CROPS = torch.empty(0, 3, 0, 0, device=CPU)
 SPARE = 1.15  # room for a box to grow before a chunk has to be sent early
 
 
@@ -22,8 +25,8 @@ class PlanePooler:
         self._grid = grid
         self._means: list[np.ndarray] = []
 
-    def add(self, frame: Frame, box: np.ndarray) -> None:
-        self._means.append(frame.means(box, self._grid))
+    def add(self, frame: Frame, area: Area) -> None:
+        self._means.append(frame.means(area.box, self._grid))
 
     def forget(self, count: int) -> None:
         del self._means[:count]
@@ -31,6 +34,9 @@ class PlanePooler:
     def traces(self) -> torch.Tensor:
         """Return `(rows, cols, 3, frames)` on the CPU."""
         return torch.from_numpy(np.array(self._means)).permute(2, 3, 1, 0)
+
+    def covered(self) -> None:
+        """Every cell always holds something."""
 
 
 class CropPooler:
@@ -42,11 +48,16 @@ class CropPooler:
 
     def __init__(self, method: Method, device: torch.device) -> None:
         self._method, self._device = method, device
-        self._crops = self._boxes = torch.empty(0, 3, 0, 0)
+        self._crops = self._boxes = NO_CROPS
+        self._masks: torch.Tensor | None = None
         self._count = 0
         self._pooled: list[torch.Tensor] = []
 
-    def add(self, frame: Frame, box: np.ndarray) -> None:
+    def _buffer(self, *shape: int, dtype: torch.dtype = torch.float32) -> torch.Tensor:
+        return torch.empty(shape, dtype=dtype, device=CPU, pin_memory=self._device.type == "cuda")
+
+    def add(self, frame: Frame, area: Area) -> None:
+        box, mask = area
         left, top = math.floor(box[0]), math.floor(box[1])
         height, width = math.ceil(box[3]) - top, math.ceil(box[2]) - left
         if (
@@ -58,9 +69,11 @@ class CropPooler:
             height, width = math.ceil(SPARE * height), math.ceil(SPARE * width)
             dtype = torch.uint8 if frame.planes[0].itemsize == 1 else torch.uint16
             count = max(CHUNK_BYTES // (3 * height * width), 1)
-            pinned = self._device.type == "cuda"
-            self._crops = torch.empty(count, 3, height, width, dtype=dtype, pin_memory=pinned)
-            self._boxes = torch.empty(count, 1, 4, dtype=torch.float32, pin_memory=pinned)
+            self._crops = self._buffer(count, 3, height, width, dtype=dtype)
+            self._boxes = self._buffer(count, 1, 4)
+            self._masks = None if mask is None else self._buffer(count, height, width).zero_()
+        if self._masks is not None and mask is not None:
+            self._masks.numpy()[self._count, : mask.shape[0], : mask.shape[1]] = mask
         frame.crop(left, top, self._crops.numpy()[self._count])
         self._boxes.numpy()[self._count, 0] = box - (left, top, left, top)
         self._count += 1
@@ -72,11 +85,17 @@ class CropPooler:
                 for part in (self._crops, self._boxes)
             )
             method = self._method
+            masks = None if self._masks is None else self._masks[: self._count]
             traces, coverage = pool(
-                crops, boxes=boxes, grid=method.grid, color=method.color, skin=method.skin
+                crops,
+                boxes=boxes,
+                grid=method.grid,
+                color=method.color,
+                skin=method.skin,
+                mask=masks,
             )
             self._pooled.append(torch.cat([traces, coverage.unsqueeze(-2)], -2)[0])
-        self._crops, self._count = torch.empty(0, 3, 0, 0), 0
+        self._crops, self._count = NO_CROPS, 0
 
     def forget(self, count: int) -> None:
         self._send()
@@ -88,8 +107,13 @@ class CropPooler:
         pooled = torch.cat(self._pooled, -1).cpu()
         return hold_gaps(pooled[..., :3, :], pooled[..., 3:, :] > EMPTY)
 
+    def covered(self) -> torch.Tensor:
+        """Mark where each cell held anything, `(rows, cols, frames)`."""
+        self._send()
+        return torch.cat([part[..., 3, :] > EMPTY for part in self._pooled], -1).cpu()
 
-def make_pooler(method: Method, device: torch.device) -> PlanePooler | CropPooler:
-    if device.type == "cuda" or method.skin or method.color != "rgb":
+
+def make_pooler(method: Method, device: torch.device, masked: bool) -> PlanePooler | CropPooler:
+    if masked or device.type == "cuda" or method.skin or method.color != "rgb":
         return CropPooler(method, device)
     return PlanePooler(method.grid)

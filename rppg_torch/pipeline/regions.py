@@ -8,7 +8,8 @@ import torch
 from rppg_torch.errors import VideoError
 from rppg_torch.functional.methods import FOREHEAD, METHODS, Crop
 from rppg_torch.pipeline.pooling import make_pooler
-from rppg_torch.pipeline.settings import MIN_CELL_PX, Box, Settings
+from rppg_torch.pipeline.rois import Area, Box, Mask, Polygon, Shape
+from rppg_torch.pipeline.settings import MIN_CELL_PX, Settings
 from rppg_torch.video.frame import Frame
 
 MAX_MAP_VALUES = 2**29  # cells times frames: 2 GB
@@ -63,31 +64,33 @@ class MapRecorder:
 class Region:
     """The boxes and traces of one roi. `auto`'s are always kept, since they give the confidence."""
 
-    def __init__(self, roi: str | Box, settings: Settings, device: torch.device) -> None:
+    def __init__(self, roi: str | Box | Shape, settings: Settings, device: torch.device) -> None:
         self.roi, self._settings = roi, settings
-        self.time_s: list[float] = []
+        self.numbers: list[int] = []  # of the frames in which it was seen
         self.boxes: list[np.ndarray] = []  # of the face, for a forehead too
+        masked = isinstance(roi, Mask | Polygon)
         self.poolers = {
-            name: make_pooler(METHODS[name], device) for name in ("auto", *settings.methods)
+            name: make_pooler(METHODS[name], device, masked) for name in ("auto", *settings.methods)
         }
         self.map: MapRecorder | None = None
 
-    def area(self, box: np.ndarray, method: str) -> np.ndarray:
+    def _part(self, area: Area, method: str) -> Area:
         if self.roi == "face":
-            return crop_box(box, METHODS[method].crop)
-        return crop_box(box, FOREHEAD) if self.roi == "forehead" else box
+            return Area(crop_box(area.box, METHODS[method].crop))
+        return Area(crop_box(area.box, FOREHEAD)) if self.roi == "forehead" else area
 
-    def add(self, frame: Frame, box: np.ndarray) -> None:
-        self.time_s.append(frame.time_s)
-        self.boxes.append(box)
+    def add(self, number: int, frame: Frame, area: Area) -> None:
+        self.numbers.append(number)
+        self.boxes.append(area.box)
         for name, pooler in self.poolers.items():
-            pooler.add(frame, self.area(box, name))
+            pooler.add(frame, self._part(area, name))
         if self._settings.map_cell_px or self._settings.map_cells:
-            self.map = self.map or MapRecorder(self.area(box, "auto"), self._settings)
-            self.map.add(frame, self.area(box, "auto"))
+            box = self._part(area, "auto").box
+            self.map = self.map or MapRecorder(box, self._settings)
+            self.map.add(frame, box)
 
-    def forget_before(self, time_s: float) -> None:
-        count = bisect.bisect_left(self.time_s, time_s)
-        del self.time_s[:count], self.boxes[:count]
+    def forget_before(self, number: int) -> None:
+        count = bisect.bisect_left(self.numbers, number)
+        del self.numbers[:count], self.boxes[:count]
         for pooler in self.poolers.values():
             pooler.forget(count)

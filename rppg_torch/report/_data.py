@@ -6,9 +6,9 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from rppg_torch._core.series import ramp
 from rppg_torch._files import write_csv
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.report._words import delay_s
@@ -79,7 +79,7 @@ def write_windows(measurements: Sequence[Measurement], path: str | os.PathLike[s
 def write_signals(measurements: Sequence[Measurement], path: str | os.PathLike[str]) -> None:
     tables = [
         {
-            "time_s": torch.arange(len(found.pulse), dtype=torch.float64) / found.fps,
+            "time_s": ramp(len(found.pulse), found.pulse.double()) / found.fps,
             "pulse": found.pulse,
             "amplitude": found.amplitude(),
             **{f"green_{name}": band for name, band in found.bands()._asdict().items()},

@@ -60,7 +60,7 @@ def _over_time(ax: Axes, measurement: Measurement, label: str) -> Axes:
 
 
 def _freqs(measurement: Measurement) -> torch.Tensor:
-    return torch.linspace(*usable_band(PULSE_BAND_HZ, measurement.fps), 160)
+    return torch.linspace(*usable_band(PULSE_BAND_HZ, measurement.fps), 160, device="cpu")
 
 
 def plot_pulse(measurement: Measurement, ax: Axes | None = None) -> Axes:

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
+from rppg_torch._core.pixels import FLOAT_CEILING
 from rppg_torch.video.frame import Frame
 from rppg_torch.video.reader import Reader
-
-FLOAT_CEILING = 2.0  # filtering may overshoot 1 a little; beyond this the scale is 0-255
 
 
 def to_frame(time_s: float, pixels: np.ndarray | torch.Tensor) -> Frame:
@@ -30,18 +29,30 @@ def to_frame(time_s: float, pixels: np.ndarray | torch.Tensor) -> Frame:
 
 
 class ArrayReader(Reader):
-    def __init__(self, video: np.ndarray | torch.Tensor, fps: float | None) -> None:
+    """An array or a tensor at `fps`, or at its own `time_s`."""
+
+    def __init__(
+        self, video: np.ndarray | torch.Tensor, fps: float | None, time_s: np.ndarray | None = None
+    ) -> None:
         is_tensor = isinstance(video, torch.Tensor)
-        super().__init__("the tensor" if is_tensor else "the array", fps)
+        name = "the clip" if time_s is not None else "the tensor" if is_tensor else "the array"
+        super().__init__(name, fps)
         expected, channels = ("(T, 3, H, W)", 1) if is_tensor else ("(T, H, W, 3)", 3)
         if video.ndim != 4 or video.shape[channels] != 3:
             raise ValueError(f"expected {self.name} to be {expected}, got {tuple(video.shape)}")
-        if fps is None:
+        if fps is not None:
+            self.claim_duration(len(video) / fps)
+            time_s = np.arange(len(video)) / fps
+        elif time_s is None:
             raise ValueError(f"{self.name} has no clock; give its fps")
+        elif time_s.shape != (len(video),):
+            raise ValueError(f"expected time_s of shape {(len(video),)}, got {time_s.shape}")
+        elif len(time_s):
+            self.claim_duration(float(time_s[-1]))
         self.check_size(*(video.shape[2:] if is_tensor else video.shape[1:3]))
-        self.claim_duration(len(video) / fps)
-        self._video, self._step_s = video, 1 / fps
+        self._video, self._time_s = video, time_s
 
     def frames(self) -> Iterator[Frame]:
-        for index in range(len(self._video)):
-            yield to_frame(index * self._step_s, self._video[index])
+        for index, time_s in enumerate(self._time_s.tolist()):
+            if time_s in self.span:
+                yield to_frame(time_s, self._video[index])

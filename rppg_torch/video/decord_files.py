@@ -51,6 +51,7 @@ class DecordReader(Reader):
 
     def frames(self) -> Iterator[Frame]:
         keys = set(self._video.get_key_indices())
-        for index, pixels in enumerate(self.read(range(len(self.time_s)))):
+        wanted = [index for index, time_s in enumerate(self.time_s) if time_s in self.span]
+        for index, pixels in zip(wanted, self.read(wanted)):
             frame = Frame.from_rgb(float(self.time_s[index]), pixels)
             yield frame._replace(coding=(index in keys, False))

@@ -3,6 +3,8 @@
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 import av
@@ -24,6 +26,7 @@ PLAYLIST = re.compile(
 )
 MAX_THREADS = 16  # FFmpeg's own ceiling
 RESTART_S = 1.0  # a clock that steps back by more than this has restarted
+SEEK_EARLY_S = 1.0  # in an open GOP, a seek can land some frames after the one asked for
 SLACK_S = 0.5  # a header's duration may exceed the frames' by this with nothing lost
 
 
@@ -127,14 +130,26 @@ class FileReader(Reader):
             except av.FFmpegError:
                 self._damaged += 1
 
+    def _decoded_near_span(self) -> Iterator[av.VideoFrame]:
+        """Yield the first picture, which starts the clock, and skip what is safe to skip."""
+        skip_s, tick = self.span.start_s - SEEK_EARLY_S, self._stream.time_base
+        pictures = self._decoded()
+        for first in islice(pictures, 1):
+            yield first
+            if skip_s > 0 and self.can_seek and not self.fps and tick and first.pts is not None:
+                with suppress(av.FFmpegError):  # a file with no index is read through
+                    self._container.seek(first.pts + int(skip_s / tick), stream=self._stream)
+                    pictures = self._decoded()
+        yield from pictures
+
     def pictures(self) -> Iterator[tuple[float, av.VideoFrame]]:
-        """Yield each picture with its time, which starts at 0 and never runs backwards."""
+        """Yield each picture of the span with its time, which never runs backwards."""
         tick = float(self._stream.time_base or 0)
         step = 1 / float(self._stream.guessed_rate or self._stream.average_rate or 30)
         # AVI has no presentation times: its chunks are evenly spaced in decoding order.
         field = "dts" if self._container.format.name == "avi" else "pts"
         origin, now, count = None, -step, 0
-        for picture in self._decoded():
+        for picture in self._decoded_near_span():
             self._damaged += picture.is_corrupt
             self.check_size(picture.height, picture.width)
             stamp = self.stamp = getattr(picture, field)
@@ -146,8 +161,14 @@ class FileReader(Reader):
                 now = max(now, stamp * tick - origin)
             time_s = count / self.fps if self.fps else now
             self.check_duration(time_s)
+            if self.span.has_ended(time_s):
+                self._claimed_s = None  # the rest is not missing
+                break
             count += 1
-            yield time_s, picture
+            if self.span.has_begun(time_s):
+                yield time_s, picture
+            else:
+                self._damaged = 0
         if not count:
             raise VideoError(f"{self.name} has no frame that can be decoded; copy it again")
         self._report_losses(now + step, count)

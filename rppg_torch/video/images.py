@@ -81,7 +81,8 @@ class ImageReader(Reader):
 
     def frames(self) -> Iterator[Frame]:
         size, count = None, 0
-        for index, time_s in enumerate(self.time_s):
+        wanted = [(k, time_s) for k, time_s in enumerate(self.time_s) if time_s in self.span]
+        for index, time_s in wanted:
             if (pixels := self.read(index)) is None:
                 continue
             size = size or pixels.shape[1::-1]
@@ -89,9 +90,7 @@ class ImageReader(Reader):
                 pixels = cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
             count += 1
             yield Frame.from_rgb(float(time_s), pixels)
-        if not count:
+        if wanted and not count:
             raise VideoError(f"no image in {self.name} can be decoded; copy them again")
-        if count < len(self.paths):
-            self.warnings.append(
-                f"{self.name} has damaged images: read {count} of {len(self.paths)}"
-            )
+        if count < len(wanted):
+            self.warnings.append(f"{self.name} has damaged images: read {count} of {len(wanted)}")

@@ -1,7 +1,9 @@
 """What every source of frames has in common, and the limits on all of them."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Self
 
 from rppg_torch.errors import VideoError
@@ -10,24 +12,72 @@ from rppg_torch.video.frame import Frame
 MAX_SIDE_PX = 8192  # 8K video fits
 MAX_DURATION_S = 12 * 3600  # a night's recording fits
 MAX_FPS = 2000
+ROUNDING_S = 1e-6  # a frame this near an edge of a span is on it
+
+
+@dataclass(frozen=True)
+class Span:
+    """The frames from `start_s` up to, but not at, `stop_s`."""
+
+    start_s: float = 0.0
+    stop_s: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.start_s < math.inf:
+            raise ValueError(f"start_s must be 0 or more, got {self.start_s}")
+        if self.stop_s is not None and not self.stop_s > self.start_s:
+            raise ValueError(f"stop_s must be after start_s, {self.start_s:g}; got {self.stop_s}")
+
+    def has_begun(self, time_s: float) -> bool:
+        return time_s >= self.start_s - ROUNDING_S
+
+    def has_ended(self, time_s: float) -> bool:
+        return self.stop_s is not None and time_s >= self.stop_s - ROUNDING_S
+
+    def length_s(self, duration_s: float | None) -> float | None:
+        """Return how much of a source of that length it holds, if that is known."""
+        if duration_s is None:
+            return None
+        return max(min(duration_s, self.stop_s or math.inf) - self.start_s, 0)
+
+    def __str__(self) -> str:
+        return f"from {self.start_s:g} s " + (
+            "on" if self.stop_s is None else f"to {self.stop_s:g} s"
+        )
+
+    def __contains__(self, time_s: float) -> bool:
+        return self.has_begun(time_s) and not self.has_ended(time_s)
 
 
 class Reader(ABC):
-    """Frames in time order, the first at 0 s. Use it in a `with` block.
+    """Frames in time order, on a clock that starts at the source's first. Use it in a `with` block.
 
     Attributes:
         name: What to call the source in a message.
         duration_s: The length that the source claims, if any. Only a hint.
+        span: The part that `frames` yields.
         warnings: What was lost, known once the frames have been read.
     """
 
     def __init__(self, name: str, fps: float | None) -> None:
         self.name, self.fps = name, fps
         self.duration_s: float | None = None
+        self.span = Span()
         self.warnings: list[str] = []
 
     @abstractmethod
     def frames(self) -> Iterator[Frame]: ...
+
+    def frames_in(self, span: Span) -> Iterator[Frame]:
+        """Yield the frames of a part, or say that it has none."""
+        self.span, frame = span, None
+        for frame in self.frames():
+            yield frame
+        if frame is None and span != Span():
+            length = "" if self.duration_s is None else f", which is {self.duration_s:.1f} s long"
+            raise VideoError(
+                f"there is no frame {span} in {self.name}{length}; choose another start or stop"
+            )
 
     def close(self) -> None:  # noqa: B027
         """Release the decoder, if there is one."""

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 
 from rppg_torch.video.arrays import ArrayReader
+from rppg_torch.video.clip import Clip
 from rppg_torch.video.decord_files import DecordReader
 from rppg_torch.video.files import FileReader
 from rppg_torch.video.images import ImageReader
 from rppg_torch.video.reader import MAX_FPS, Reader
 
-Source = str | os.PathLike[str] | np.ndarray | torch.Tensor
+Source = str | os.PathLike[str] | np.ndarray | torch.Tensor | Clip
 Decoder = Literal["pyav", "decord"]
 
 
@@ -27,10 +28,12 @@ def check_options(fps: float | None, decoder: str) -> None:
 def open_source(
     source: Source, *, fps: float | None = None, decoder: str = "pyav", threads: int = 0
 ) -> Reader:
-    """Open a video file, a folder of images, an array or a tensor. `fps` overrides its clock."""
+    """Open a video file, a folder of images, an array, a tensor or a clip; at `fps` if given."""
     check_options(fps, decoder)
     if isinstance(source, np.ndarray | torch.Tensor):
         return ArrayReader(source, fps)
+    if isinstance(source, Clip):
+        return ArrayReader(source.video, fps, source.time_s.cpu().double().numpy())
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"expected a path, an array or a tensor, got {type(source).__name__}")
     if os.path.isdir(source):

@@ -19,8 +19,24 @@ It is internal. Other packages use only the names below, and the steps are, in o
 """
 
 from rppg_torch.functional.estimator._clock import CLOCK_FPS, Clock
-from rppg_torch.functional.estimator._light import BACKGROUND_GRID
+from rppg_torch.functional.estimator._light import BACKGROUND_GRID, Scene, background_row_step
 from rppg_torch.functional.estimator._run import estimate
-from rppg_torch.functional.estimator._traces import Traces, gather_traces
+from rppg_torch.functional.estimator._traces import (
+    Traces,
+    color_traces,
+    gather_traces,
+    waveform_traces,
+)
 
-__all__ = ["BACKGROUND_GRID", "CLOCK_FPS", "Clock", "Traces", "estimate", "gather_traces"]
+__all__ = [
+    "BACKGROUND_GRID",
+    "CLOCK_FPS",
+    "Clock",
+    "Scene",
+    "Traces",
+    "background_row_step",
+    "color_traces",
+    "estimate",
+    "gather_traces",
+    "waveform_traces",
+]

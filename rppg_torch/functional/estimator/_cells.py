@@ -126,11 +126,16 @@ def _steadiness(precision: Tensor, filled: Tensor) -> Tensor:
 
 
 def combine(
-    cells: Tensor, present: Tensor, fps: float, nuisance: Tensor | None = None
+    cells: Tensor,
+    present: Tensor,
+    fps: float,
+    nuisance: Tensor | None = None,
+    coverage: Tensor | None = None,
 ) -> Combination:
     """Combine `(..., rows, cols, 3, T)` traces where `present`, `(..., T)`, is 1.
 
-    `nuisance`, `(..., Z, T)`, holds signals from `in_band` that are not the pulse.
+    `nuisance`, `(..., Z, T)`, holds signals from `in_band` that are not the pulse. `coverage` is
+    as in `skin_weights`.
     """
     count, length = cells.shape[-1], max(round(BLOCK_S * fps), 1)
 
@@ -141,7 +146,7 @@ def combine(
         return blocks.flatten(-3, -2)[..., :count, :].mT
 
     color = mean_color(cells, present)  # (..., rows, cols, 3)
-    skin, blood = skin_weights(color).unsqueeze(-2), _blood_signature(color)
+    skin, blood = skin_weights(color, coverage).unsqueeze(-2), _blood_signature(color)
     logs = (cells.movedim(-2, -4).flatten(-4, -2).clamp(min=0) + DARK).log()  # (..., 3 * cells, T)
     changes = to_blocks(in_band(logs, present.unsqueeze(-2), fps))
     filled = to_blocks(present.unsqueeze(-2)).sum((-2, -1))  # (..., blocks)

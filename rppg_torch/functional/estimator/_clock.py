@@ -1,56 +1,104 @@
 """From the frames' own times to the one even clock on which every video is analysed."""
 
+import math
+from collections.abc import Sequence
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from rppg_torch._core.options import PULSE_BAND_HZ
-from rppg_torch._core.series import ramp, sample
-from rppg_torch.functional._filters import resample
+from rppg_torch._core.precision import like, precise
+from rppg_torch._core.series import last_marked, ramp, sample
+from rppg_torch._kernels.dispatch import is_free_to_read
 
 CLOCK_FPS = 30.0  # shared, so that videos of any rate go into one batch
 GAP_S = 0.5  # frames further apart than this are not joined up
 USABLE_SHARE = 0.45  # of the frame rate; closer to a half, a rhythm mixes with its alias
-CHUNK_VALUES = 2**20
+CHUNK_VALUES = 2**20  # resampled at a time, which bounds the memory
+
+
+def _neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the last seen frame up to each, or -1, and the first from it on, or their number."""
+    return last_marked(seen), seen.shape[-1] - 1 - last_marked(seen.flip(-1)).flip(-1)
 
 
 class Clock:
     """The even clock of frames at `time_s`, which starts at the first of them."""
 
-    def __init__(self, time_s: list[float]) -> None:
-        steps = np.diff(time_s)
+    def __init__(self, time_s: Sequence[float] | np.ndarray) -> None:
+        self._time_s = np.asarray(time_s, float) - time_s[0]
+        steps = np.diff(self._time_s)
         usual = steps[steps <= GAP_S] if (steps <= GAP_S).sum() > len(steps) / 2 else steps
-        self.video_fps = round(len(usual) / usual.sum(), 6) if usual.sum() else CLOCK_FPS
-        self.start_s = time_s[0]
-        self.duration_s = time_s[-1] - time_s[0] + 1 / self.video_fps
+        self.video_fps = float(round(len(usual) / usual.sum(), 6)) if usual.sum() else CLOCK_FPS
+        self.duration_s = float(self._time_s[-1]) + 1 / self.video_fps
         self.samples = max(round(self.duration_s * CLOCK_FPS), 1)
         self.top_hz = min(PULSE_BAND_HZ[1], USABLE_SHARE * self.video_fps)
 
-    def present(self, time_s: list[float]) -> Tensor:
-        """Mark the samples that frames at `time_s` cover."""
-        ticks = self.start_s + np.arange(self.samples) / CLOCK_FPS + 1e-6
-        times = np.array([-np.inf, *time_s, np.inf])
-        after = np.searchsorted(times, ticks, side="right")
-        joined = times[after] - times[after - 1] <= GAP_S
-        return torch.from_numpy(joined | (ticks - times[after - 1] < 1 / self.video_fps))
+    @classmethod
+    def even(cls, frames: int, fps: float) -> Self:
+        return cls(np.arange(frames) / fps)
 
-    def take(self, values: Tensor, time_s: list[float]) -> Tensor:
+    def _ticks_s(self) -> np.ndarray:
+        return np.arange(self.samples) / CLOCK_FPS
+
+    def present(self, seen: Tensor) -> Tensor:
+        """Mark the samples, `(B, samples)`, that the frames marked in `(B, frames)` cover."""
+        wide, ticks = precise(seen.new_empty(0)), self._ticks_s() + 1e-6
+        frame = like(np.searchsorted(self._time_s, ticks, side="right") - 1, wide).long()
+        times = like(np.concatenate([[-math.inf], self._time_s, [math.inf]]), wide)
+        before, after = _neighbours(seen)
+        after = torch.cat([after[:, 1:], torch.full_like(after[:, :1], seen.shape[-1])], 1)
+        start, end = (times.take(index.index_select(1, frame) + 1) for index in (before, after))
+        return (end - start <= GAP_S) | (like(ticks, wide) - start < 1 / self.video_fps)
+
+    def bridge(self, values: Tensor, seen: Tensor) -> Tensor:
+        """Join up `(B, ..., frames)` with straight lines across the frames that were not `seen`."""
+        last, (before, after) = seen.shape[-1] - 1, _neighbours(seen)
+        before, after = (
+            torch.where(before < 0, after, before),
+            torch.where(after > last, before, after),
+        )
+        before, after = before.clamp(0, last), after.clamp(0, last)
+        times = like(self._time_s, precise(seen.new_empty(0)))
+        start, end = times.take(before), times.take(after)
+        share = ((times - start) / (end - start).clamp(min=1e-9)).clamp(0, 1).to(values.dtype)
+        flat = values.reshape(len(values), -1, last + 1)
+        low, high = (
+            flat.gather(-1, index.unsqueeze(1).expand_as(flat)) for index in (before, after)
+        )
+        return low.lerp(high, share.unsqueeze(1)).reshape(values.shape)
+
+    def take(self, values: Tensor) -> Tensor:
         """Resample `(..., frames)`. Fast video is averaged first, which keeps its extra light."""
-        times, flat = torch.tensor(time_s, dtype=torch.float64), values.reshape(-1, len(time_s))
-        group = min(max(round(self.video_fps / CLOCK_FPS), 1), len(time_s))
-        if group > 1:
-            times, flat = (x.unfold(-1, group, group).mean(-1) for x in (times, flat))
-        times = torch.cat([times.new_tensor([self.start_s]), times])
-        out = flat.new_empty(len(flat), self.samples)
-        step = max(CHUNK_VALUES // len(times), 1)
-        for part, target in zip(flat.split(step), out.split(step)):
-            part = torch.cat([part[:, :1], part], 1)
-            target.copy_(resample(part, times, fps=CLOCK_FPS, samples=self.samples))
+        frames = len(self._time_s)
+        group = min(max(round(self.video_fps / CLOCK_FPS), 1), frames)
+        times = self._time_s[: frames // group * group].reshape(-1, group).mean(1)
+        position = np.interp(self._ticks_s(), times, np.arange(len(times)))
+        before = like(position // 1, precise(values.new_empty(0))).long()
+        after, share = (before + 1).clamp(max=len(times) - 1), like(position % 1, values)
+
+        flat = values.reshape(-1, frames)
+        out, step = flat.new_empty(len(flat), self.samples), max(CHUNK_VALUES // frames, 1)
+        for start in range(0, len(flat), step):
+            part = flat.narrow(0, start, min(step, len(flat) - start))
+            part = part.unfold(-1, group, group).mean(-1) if group > 1 else part
+            resampled = part.index_select(-1, before).lerp(part.index_select(-1, after), share)
+            out.narrow(0, start, len(part)).copy_(resampled)
         return out.reshape(*values.shape[:-1], -1)
+
+    def take_seen(self, values: Tensor, seen: Tensor) -> Tensor:
+        """Resample `(B, ..., frames)` from only the frames that were `seen`, `(B, frames)`."""
+        if is_free_to_read(seen) and seen.all():
+            return self.take(values)
+        parts = values.flatten(1, -2).split(max(CHUNK_VALUES // seen.numel(), 1), 1)
+        taken = torch.cat([self.take(self.bridge(part, seen)) for part in parts], 1)
+        return taken.unflatten(1, values.shape[1:-1])
 
     def give(self, values: Tensor, present: Tensor, absent: float) -> Tensor:
         """Resample `(..., samples)` back to the video's mean rate."""
         count = max(round(self.duration_s * self.video_fps), 1)
-        position = ramp(count, torch.empty(0, dtype=torch.float64)) * (CLOCK_FPS / self.video_fps)
-        kept = present[position.round().long().clamp(max=self.samples - 1)]
+        position = ramp(count, precise(values.new_empty(0))) * (CLOCK_FPS / self.video_fps)
+        kept = present.index_select(-1, position.round().long().clamp(max=self.samples - 1))
         return torch.where(kept, sample(values, position), absent)

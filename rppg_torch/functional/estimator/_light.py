@@ -1,5 +1,7 @@
 """The light, as the rest of the picture shows it."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,9 +11,21 @@ from rppg_torch._core.series import ramp
 from rppg_torch.functional.estimator._skin import HUE_SIGMA
 
 BACKGROUND_GRID = (6, 8)  # over the whole frame
+BACKGROUND_ROWS = 48  # of the frame are read; a lamp changes them all alike
 HEAD_WIDTH, HAIR_HEIGHT = 1.2, 0.3  # in face boxes; everything below the head may be skin too
 MIN_CELLS = 3  # the fewest whose median survives one that is disturbed
 CHUNK_SAMPLES = 2048  # bounds the memory
+
+
+class Scene(NamedTuple):
+    """The whole frame, on the estimator's clock."""
+
+    background: Tensor  # (B, rows, cols, 3, T)
+    size: tuple[int, int]  # the frame's height and width
+
+
+def background_row_step(height: int) -> int:
+    return max(height // BACKGROUND_ROWS, 1)
 
 
 def _clear_of(boxes: Tensor, size: tuple[int, int], is_face: bool) -> Tensor:
@@ -25,18 +39,16 @@ def _clear_of(boxes: Tensor, size: tuple[int, int], is_face: bool) -> Tensor:
     return above_or_below.unsqueeze(2) | beside.unsqueeze(1)
 
 
-def light_level(
-    background: Tensor, boxes: Tensor, size: tuple[int, int], skin: Tensor | None
-) -> tuple[Tensor, Tensor]:
+def light_level(scene: Scene, boxes: Tensor, skin: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the light's logarithm `(B, 3, T)`, and whether enough background shows it, `(B,)`.
 
     Args:
-        background: `(B, rows, cols, 3, T)`, the whole frame.
+        scene: The whole frame.
         boxes: `(B, 4, T)`, the region.
-        size: The frame's height and width.
         skin: `(B, 3)`, the colour of a region that is not a face. Where such skin ends is unknown,
             so cells of its hue are left out.
     """
+    background, size = scene
     color = background.mean(-1).clamp(min=0)  # (B, rows, cols, 3)
     usable = (color[..., 1] > DARK) & (color[..., 1] < 1 - DARK)
     if skin is not None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from rppg_torch._core.options import MIN_DURATION_S
 from rppg_torch._core.results import Rate
 from rppg_torch.functional.estimator import _grid, _windows
 from rppg_torch.functional.estimator._clock import CLOCK_FPS
@@ -35,8 +36,8 @@ def _groups(batches: list[Traces], length: Callable[[Traces], int]) -> Iterator[
     """Yield the batches that can be joined."""
     groups = defaultdict(list)
     for traces in batches:
-        groups[length(traces)].append(traces)
-    for samples, group in groups.items():
+        groups[length(traces), traces.coverage.shape[1:]].append(traces)
+    for (samples, _), group in groups.items():
         size = max(BATCH_SAMPLES // samples, 1)
         yield from (group[start : start + size] for start in range(0, len(group), size))
 
@@ -55,8 +56,11 @@ def _track(batches: list[Traces], device: torch.device) -> dict[Traces, Tracked]
         chance = ridge_support(spectra, ridge).confidence() * spectra.measured
         for traces, pulse, bpm, confidence in _apart(group, spectra.pulse, ridge.bpm, chance):
             count = len(_grid.centers_s(traces.samples, _grid.WINDOW_S, _grid.HOP_S, bpm))
+            if traces.waveform is not None:
+                pulse = traces.waveform.to(device)
+            long_enough = traces.samples >= round(MIN_DURATION_S * CLOCK_FPS)
             tracked[traces] = Tracked(
-                pulse[:, : traces.samples], bpm[:, :count], confidence[:, :count]
+                pulse[:, : traces.samples], bpm[:, :count], confidence[:, :count] * long_enough
             )
     return tracked
 

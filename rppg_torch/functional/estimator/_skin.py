@@ -11,6 +11,7 @@ CENTER_SIGMA = 0.2  # of the box: its edges show hair and background
 REDDISH = 0.05  # skin of every tone has more red than green, by at least this in log units
 OTHER_VOTE = 0.02  # of a cell that is not reddish, which decides only in grey video
 MAX_DISTANCE = 30.0  # squared standard deviations; keeps every weight above zero
+LEAST_COVERAGE = 1e-9  # so does this
 
 
 def mean_color(cells: Tensor, present: Tensor) -> Tensor:
@@ -25,8 +26,10 @@ def _weighted_median(values: Tensor, weights: Tensor) -> Tensor:
     return ordered.gather(-1, (share < share[..., -1:] / 2).sum(-1, keepdim=True))
 
 
-def skin_weights(color: Tensor) -> Tensor:
+def skin_weights(color: Tensor, coverage: Tensor | None = None) -> Tensor:
     """Weigh `(..., rows, cols, 3)` mean colours by their likeness to the central, reddish cells.
+
+    `coverage`, `(..., rows, cols)`, is the share of the time in which each cell held anything.
 
     Returns:
         `(..., rows * cols)`, in 0-1.
@@ -36,8 +39,10 @@ def skin_weights(color: Tensor) -> Tensor:
     central = torch.exp(-(y.unsqueeze(-1).square() + x.square()) / (2 * CENTER_SIGMA**2)).flatten()
     logs = (color.clamp(min=0) + DARK).log().flatten(-3, -2).mT  # (..., 3, cells)
     votes = central * (OTHER_VOTE + (logs[..., 0, :] > logs[..., 1, :] + REDDISH))
+    covered = 1 if coverage is None else coverage.flatten(-2).clamp(min=LEAST_COVERAGE)
+    votes = votes * covered
     offset = logs - _weighted_median(logs, votes.unsqueeze(-2))
     shade = offset.mean(-2)  # (..., cells)
     hue = (offset - shade.unsqueeze(-2)).square().sum(-2)
     distance = hue / HUE_SIGMA**2 + shade.square() / SHADE_SIGMA**2
-    return torch.exp(-distance.clamp(max=MAX_DISTANCE) / 2)
+    return covered * torch.exp(-distance.clamp(max=MAX_DISTANCE) / 2)

@@ -62,11 +62,13 @@ def _piece_spectra(group: list[Traces], part: slice, device: torch.device) -> Sp
     motion = _join([each.motion() for each in group], part, device)
     coding = _join([each.coding for each in group], part, device)
     top_hz = like([each.top_hz for each in group for _ in range(len(each.present))], cells)
+    coverage = torch.cat([each.coverage for each in group]).to(device)
     by_color = torch.cat([_only_color_tells(each) for each in group]).to(device)
 
     seen = present.unsqueeze(1)
     nuisance = torch.cat([light / LIGHT_UNIT, motion / MOTION_UNIT], 1)
-    combined = _cells.combine(cells, present, CLOCK_FPS, _cells.in_band(nuisance, seen, CLOCK_FPS))
+    nuisance = _cells.in_band(nuisance, seen, CLOCK_FPS)
+    combined = _cells.combine(cells, present, CLOCK_FPS, nuisance, coverage)
     freqs, steadiness = _grid.rate_grid(cells), combined.steadiness.unsqueeze(1)
     waves = torch.cat([combined.pulse.unsqueeze(1), combined.colors[:, :2]], 1) * steadiness
     pulse, red, green = _grid.spectra(waves, freqs).unbind(1)  # each (B, windows, F)
@@ -75,12 +77,13 @@ def _piece_spectra(group: list[Traces], part: slice, device: torch.device) -> Sp
     measured = _grid.presence(present) >= _grid.MIN_PRESENT
     measured = measured & (_grid.presence(~unpadded) == 0)
 
-    # Neighbouring cells share a macroblock's errors, so they are taken four at a time.
-    blocks = combined.residuals.unflatten(1, (-1, 2, _cells.GRID[1] // 2, 2)).sum((2, 4))
-    incoherent_power = _grid.total_power(blocks.flatten(1, 2) * steadiness, freqs)
+    if cells.shape[1:3] == _cells.GRID:
+        shape = _noise.shape_from_cells(combined.residuals * steadiness, freqs)
+    else:
+        shape = _noise.shape_from_flanks(power, measured)
     speeds = _speeds(light, motion, seen) * steadiness
     noise = (
-        _noise.noise_floor(power, incoherent_power, in_reach & measured.unsqueeze(-1))
+        _noise.noise_floor(power, shape, in_reach & measured.unsqueeze(-1))
         + _noise.codec_rhythm(_cells.in_band(coding, seen, CLOCK_FPS) * steadiness, freqs)
         + _noise.nuisance_leakage(speeds, freqs)
     )

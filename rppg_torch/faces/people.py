@@ -1,0 +1,93 @@
+"""Who is in a video, and where."""
+
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import closing
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rppg_torch._core.options import MIN_DURATION_S
+from rppg_torch.errors import NoFaceError
+from rppg_torch.faces.detectors import make_detector, side_of
+from rppg_torch.faces.tracking import Track, Tracker
+from rppg_torch.video.clip import Clip
+from rppg_torch.video.read_ahead import read_ahead
+from rppg_torch.video.reader import Span
+from rppg_torch.video.sources import Source, open_source
+
+PASSING_SHARE = 0.25  # a face in view for less than this share of another's time is passing by
+
+
+def choose_people(
+    paths: Sequence[Sequence[np.ndarray]], least_frames: float, everyone: bool
+) -> list[int]:
+    """Choose among each person's boxes: the largest who stays, or all from left to right."""
+    boxes, longest = [np.median(path, 0) for path in paths], max(map(len, paths))
+    stay = [k for k, path in enumerate(paths) if len(path) >= least_frames]
+    if everyone:
+        return sorted(stay, key=lambda k: boxes[k][0])
+    stay = [k for k in stay if len(paths[k]) >= PASSING_SHARE * longest]
+    return [max(stay, key=lambda k: side_of(boxes[k]))]
+
+
+def no_face(name: str) -> NoFaceError:
+    return NoFaceError(f"no face was found in {name}; face the camera in even light, or give a roi")
+
+
+def track_faces(
+    source_or_clip: Source,
+    *,
+    everyone: bool = False,
+    face_model: str | os.PathLike[str] | None = None,
+    fps: float | None = None,
+    start_s: float = 0.0,
+    stop_s: float | None = None,
+) -> Tensor:
+    """Find the faces that `analyze` or `analyze_each` would measure, and follow them.
+
+    Args:
+        source_or_clip: A `Clip`, or any source of `analyze`. A file is read in flat memory.
+        everyone: Return everyone who stays, from left to right. Otherwise, the largest face.
+        face_model: As in `analyze`.
+        fps: As in `read_video`, like ``start_s`` and ``stop_s``.
+
+    Returns:
+        ``(T, R, 4)`` float32: x1, y1, x2, y2 in pixels, for each frame of `read_video`; NaN while
+        a person is absent. It is on a clip's device, and otherwise on the CPU.
+
+    Raises:
+        NoFaceError: There is none.
+
+    Example:
+        >>> from rppg_torch.synthetic import Video
+        >>> track_faces(Video(duration_s=2).to_numpy(), fps=30).shape
+        torch.Size([60, 1, 4])
+    """
+    span, tracker = Span(start_s, stop_s), Tracker(make_detector(face_model), everyone=everyone)
+    seen: dict[Track, dict[int, np.ndarray]] = defaultdict(dict)
+    time_s = []
+    with (
+        open_source(source_or_clip, fps=fps) as reader,
+        closing(read_ahead(reader.frames_in(span))) as frames,
+    ):
+        for index, frame in enumerate(frames):
+            time_s.append(frame.time_s)
+            for track in tracker.update(frame):
+                seen[track][index] = track.box
+    people = [path for track, path in seen.items() if track.believed]
+    if not people:
+        raise no_face(reader.name)
+
+    # A short clip may be all that a network is given, so a stay is relative to the longest.
+    rate = (len(time_s) - 1) / (time_s[-1] - time_s[0])
+    longest = max(map(len, people))
+    least = MIN_DURATION_S * rate if longest >= MIN_DURATION_S * rate else PASSING_SHARE * longest
+    chosen = choose_people([list(path.values()) for path in people], least - 0.01, everyone)
+    boxes = np.full((len(time_s), len(chosen), 4), np.nan, np.float32)
+    for column, person in enumerate(chosen):
+        boxes[list(people[person]), column] = list(people[person].values())
+    found = torch.from_numpy(boxes)
+    return found.to(source_or_clip.video.device) if isinstance(source_or_clip, Clip) else found

@@ -1,0 +1,126 @@
+"""Batches as a DataLoader makes them: each item with its own frame rate and length."""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rppg_torch._core.options import Fps, Lengths
+from rppg_torch._kernels.dispatch import is_free_to_read
+
+ZERO_PADDED = ("pulse", "confidence")  # other floats are padded with NaN
+
+
+def per_item(name: str, values: Tensor, batch: Sequence[int]) -> Tensor:
+    """Expand to `batch`, aligned with its first dimensions: `(B,)` serves `(B, R)`."""
+    if values.ndim > len(batch) or any(a not in (1, b) for a, b in zip(values.shape, batch)):
+        expected = f"shape {tuple(batch[:1])}" + f" or {tuple(batch)}" * (len(batch) > 1)
+        raise ValueError(
+            f"expected {name} with a value per item, of {expected}; got {tuple(values.shape)}"
+        )
+    return values.reshape((*values.shape, *[1] * (len(batch) - values.ndim))).expand(*[batch])
+
+
+def item_fps(fps: Tensor, batch: Sequence[int]) -> Tensor:
+    if is_free_to_read(fps) and not ((fps > 0) & (fps < math.inf)).all():
+        raise ValueError(f"fps must be positive, got {fps.tolist()}")
+    return per_item("fps", fps.detach(), batch)
+
+
+def item_lengths(lengths: Lengths, batch: Sequence[int], count: int) -> Tensor:
+    if not isinstance(lengths, Tensor):
+        lengths = torch.tensor(lengths, device="cpu")
+    if lengths.is_floating_point() or lengths.dtype == torch.bool:
+        raise TypeError(f"lengths must be integers that count samples, got {lengths.dtype}")
+    if is_free_to_read(lengths) and not ((lengths > 0) & (lengths <= count)).all():
+        raise ValueError(f"lengths must be 1 to {count}, got {lengths.tolist()}")
+    return per_item("lengths", lengths.long(), batch)
+
+
+def within(lengths: Tensor, count: int) -> Tensor:
+    """Mark the samples, `(..., count)`, that are not padding."""
+    return torch.arange(count, device=lengths.device) < lengths.unsqueeze(-1)
+
+
+def map_result(change: Callable[..., Tensor], *results: Any, name: str = "") -> Any:
+    """Rebuild a tensor, named tuple or dataclass from `change(field's name, *its values)`."""
+    first = results[0]
+    if isinstance(first, Tensor):
+        return change(name, *results)
+    names = vars(first) if dataclasses.is_dataclass(first) else first._fields
+    fields = (map_result(change, *(getattr(r, each) for r in results), name=each) for each in names)
+    return type(first)(*fields)
+
+
+def _padded(values: Tensor, shape: Sequence[int], fill: float) -> Tensor:
+    for dim, size in enumerate(shape, 1):
+        if missing := size - values.shape[dim]:
+            extra = values.new_full((*values.shape[:dim], missing, *values.shape[dim + 1 :]), fill)
+            values = torch.cat([values, extra], dim)
+    return values
+
+
+def _clocks(
+    fps: Fps, lengths: Lengths | None, batch: Sequence[int], count: int
+) -> dict[tuple[float, int], list[int]]:
+    """Return the flat indices of the items that share each rate and length."""
+    size, groups = math.prod(batch), defaultdict(list)
+    rates = item_fps(fps.cpu(), batch).flatten().tolist() if isinstance(fps, Tensor) else [fps]
+    counts = [count]
+    if lengths is not None:
+        on_host = lengths.cpu() if isinstance(lengths, Tensor) else lengths
+        counts = item_lengths(on_host, batch, count).flatten().tolist()
+    for index in range(size):
+        groups[rates[index % len(rates)], counts[index % len(counts)]].append(index)
+    return groups
+
+
+def by_clock(
+    function: Callable[..., Any],
+    given: dict[str, Any],
+    item_dims: Mapping[str, Sequence[str | int]],
+    result_name: str,
+) -> Any:
+    """Call `function` once for each frame rate and length in a batch, and join the results.
+
+    `item_dims` names the trailing dimensions of each batched argument, the main one first.
+    """
+    tensors = {name: given[name] for name in item_dims if given.get(name) is not None}
+    splits = {name: max(x.ndim - len(item_dims[name]), 0) for name, x in tensors.items()}
+    batch = torch.broadcast_shapes(*(x.shape[: splits[name]] for name, x in tensors.items()))
+    main = next(iter(tensors))
+    count = tensors[main].shape[splits[main] + item_dims[main].index("T")]
+    groups = _clocks(given["fps"], given.get("lengths"), batch, count)
+    options = {name: value for name, value in given.items() if name != "lengths"}
+    if len(groups) == 1 and (clock := next(iter(groups)))[1] == count:
+        return function(**options | {"fps": clock[0]})
+
+    def items(name: str, index: list[int], length: int) -> Tensor:
+        values, shape = tensors[name], tensors[name].shape[splits[name] :]
+        time = item_dims[name].index("T") - len(item_dims[name])
+        if values.ndim >= -time and values.shape[time] == count:
+            values = values.narrow(time, 0, length)
+            shape = values.shape[splits[name] :]
+        flat = values.expand(*batch, *shape).reshape(-1, *shape)
+        return torch.stack([flat[k] for k in index])
+
+    results = [
+        function(**options | {name: items(name, index, length) for name in tensors} | {"fps": fps})
+        for (fps, length), index in groups.items()
+    ]
+    order = torch.tensor([k for index in groups.values() for k in index], device="cpu").argsort()
+
+    def join(name: str, *parts: Tensor) -> Tensor:
+        shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts))]
+        if name == "pulse":
+            shape[-1] = count
+        inexact = parts[0].is_floating_point() or parts[0].is_complex()
+        fill = math.nan if inexact and name not in ZERO_PADDED else 0
+        joined = torch.cat([_padded(part, shape, fill) for part in parts])
+        return joined.index_select(0, order.to(joined.device)).reshape((*batch, *shape))
+
+    return map_result(join, *results, name=result_name)

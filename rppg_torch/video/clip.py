@@ -1,0 +1,17 @@
+"""Frames in a tensor, with their clock."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Clip:
+    """Frames with their times. Whatever takes a video takes this too."""
+
+    video: Tensor
+    """``(T, 3, H, W)`` RGB, upright; uint8, or uint16 if the source has over 8 bits."""
+    time_s: Tensor
+    """``(T,)`` float64 on the CPU, from the source's first frame, whatever part was read."""
+    fps: float
+    """The mean frame rate. In a stream it is that of all frames so far; of a single one, NaN."""
