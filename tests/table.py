@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+from torch.utils._pytree import tree_leaves
 
 import rppg_torch.functional as F
 from rppg_torch.functional.methods import METHODS
@@ -36,6 +37,13 @@ def video():
     )
 
 
+def blobs():
+    """Three frames of a smooth spot that moves."""
+    x = torch.arange(16, dtype=torch.float64) - 0.3 * torch.arange(6).view(2, 3, 1)
+    spot = torch.exp(-(((x - 7) / 3) ** 2))
+    return (spot[..., None] * spot[..., None, :]).unsqueeze(2).repeat(1, 1, 3, 1, 1)
+
+
 class Case(NamedTuple):
     name: str
     inputs: tuple  # each with a batch of two first
@@ -43,9 +51,9 @@ class Case(NamedTuple):
     smooth: bool = True  # it has a gradient
     batched: bool = True
 
-    def __call__(self, *inputs):
-        found = getattr(F, self.name)(*(inputs or self.inputs), **self.options)
-        return tuple(found) if isinstance(found, tuple) else (found,)
+    def __call__(self, *inputs, **options):
+        found = getattr(F, self.name)(*(inputs or self.inputs), **self.options | options)
+        return tuple(tree_leaves(found))
 
 
 RATE = {"fps": FPS}
@@ -79,6 +87,10 @@ CASES = [
     Case("phase_delay", (signal(), signal(seed=1)), RATE),
     Case("beat_times", (signal(),), RATE | {"max_beats": 12}),
     Case("variability", ((1 + 0.05 * noise(2, 20)).cumsum(-1),), {}),
+    Case("track_rate", (signal(),), RATE),
+    Case("measure", (video(),), RATE | {"boxes": BOX}),
+    Case("measure", (video(),), RATE | {"method": "pos"}),
+    Case("track_boxes", (blobs(), torch.tensor([[[2.0, 2, 13, 13]]] * 2).double()), {}),
     Case("pulsatility_map", (signal(2, 2),), RATE),
     Case("negative_pearson_loss", (signal(), signal(seed=1)), {"reduction": "none"}),
     Case(

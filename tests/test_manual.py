@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.helpers import small, ubfc_subject
@@ -25,6 +26,12 @@ def files(tmp_path_factory, clip):
     (folder / "videos").mkdir()
     for name in ("clip.mp4", "videos/a.mp4", "videos/b.mp4"):
         shutil.copy(clip, folder / name)
+    np.savetxt(
+        folder / "traces.csv",
+        np.c_[small().time_s, small().pulse[0]],
+        header="time ppg",
+        comments="",
+    )
     ubfc_subject(folder / "ubfc/subject1", small(11, 15))
     return folder
 

@@ -27,9 +27,12 @@ def test_a_batch_equals_a_loop(case, device):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16], ids=str)
 def test_dtype_and_device_are_kept(case, dtype, device):
     inputs = cast(case.inputs, dtype, device)
+    expected = inputs[0].real.dtype
+    if case.name == "track_boxes":  # half precision cannot hold a fraction of a pixel
+        expected = torch.promote_types(expected, torch.float32)
     for output in case(*inputs):
         assert output.device == inputs[0].device
-        assert not output.is_floating_point() or output.dtype == inputs[0].real.dtype
+        assert not output.is_floating_point() or output.dtype == expected
 
 
 @every
@@ -75,7 +78,7 @@ def test_a_flat_item_has_a_finite_gradient_and_spoils_no_other(case, level, devi
     assert gradients[1].isfinite().all()
     assert gradients[1][0].abs().max() > 0
     torch.testing.assert_close(gradients[1][0], gradients[0][0])
-    assert case.name == "beat_times" or all(x.isfinite().all() for x in outputs)
+    assert case.name in ("beat_times", "track_boxes") or all(x.isfinite().all() for x in outputs)
 
 
 @pytest.mark.parametrize(

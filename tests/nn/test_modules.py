@@ -2,9 +2,11 @@ import inspect
 
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 import rppg_torch.functional as F
 from rppg_torch import nn
+from rppg_torch.functional.methods import METHODS
 from tests.table import CASES, FPS, FREQS, label, signal, video
 
 MODULES = {name.lower(): getattr(nn, name) for name in nn.__all__}
@@ -25,7 +27,8 @@ def parameters(function):
 @pytest.mark.parametrize("name", F.__all__)
 def test_a_module_has_its_functions_signature(name):
     module = module_of(name)
-    assert parameters(module.__init__) | parameters(module.forward) == parameters(getattr(F, name))
+    assert parameters(module.forward) | parameters(module.__init__) == parameters(getattr(F, name))
+    assert ("fps" in parameters(module.forward)) == ("fps" in parameters(module.__init__))
     assert len(nn.__all__) == len(F.__all__)
 
 
@@ -35,9 +38,11 @@ def test_a_module_equals_its_function_and_keeps_every_option(case):
     tensors = {"boxes": options.pop("boxes")} if "boxes" in options else {}
     module = module_of(case.name)(**options)
     found = module(*case.inputs, **tensors)
-    torch.testing.assert_close(
-        tuple(found) if isinstance(found, tuple) else (found,), case(), equal_nan=True
-    )
+    torch.testing.assert_close(tuple(tree_leaves(found)), case(), equal_nan=True)
+    if "fps" in options:
+        found, rates = module_of(case.name)(**options | {"fps": 99}), torch.tensor(options["fps"])
+        found = found(*case.inputs, **tensors, fps=rates)
+        torch.testing.assert_close(tuple(tree_leaves(found)), case(), equal_nan=True)
     assert set(module._options()) == set(parameters(type(module).__init__))
 
 
@@ -76,3 +81,27 @@ def test_pos_compiles_with_no_graph_break(dtype, device):
     frames = frames.requires_grad_() if dtype.is_floating_point else (255 * frames).to(dtype)
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
     torch.testing.assert_close(compiled(frames), module(frames))
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        nn.Pool(grid=(2, 2)),
+        nn.Pool(color="luv", skin=True, skin_softness=4),
+        *(nn.ExtractPulse(fps=FPS, method=name) for name in METHODS),
+        nn.Measure(fps=FPS),
+    ],
+    ids=lambda module: getattr(module, "method", "") + type(module).__name__,
+)
+def test_vmap_and_func_grad_give_each_items_own_gradient(module):
+    def loss(frames):
+        return tree_leaves(module(frames))[0].pow(3).sum()
+
+    frames = video().requires_grad_()
+    [expected] = torch.autograd.grad(loss(frames), frames)
+    torch.testing.assert_close(torch.vmap(torch.func.grad(loss))(frames.detach()), expected)
+
+
+def test_vmap_takes_bytes():
+    frames, module = (255 * video()).to(torch.uint8), nn.Pool(skin=True)
+    torch.testing.assert_close(torch.vmap(module)(frames), module(frames))

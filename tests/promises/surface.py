@@ -14,8 +14,9 @@ PACKAGES = ("", ".functional", ".nn", ".collection", ".report", ".synthetic")
 RESULTS = {
     "pipeline.measurement": ("Measurement", "PulseMap"),
     "pipeline.live": ("Estimate",),
+    "video.clip": ("Clip",),
     "_core.results": (
-        *("Windows", "Breathing", "HeartRateVariability"),
+        *("Rate", "Windows", "Breathing", "HeartRateVariability"),
         *("Pooled", "Separation", "Bands", "Variability", "PulsatilityMap"),
     ),
     "collection._store": ("Row",),
