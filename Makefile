@@ -33,5 +33,5 @@ $(BIN)/python:
 	@touch $@
 
 .venv/.installed-all: pyproject.toml | $(BIN)/python
-	$(INSTALL) ".[dev,torchaudio,decord,ray,hdf5]"
+	$(INSTALL) ".[dev,torchaudio,decord,ray,hdf5,yunet]"
 	@touch $@ .venv/.installed

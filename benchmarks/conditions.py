@@ -54,7 +54,7 @@ DEGRADED = {
 }
 
 
-def _write(path, write):
+def write_once(path, write):
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(".part.mp4")
@@ -79,12 +79,12 @@ def real(source, cache):
     yield "original", source, 0
     for name, recipe in DEGRADED.items():
         path = cache / name / f"{subject}.mp4"
-        yield name, _write(path, lambda to, r=recipe: _transcode(source, to, *r)), 0
+        yield name, write_once(path, lambda to, r=recipe: _transcode(source, to, *r)), 0
     with av.open(str(source)) as container:
         duration_s = container.duration / av.time_base
     for start in range(0, int(duration_s) - PIECE_S + 1, PIECE_S):
         path = cache / "pieces" / f"{subject}-{start}.mp4"
-        _write(path, lambda to, s=start: _transcode(source, to, unchanged, 1, 12, s, PIECE_S))
+        write_once(path, lambda to, s=start: _transcode(source, to, unchanged, 1, 12, s, PIECE_S))
         yield "20 s pieces", path, start
 
 
@@ -112,7 +112,7 @@ def stills(source, cache, seed):
         path = cache / "stills" / f"{source.parent.name}-{condition[10:]}.mp4"
         frames, crf = _still_frames(picture, rng, **scene), (18, 23)[seed // 4 % 2]
         options = {"fps": 30, "crf": crf, "preset": "medium", **coding}
-        yield condition, _write(path, lambda to, f=frames, o=options: encode(to, f, **o))
+        yield condition, write_once(path, lambda to, f=frames, o=options: encode(to, f, **o))
 
 
 def synthetic_cases():
@@ -145,4 +145,4 @@ def synthetic(cache):
     """Yield `(condition, path, video)`, writing files that are missing."""
     for condition, name, video, options in synthetic_cases():
         path = cache / "synthetic" / f"{name}.mp4"
-        yield condition, _write(path, lambda to, v=video, o=options: v.write(to, **o)), video
+        yield condition, write_once(path, lambda to, v=video, o=options: v.write(to, **o)), video

@@ -18,9 +18,7 @@ import rppg_torch.functional as F
 from benchmarks import fingertip, signals
 from rppg_torch.collection._references import read_reference
 from rppg_torch.collection._scoring import reference_rates
-from rppg_torch.faces.detectors import ViolaJones, YuNet, overlap
 from rppg_torch.synthetic import Face, Video
-from rppg_torch.video.frame import Frame
 
 
 def recordings(data):
@@ -112,43 +110,6 @@ def live(data, scratch):
     yield "MAE; reliable; their MAE", (errors.mean(), reliable.mean(), errors[reliable].mean())
 
 
-def detectors(data, scratch):
-    """Single frames, with no tracking. The tracked box of the unchanged frame is the truth."""
-    tilt = cv2.getRotationMatrix2D((320, 220), 30, 1)
-    changes = {
-        "as recorded": lambda frame: frame,
-        "darkened to 15%": lambda frame: cv2.convertScaleAbs(frame, alpha=0.15),
-        "tilted 30 degrees": lambda frame: cv2.warpAffine(frame, tilt, (640, 480)),
-    }
-    faces = []
-    for path in recordings(data):
-        boxes = rppg_torch.analyze(path).boxes.numpy()[::100]
-        faces += [(frame, box) for (frame, _), box in zip(rgb_frames(path, 100), boxes)]
-    empty = [
-        f
-        for name in ("bottle-detection", "no_face")
-        for f, _ in rgb_frames(data / f"clips/{name}.mp4", 10)
-    ]
-    for detector in (ViolaJones(), YuNet(next(data.glob("yunet/*.onnx")))):
-
-        def find(pixels, detector=detector):
-            frame = Frame.from_rgb(0, pixels)
-            boxes = detector.find(frame, frame.bounds, 240 / frame.height, (0, 1000), False)
-            return [box for box in boxes if detector.confirm(frame, box)]
-
-        name = type(detector).__name__
-        for label, change in changes.items():
-            hits = [
-                [overlap(found, box) > 0.3 for found in find(change(frame))] for frame, box in faces
-            ]
-            missed, false = sum(not any(h) for h in hits), sum(h.count(False) for h in hits)
-            yield f"{name}, {label}", f"{missed} missed and {false} false in {len(faces)}"
-        yield (
-            f"{name}, no face",
-            f"{sum(len(find(frame)) for frame in empty)} false in {len(empty)}",
-        )
-
-
 def _repeat(source, path, minutes):
     """Write the first minute of `source` over and over, without encoding it again."""
     with av.open(str(source)) as read, av.open(str(path), "w") as written:
@@ -216,7 +177,6 @@ FIGURES = (
     synthetic_video,
     real_waveforms,
     live,
-    detectors,
     memory,
     collections,
     growth,

@@ -16,6 +16,12 @@ def load(data):
         yield -red.float(), np.loadtxt(folder / "RR.txt")
 
 
+def without_drift(pulse):
+    """Return the pulse at an amplitude of about 1, with the finger's slips limited."""
+    wave = F.bandpass(pulse, fps=FPS, band_hz=(0.6, 8))
+    return (wave / (2**0.5 * wave.abs().median())).clamp(-3, 3).numpy()
+
+
 def beat_errors(data):
     """Return the medians over subjects of the errors in the mean interval and in RMSSD, in ms."""
     errors = []

@@ -1,226 +1,150 @@
 """Accuracy and confidence on hard video: python -m benchmarks.hard DATA CACHE [--ablate]
 
-The first run writes the videos to CACHE, which takes about a quarter of an hour.
+The first run writes the videos to CACHE, which takes about half an hour.
 """
 
-import copy
-import dataclasses
-import multiprocessing
 import sys
+from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
-import av
-import cv2
 import numpy as np
-import torch
-from sklearn.linear_model import LogisticRegression
 
-from benchmarks import conditions
-from rppg_torch._core.devices import CPU
-from rppg_torch.collection._references import read_reference
-from rppg_torch.collection._scoring import reference_rates
-from rppg_torch.faces.template import Template
-from rppg_torch.functional.estimator import (
-    _cells,
-    _confidence,
-    _grid,
-    _noise,
-    _ridge,
-    _skin,
-    _spectra,
-)
-from rppg_torch.functional.estimator._windows import RELIABLE_CONFIDENCE
-from rppg_torch.pipeline.scanning import scan_source
-from rppg_torch.pipeline.settings import Settings
+from benchmarks import calibration, cases
+from rppg_torch._core.options import GUESS_CONFIDENCE, RELIABLE_CONFIDENCE
+from rppg_torch.functional.estimator import _cells, _lines, _noise, _ridge, _skin, _spectra
+from rppg_torch.functional.estimator._confidence import RIGHT_BPM
 
 OFF = 1e6
-# What is taken away: (module, constant, value), ...
+# What is taken away: (module, name, value), ...
 ABLATIONS = {
     "Nothing": [],
-    "Sub-pixel tracking": None,
-    "Skin weights": [(_skin, "HUE_SIGMA", OFF), (_skin, "SHADE_SIGMA", OFF)],
+    "Skin weights": [(_skin, name, OFF) for name in ("HUE_SIGMA", "SHADE_SIGMA", "BEST_REACH")],
     "Weights from each cell's noise": [(_cells, "FROZEN", OFF)],
-    "Their change over time": [(_cells, "NOISE_S", OFF)],
     "A colour projection per cell": [(_cells, "SHRINKAGE", 1e3), (_cells, "FROZEN", 300)],
     "Cancelling the light": [(_spectra, "LIGHT_UNIT", OFF)],
     "Cancelling motion": [(_spectra, "MOTION_UNIT", OFF)],
     "Discounting what light and motion leave": [(_noise, "LEAK", 0), (_noise, "HARMONIC_LEAK", 0)],
-    "Discounting the codec's rhythm": [(_noise, "CODEC_STEP", 0)],
-    "The noise floor's slope": [(_cells, "TILT", 0), (_noise, "SHAPE_EXPONENT", 0)],
-    "The second harmonic": [(_ridge, "HARMONIC", 0)],
-    "Following a ridge": [(_ridge, "STEP_BPM", OFF)],
+    "Removing machine rhythms": [(_noise, "CODEC_STEP", 0), (_lines, "COMB_SNR", OFF)],
+    "The noise floor's slope": [(_cells, "TILT", 0), (_noise, "SLOPE_EXPONENT", 0)],
+    "The second harmonic": [(_ridge, "HARMONIC_CAP", 0)],
+    "Following the phase": [(_ridge, "followed_rates", lambda wave, bpm: bpm)],
 }
+BINS = (0, 0.3, 0.5, 0.7, 0.9, 0.97, 1.01)
 
 
-@dataclasses.dataclass
-class Case:
-    condition: str
-    subject: str  # of the recording that it was made from, if any
-    scan: object
-    truth: np.ndarray  # for each window: NaN if there is no trusted reference, 0 for no pulse
+def pieces_of(case):
+    """Yield the short clips that are cut from a case."""
+    if case.condition == "original":
+        cuts = [(10, 5), (15, 10)]
+    elif case.source == "field":
+        cuts = [(10, 5), (20, 10), (30, 15)]
+    elif case.source in ("stills", "resting"):
+        cuts = [(10, 10)]
+    elif case.source in ("UBFC", "face traces") and case.condition != "20 s pieces":
+        cuts = [(10, 25), (20, 30)]
+    else:
+        cuts = []
+    for length_s, step_s in cuts:
+        yield from cases.pieces(case, length_s, step_s)
 
 
-def centers(scan):
-    return _grid.centers_s(scan.traces.samples, _grid.WINDOW_S, _grid.HOP_S, torch.empty(0)).numpy()
-
-
-def read(path):
-    return scan_source(path, Settings(), threads=1)[0]
-
-
-def real_cases(source, cache, seed):
-    subject, reference = source.parent.name, read_reference(source.with_name("ground_truth.txt"))
-    with av.open(str(source)) as container:
-        time_s = np.arange(len(reference.ppg)) / float(container.streams.video[0].average_rate)
-    cases = []
-    for condition, path, start_s in conditions.real(source, cache):
-        scan = read(path)
-        truth = reference_rates(time_s, reference.ppg, centers(scan) + start_s, _grid.WINDOW_S)
-        cases.append(Case(condition, subject, scan, truth))
-    for condition, path in conditions.stills(source, cache, seed):
-        scan = read(path)
-        cases.append(Case(condition, subject, scan, 0 * centers(scan)))
-    return cases
-
-
-def synthetic_cases(cache):
-    cases = []
-    for condition, path, video in conditions.synthetic(cache):
-        scan = read(path)
-        truth = np.interp(centers(scan), video.time_s, video.bpm[0]) * ("no pulse" not in condition)
-        cases.append(Case(condition, "", scan, truth))
-    return cases
-
-
-def cuts(case, condition):
-    """Yield single windows of the case, each to be measured with no other."""
-    for start in range(0, len(case.truth), 10):
-        scan, part = copy.copy(case.scan), slice(30 * start, 30 * start + 300)
-        names = ("present", "boxes", "light", "coding")
-        cut = {name: getattr(scan.traces, name)[..., part] for name in names}
-        cut["cells"] = {"auto": scan.traces.cells["auto"][..., part]}
-        scan.traces = dataclasses.replace(scan.traces, **cut)
-        yield Case(condition, case.subject, scan, case.truth[start : start + 1])
-
-
-def _one_thread():
-    torch.set_num_threads(1)
-    cv2.setNumThreads(1)
-
-
-def load(data, cache):
-    sources = sorted(data.glob("ubfc/*/vid.mp4"))
-    with multiprocessing.get_context("fork").Pool(initializer=_one_thread) as pool:
-        drawn = pool.apply_async(synthetic_cases, [cache])
-        real = pool.starmap(real_cases, [(s, cache, k) for k, s in enumerate(sources)], 1)
-        cases = [case for group in (*real, drawn.get()) for case in group]
-    for case in list(cases):
-        if case.condition == "original" or "no pulse" in case.condition:
-            cases += cuts(
-                case, "10 s alone" if case.condition == "original" else "no pulse, 10 s alone"
-            )
-    return cases
-
-
-def windows(cases):
-    """Return a column for each property of every scored window."""
-    rows = []
-    for case in cases:
-        spectra = _spectra.rate_spectra([case.scan.traces], CPU)
-        ridge = _ridge.follow_ridge(spectra)
-        support = _confidence.ridge_support(spectra, ridge)
-        columns = (values[0].tolist() for values in (ridge.bpm, *support, support.confidence()))
-        rows += [(case.condition, case.subject, *row) for row in zip(case.truth, *columns)]
-    table = np.rec.fromrecords(
-        rows, names="condition,subject,truth,bpm,odds,genuine,faint,confidence"
-    )
-    return table[np.isfinite(table.truth)]
-
-
-def fit(table):
-    right = np.abs(table.bpm - table.truth) <= _confidence.RIGHT_BPM
-    model = LogisticRegression().fit(table.odds[:, None], right, table.genuine)
-    return model.intercept_[0], model.coef_[0, 0]
-
-
-def held_out_confidence(table):
-    """Calibrate without each subject in turn; the drawn faces count as one more."""
-    confidence = np.empty(len(table))
-    for subject in set(table.subject):
-        own = table.subject == subject
-        columns = (torch.tensor(table[name][own]) for name in ("odds", "genuine", "faint"))
-        confidence[own] = _confidence.Support(*columns).confidence(fit(table[~own]))
-    return confidence
+def row_name(case):
+    """Gather the conditions that would each have too few cases to say much."""
+    name, is_piece = case.condition, case.condition.endswith("alone")
+    if case.source == "drawn" and case.truth[0] > 0 and name != "outside the band":
+        return "drawn faces"
+    if case.source in ("drawn", "stills") and name != "outside the band":
+        return "no pulse, stills, 10 s alone" if is_piece else name
+    if is_piece and case.source != "field" and not name.startswith("original"):
+        return f"{case.source}, other clips of 10 or 20 s"
+    return name
 
 
 def share(marks):
-    return f"{marks.mean():.1%}" if len(marks) else "-"
+    return f"{np.mean(marks):.1%}" if len(marks) else "-"
 
 
-def report(table):
-    error, confidence = np.abs(table.bpm - table.truth), held_out_confidence(table)
-    right, reliable = error <= _confidence.RIGHT_BPM, confidence >= RELIABLE_CONFIDENCE
-    print("CALIBRATION = ({:.2f}, {:.2f})\n".format(*fit(table)))
-    print(
-        "| Condition | Windows | MAE | Worst | Reliable | Of those, within 5 |\n"
-        "|---|---|---|---|---|---|"
-    )
-    for condition in sorted(dict.fromkeys(table.condition), key=lambda name: "no pulse" in name):
-        own = table.condition == condition
-        errors = (
-            "- | -"
-            if "no pulse" in condition
-            else f"{error[own].mean():.1f} | {error[own].max():.1f}"
-        )
-        print(
-            f"| {condition} | {own.sum()} | {errors} | {share(reliable[own])} | "
-            f"{share(right[own & reliable])} |"
-        )
-    print("\n| Confidence | Windows | Mean | Within 5 |\n|---|---|---|---|")
-    for low, high in ((0, 0.3), (0.3, 0.5), (0.5, 0.7), (0.7, 0.9), (0.9, 0.97), (0.97, 1)):
-        own = (confidence >= low) & (confidence < high)
-        print(f"| {low} to {high} | {own.sum()} | {share(confidence[own])} | {share(right[own])} |")
+def columns(judged):
+    """Return the errors and confidences of all windows, and those of the wholes."""
+    windows = [np.concatenate(x) for x in zip(*((each.error, each.confidence) for each in judged))]
+    return windows, list(np.array([(each.whole_error, each.whole_confidence) for each in judged]).T)
 
 
-def ablate(cases, data, cache):
-    print(
-        "\n| Without | MAE, original | MAE, degraded | Right, degraded | "
-        "MAE, synthetic | No pulse, reliable |"
-    )
-    print("|---|---|---|---|---|---|")
+def print_table(header, rows):
+    print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def condition_rows(judged, *, pulse):
+    groups = defaultdict(list)
+    for each in judged:
+        if pulse != ("no pulse" in each.case.condition):
+            groups[row_name(each.case)].append(each)
+    for name, group in groups.items():
+        (error, confidence), (whole_error, whole) = columns(group)
+        reliable, sure = confidence >= RELIABLE_CONFIDENCE, whole >= RELIABLE_CONFIDENCE
+        if pulse:
+            right, wrong = share(error[reliable] <= RIGHT_BPM), sum(whole_error[sure] > RIGHT_BPM)
+            yield name, f"{error.mean():.1f}", share(reliable), right, len(group), sum(sure), wrong
+        else:
+            guesses = sum(whole >= GUESS_CONFIDENCE) - sum(sure)
+            yield name.removeprefix("no pulse, "), share(reliable), len(group), sum(sure), guesses
+
+
+def calibration_rows(judged):
+    both = columns([each for each in judged if each.case.source not in calibration.NEVER_FITTED])
+    for low, high in zip(BINS[:-1], BINS[1:], strict=True):  # noqa: RUF007
+        row = [f"{low} to {min(high, 1)}"]
+        for error, confidence in both:
+            own = (confidence >= low) & (confidence < high)
+            row += [sum(own), share(confidence[own]), share(error[own] <= RIGHT_BPM)]
+        yield row
+
+
+def report(tracked):
+    for name, weights in zip(("WINDOW_WEIGHTS", "WHOLE_WEIGHTS"), calibration.fit(tracked)):
+        print(name, "=", tuple(round(weight, 2) for weight in weights))
+    judged = calibration.held_out(tracked)
+    header = ("Condition", "MAE", "Reliable windows", "Right", "Clips", "Reliable", "Wrong")
+    print_table(header, condition_rows(judged, pulse=True))
+    header = ("No pulse", "Reliable windows", "Clips", "Reliable", "Guessed")
+    print_table(header, condition_rows(judged, pulse=False))
+    header = ("Confidence", "Windows", "Mean", "Right", "Clips", "Mean", "Right")
+    print_table(header, calibration_rows(judged))
+
+
+def ablation_rows(whole):
     for name, changes in ABLATIONS.items():
         with ExitStack() as patches:
-            for change in changes or ():
+            for change in changes:
                 patches.enter_context(patch.object(*change))
-            if changes is None:  # the box then moves only when the detector says so
-                follow = Template.align
-                patches.enter_context(
-                    patch.object(
-                        Template,
-                        "align",
-                        lambda self, frame, box, f=follow: f(self, frame, box.copy()),
-                    )
-                )
-            table = windows(load(data, cache) if changes is None else cases)
-        error, pulse = np.abs(table.bpm - table.truth), table.truth > 0
-        original, drawn = table.condition == "original", pulse & (table.subject == "")
-        degraded, false = (
-            pulse & ~original & ~drawn,
-            table.confidence[~pulse] >= RELIABLE_CONFIDENCE,
-        )
-        print(
-            f"| {name} | {error[original].mean():.1f} | {error[degraded].mean():.1f} | "
-            f"{share(error[degraded] <= 5)} | {error[drawn].mean():.1f} | {share(false)} |",
-            flush=True,
-        )
+            judged = [calibration.judge(calibration.track(case)) for case in whole]
+        groups = defaultdict(list)
+        for each in judged:
+            case = each.case
+            kind = "original" if case.condition == "original" else case.source == "drawn"
+            groups["no pulse" if "no pulse" in case.condition else kind].append(each)
+        original, real, empty = (columns(groups[key])[0] for key in ("original", False, "no pulse"))
+        answered = (real[0] <= RIGHT_BPM) & (real[1] >= RELIABLE_CONFIDENCE)
+        mae, false = f"{original[0].mean():.2f}", share(empty[1] >= RELIABLE_CONFIDENCE)
+        yield name, mae, share(real[0] <= RIGHT_BPM), share(answered), false
+
+
+def scorable(recordings):
+    return [case for case in recordings if np.isfinite(case.truth).any()]
+
+
+def main(recordings, *, ablate):
+    clips = [*recordings, *(piece for case in recordings for piece in pieces_of(case))]
+    report([calibration.track(case) for case in scorable([*clips, *cases.noise_waveforms()])])
+    if ablate:
+        header = ("Without", "MAE, UBFC", "Right", "Reliable and right", "No pulse, reliable")
+        print_table(header, ablation_rows(scorable(recordings)))
 
 
 if __name__ == "__main__":
-    _one_thread()
-    folders = [Path(argument) for argument in sys.argv[1:3]]
-    loaded = load(*folders)
-    report(windows(loaded))
-    if "--ablate" in sys.argv:
-        ablate(loaded, *folders)
+    cases.one_thread()
+    main(cases.load(*map(Path, sys.argv[1:3])), ablate="--ablate" in sys.argv)

@@ -15,7 +15,8 @@ from rppg_torch.collection import batch
 from rppg_torch.collection._references import read_reference
 
 ROOT = Path(__file__).parents[1]
-EXTRAS = ("torchaudio", "decord", "ray", "h5py", "sklearn", "skimage", "pywt", "pytest")
+EXTRAS = ("torchaudio", "decord", "ray", "h5py", "huggingface_hub")
+EXTRAS += ("sklearn", "skimage", "pywt", "pytest")
 
 
 def test_the_wheel_runs_the_main_job_with_no_extras(clip, tmp_path):
@@ -50,6 +51,7 @@ def test_the_wheel_runs_the_main_job_with_no_extras(clip, tmp_path):
         ("torchaudio", lambda clip, out: F.bandpass(torch.zeros(9), fps=30, causal=True)),
         ("decord", lambda clip, out: analyze(clip, decoder="decord")),
         ("ray", lambda clip, out: batch(clip, out, engine="ray")),
+        ("yunet", lambda clip, out: analyze(clip, face_model="yunet")),
         ("hdf5", lambda clip, out: read_reference(out / "data.hdf5")),
     ],
 )

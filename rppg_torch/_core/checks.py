@@ -5,7 +5,9 @@ from collections.abc import Collection, Sequence
 
 from torch import Tensor
 
-from rppg_torch._core.options import MIN_WINDOW_S, Band
+from rppg_torch._core.options import BAND_LIMITS_BPM, MIN_WINDOW_S, PULSE_BAND_BPM, Band
+
+MIN_BAND_BPM = 10  # a rate is right within 5
 
 
 def check_shape(name: str, value: Tensor, *dims: str | int) -> None:
@@ -37,6 +39,20 @@ def check_windows(window_s: float | None, hop_s: float) -> None:
         raise ValueError(f"window_s must be at least {MIN_WINDOW_S:g}, got {window_s}")
     if not 0 < hop_s < math.inf:
         raise ValueError(f"hop_s must be positive, got {hop_s}")
+
+
+def parse_band(band_bpm: Band | None) -> Band:
+    least, most = BAND_LIMITS_BPM
+    try:
+        low, high = (float(edge) for edge in (PULSE_BAND_BPM if band_bpm is None else band_bpm))
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not (least <= low and low + MIN_BAND_BPM <= high <= most):
+        raise ValueError(
+            f"band_bpm must be (low, high) in beats a minute, within {least:g} to {most:g} and at "
+            f"least {MIN_BAND_BPM} apart; got {band_bpm}"
+        )
+    return low, high
 
 
 def check_paired(

@@ -102,11 +102,11 @@ class Rate:
     pulse: Tensor
     """``(..., T)``, with the sign of a contact PPG; 0 where the region was absent."""
     bpm: Tensor
-    """``(...)``, the median of the reliable windows if `reliable`; otherwise a best guess."""
+    """``(...)``, the median of the surer half of the windows, with every reliable one."""
     confidence: Tensor
-    """``(...)``, the confidence that half of the measured windows reach."""
+    """``(...)``, the probability, from all windows, that `bpm` is within 5 of the truth."""
     reliable: Tensor
-    """``(...)``, whether at least half of the measured windows are."""
+    """``(...)``, whether `confidence` is at least 0.9."""
     windows: Windows
     """Each field is ``(..., windows)``."""
 

@@ -24,7 +24,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "sources", nargs="+", metavar="SOURCE", help="a folder, a glob, a list file or a video"
     )
     parser.add_argument("--out", required=True, metavar="FOLDER", help="where the results go")
-    options.add(parser, "--method", "--option", "--roi", *options.READING, "--workers", "--timeout")
+    options.add(
+        parser,
+        "--method",
+        "--option",
+        "--roi",
+        *options.READING,
+        "--band",
+        "--rotate",
+        "--workers",
+        "--timeout",
+    )
     parser.add_argument("--engine", choices=["local", "ray"], default="local", help="default local")
     parser.add_argument("--address", help="a Ray cluster to join (default: start a local one)")
     parser.add_argument(
@@ -55,7 +65,11 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.address and arguments.engine != "ray":
         arguments.parser.error("--address needs --engine ray")
     shared = options.reading(arguments)
-    shared["options"] = dict(arguments.option)
+    shared |= {
+        "options": dict(arguments.option),
+        "band_bpm": arguments.band,
+        "rotate": arguments.rotate,
+    }
     options.settings(arguments, methods=(arguments.method,), rois=(arguments.roi,), **shared)
     with progress_bar("Videos") as progress:
         rows = batch(

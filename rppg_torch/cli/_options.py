@@ -26,6 +26,14 @@ def _roi(text: str) -> str | tuple[float, ...]:
         ) from None
 
 
+def _band(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected LOW,HIGH such as 90,300, got {text}") from None
+    return low, high
+
+
 def _option(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
@@ -63,7 +71,21 @@ FLAGS: dict[str, dict[str, Any]] = {
     },
     "--device": {"help": "where to compute: cpu (default), cuda, cuda:1"},
     "--decoder": {"choices": ["pyav", "decord"], "default": "pyav", "help": "default pyav"},
-    "--face-model": {"metavar": "FILE", "help": "a YuNet ONNX file, for turned or dark faces"},
+    "--face-model": {
+        "metavar": "MODEL",
+        "help": "yunet, which is fetched, or its ONNX file: it finds more faces",
+    },
+    "--band": {
+        "type": _band,
+        "metavar": "LOW,HIGH",
+        "help": "the rates to look for, in bpm (default 39,240)",
+    },
+    "--rotate": {
+        "type": int,
+        "default": 0,
+        "metavar": "DEGREES",
+        "help": "turn the frames anticlockwise by 90, 180 or 270",
+    },
     "--workers": {
         "type": count,
         "metavar": "N",

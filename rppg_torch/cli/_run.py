@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--all-faces", action="store_true", help="measure everyone, from left to right"
     )
-    options.add(parser, *options.READING, "--json")
+    options.add(parser, *options.READING, "--band", "--rotate", "--json")
     parser.add_argument("--start", type=float, default=0.0, metavar="S", help="from this second on")
     parser.add_argument("--stop", type=float, metavar="S", help="up to this second")
     parser.add_argument(
@@ -68,6 +68,8 @@ def execute(arguments: argparse.Namespace) -> int:
         everyone=arguments.all_faces,
         start_s=arguments.start,
         stop_s=arguments.stop,
+        rotate=arguments.rotate,
+        band_bpm=arguments.band,
         map_cell_px=arguments.map_cell,
         map_cells=REPORT_CELLS if arguments.report else None,
         **options.reading(arguments),

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from rppg_torch._core.checks import check_choice
 from rppg_torch._core.devices import Device, parse_device
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._extras import require
 from rppg_torch.collection._inputs import PathLike, find_videos
 from rppg_torch.collection._local import measure_locally
@@ -16,7 +17,7 @@ from rppg_torch.collection._ray import measure_on_ray
 from rppg_torch.collection._store import Row, Store, file_state
 from rppg_torch.collection._workers import usable_cores
 from rppg_torch.errors import RppgError
-from rppg_torch.faces.detectors import make_detector
+from rppg_torch.faces.models import is_file, make_detector
 from rppg_torch.pipeline.rois import Roi
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.sources import Decoder
@@ -48,6 +49,8 @@ def batch(
     options: Mapping[str, Any] | None = None,
     decoder: Decoder = "pyav",
     face_model: PathLike | None = None,
+    rotate: int = 0,
+    band_bpm: Band = PULSE_BAND_BPM,
     workers: int | None = None,
     timeout_s: float = TIMEOUT_S,
     engine: Literal["local", "ray"] = "local",
@@ -58,7 +61,7 @@ def batch(
     """Measure every video into the folder `out`, skipping what it already holds.
 
     A video that cannot be measured gives a failed row, not an exception. The options up to
-    `face_model` are as in `analyze`.
+    `band_bpm` are as in `analyze`.
 
     Args:
         sources: Folders, globs, list files or videos.
@@ -81,7 +84,11 @@ def batch(
         hop_s=hop_s,
         options=options,
         decoder=decoder,
-        face_model=face_model and os.path.abspath(face_model),
+        rotate=rotate,
+        band_bpm=band_bpm,
+        face_model=os.path.abspath(face_model)
+        if face_model and is_file(face_model)
+        else face_model,
     )
     check_choice("engine", engine, ("local", "ray"))
     if address and engine != "ray":

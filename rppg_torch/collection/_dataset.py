@@ -13,8 +13,8 @@ from rppg_torch.collection._inputs import PathLike
 from rppg_torch.collection._layouts import Recording, find_recordings
 from rppg_torch.collection._references import read_reference
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoWarning
-from rppg_torch.faces.detectors import make_detector
 from rppg_torch.faces.index import index_frames
+from rppg_torch.faces.models import make_detector
 from rppg_torch.video.random_access import FrameIndex, read_clip
 from rppg_torch.video.sources import Decoder, check_options
 

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from rppg_torch._core.options import MIN_DURATION_S
 from rppg_torch.errors import NoFaceError
-from rppg_torch.faces.detectors import make_detector, side_of
+from rppg_torch.faces.detectors import side_of
+from rppg_torch.faces.models import make_detector
 from rppg_torch.faces.tracking import Track, Tracker
 from rppg_torch.video.clip import Clip
 from rppg_torch.video.read_ahead import read_ahead
 from rppg_torch.video.reader import Span
-from rppg_torch.video.sources import Source, open_source
+from rppg_torch.video.sources import Source, check_options, open_source
 
 PASSING_SHARE = 0.25  # a face in view for less than this share of another's time is passing by
 
@@ -33,8 +34,11 @@ def choose_people(
     return [max(stay, key=lambda k: side_of(boxes[k]))]
 
 
-def no_face(name: str) -> NoFaceError:
-    return NoFaceError(f"no face was found in {name}; face the camera in even light, or give a roi")
+def no_face(name: str, face_model: object) -> NoFaceError:
+    stronger = "" if face_model else ' try face_model="yunet" (--face-model yunet),'
+    return NoFaceError(
+        f"no face was found in {name}; face the camera in even light,{stronger} or give a roi"
+    )
 
 
 def track_faces(
@@ -45,6 +49,7 @@ def track_faces(
     fps: float | None = None,
     start_s: float = 0.0,
     stop_s: float | None = None,
+    rotate: int = 0,
 ) -> Tensor:
     """Find the faces that `analyze` or `analyze_each` would measure, and follow them.
 
@@ -52,7 +57,7 @@ def track_faces(
         source_or_clip: A `Clip`, or any source of `analyze`. A file is read in flat memory.
         everyone: Return everyone who stays, from left to right. Otherwise, the largest face.
         face_model: As in `analyze`.
-        fps: As in `read_video`, like ``start_s`` and ``stop_s``.
+        fps: As in `read_video`, like ``start_s``, ``stop_s`` and ``rotate``.
 
     Returns:
         ``(T, R, 4)`` float32: x1, y1, x2, y2 in pixels, for each frame of `read_video`; NaN while
@@ -66,12 +71,13 @@ def track_faces(
         >>> track_faces(Video(duration_s=2).to_numpy(), fps=30).shape
         torch.Size([60, 1, 4])
     """
+    check_options(fps, rotate=rotate)
     span, tracker = Span(start_s, stop_s), Tracker(make_detector(face_model), everyone=everyone)
     seen: dict[Track, dict[int, np.ndarray]] = defaultdict(dict)
     time_s = []
     with (
         open_source(source_or_clip, fps=fps) as reader,
-        closing(read_ahead(reader.frames_in(span))) as frames,
+        closing(read_ahead(reader.frames_in(span, rotate))) as frames,
     ):
         for index, frame in enumerate(frames):
             time_s.append(frame.time_s)
@@ -79,7 +85,7 @@ def track_faces(
                 seen[track][index] = track.box
     people = [path for track, path in seen.items() if track.believed]
     if not people:
-        raise no_face(reader.name)
+        raise no_face(reader.name, face_model)
 
     # A short clip may be all that a network is given, so a stay is relative to the longest.
     rate = (len(time_s) - 1) / (time_s[-1] - time_s[0])

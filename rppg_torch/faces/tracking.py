@@ -5,16 +5,20 @@ and jitters, only starts tracks, checks them and corrects their drift.
 """
 
 import math
+from itertools import cycle
 
 import numpy as np
 
 from rppg_torch._core.template import LOST_BELOW, MOMENTUM, RENEW_BELOW
-from rppg_torch.faces.detectors import Detector, overlap, side_of
+from rppg_torch.faces.detectors import EQUALISED, UPRIGHT, Detector, View, overlap, side_of
 from rppg_torch.faces.template import Template
 from rppg_torch.video.frame import Frame
 
 SEARCH_PX = (240, 480)  # the frame's shorter side in a usual and in a thorough search
 THOROUGH_EVERY = 3  # searches
+ALL_VIEWS_AT = 1  # the search that tries every view, if nobody has been found before
+LARGER = 1.3  # a newcomer must be this much larger to be looked for, unless everyone is
+SAME_PLACE = 0.3  # the overlap above which two boxes are one face
 SEARCH_S = 0.5  # between searches while no face is in view
 NEWCOMER_S = 1.0  # between searches for more people
 LARGER_FACE_S = 10.0  # between searches for a larger face, when only the largest is wanted
@@ -29,15 +33,16 @@ GLIDE_S = 1.0  # drift is corrected this slowly, to stay below the pulse's band
 class Track:
     """One person. `box` is where they were last seen, and `visible` whether that was now."""
 
-    def __init__(self, frame: Frame, box: np.ndarray) -> None:
+    def __init__(self, frame: Frame, box: np.ndarray, view: View) -> None:
         self.hits = self.misses = 0
-        self.restart(frame, box)
+        self.restart(frame, box, view)
 
     @property
     def believed(self) -> bool:
         return self.hits >= TRIAL_HITS
 
-    def restart(self, frame: Frame, box: np.ndarray) -> None:
+    def restart(self, frame: Frame, box: np.ndarray, view: View) -> None:
+        self.view = UPRIGHT if view == EQUALISED else view
         self.visible, self.box, self._pose = True, box.copy(), box.copy()
         self._template = self._look = Template(frame, box)
         self._velocity, self._offset, self._aim, self._goal = np.zeros((4, 4))
@@ -56,10 +61,10 @@ class Track:
         if match < LOST_BELOW or not (
             0 < x1 + x2 < 2 * frame.width and 0 < y1 + y2 < 2 * frame.height
         ):
-            if (found := detector.nearby(frame, self.box)) is None:
+            if (found := detector.nearby(frame, self.box, self.view)) is None:
                 self.visible = False
             else:
-                self.restart(frame, found)
+                self.restart(frame, found, self.view)
             return
         self._velocity, self._pose = (pose - self._pose) * MOMENTUM, pose
         if self._gliding:
@@ -78,7 +83,8 @@ class Track:
 
     def _check(self, frame: Frame, detector: Detector) -> None:
         self._checked_s = frame.time_s
-        found = detector.nearby(frame, self.box, hard=self.misses % 2 == 1)
+        view = self.view._replace(contrast="equalised") if self.misses % 2 else self.view
+        found = detector.nearby(frame, self.box, view)
         if found is None:
             self.misses += 1
             if self.believed:
@@ -105,6 +111,7 @@ class Tracker:
         self._detector, self._everyone = detector, everyone
         self._tracks: list[Track] = []
         self._searched_s, self._searches = -math.inf, 0
+        self._other_views = cycle(detector.other_views)
 
     def update(self, frame: Frame) -> list[Track]:
         """Return the tracks in view. Those that never become `believed` are false detections."""
@@ -122,31 +129,43 @@ class Tracker:
         """Forget the people who were last seen before `time_s`."""
         self._tracks = [track for track in self._tracks if track.seen_s >= time_s]
 
-    def _search(self, frame: Frame, visible: list[Track]) -> None:
-        self._searched_s = frame.time_s
-        wants_any = self._everyone or not visible
-        thorough = wants_any and self._searches % THOROUGH_EVERY == 1
-        self._searches += 1
-        shorter = min(frame.height, frame.width)
-        least = 0.0 if wants_any else 1.3 * max(side_of(track.box) for track in visible)
-        scale = min(1.0, SEARCH_PX[thorough] / shorter, self._detector.face_px / max(least, 1))
-        found = self._detector.find(frame, frame.bounds, scale, (least, 2 * shorter), thorough)
-        for box in sorted(found, key=side_of, reverse=True):
-            if any(overlap(box, track.box) > 0.3 for track in visible):
-                continue
-            if self._detector.confirm(frame, box):
-                visible.append(self._adopt(frame, box, alone=not visible))
-                if not self._everyone:
-                    break
+    def _views(self, visible: list[Track]) -> list[View]:
+        """Choose the ways of looking in this search. Unusual ones take turns, to bound its cost."""
+        thorough = self._searches % THOROUGH_EVERY == 1
+        if visible and not self._everyone:
+            return [UPRIGHT]
+        if not self._tracks and self._searches == ALL_VIEWS_AT:
+            return [EQUALISED, *self._detector.other_views]
+        known = [track.view for track in self._tracks if not track.visible]
+        others = [next(self._other_views)] if self._searches > ALL_VIEWS_AT else []
+        return list(dict.fromkeys([EQUALISED if thorough else UPRIGHT, *known, *others]))
 
-    def _adopt(self, frame: Frame, box: np.ndarray, alone: bool) -> Track:
+    def _search(self, frame: Frame, visible: list[Track]) -> None:
+        shorter, count = min(frame.height, frame.width), len(visible)
+        only_larger = visible and not self._everyone
+        least = LARGER * max(side_of(track.box) for track in visible) if only_larger else 0.0
+        for view in self._views(visible):
+            pixels = SEARCH_PX[view == EQUALISED or view.masked]
+            scale = min(1.0, pixels / shorter, self._detector.face_px / max(least, 1))
+            found = self._detector.find(frame, frame.bounds, scale, (least, 2 * shorter), view)
+            for box in sorted(found, key=side_of, reverse=True):
+                if len(visible) > count and not self._everyone:
+                    break
+                is_new = all(overlap(box, track.box) <= SAME_PLACE for track in visible)
+                if is_new and self._detector.confirm(frame, box, view):
+                    visible.append(self._adopt(frame, box, view, alone=not visible))
+            if len(visible) > count and not self._everyone:
+                break
+        self._searched_s, self._searches = frame.time_s, self._searches + 1
+
+    def _adopt(self, frame: Frame, box: np.ndarray, view: View, alone: bool) -> Track:
         def likeness(track: Track) -> float:
-            needed = LOST_BELOW if overlap(box, track.box) > 0.3 else SAME_PERSON
+            needed = LOST_BELOW if overlap(box, track.box) > SAME_PLACE else SAME_PERSON
             return track.resemblance(frame, box) - needed
 
         known = max((t for t in self._tracks if not t.visible), key=likeness, default=None)
         if known is not None and (likeness(known) > 0 or (alone and not self._everyone)):
-            known.restart(frame, box)
+            known.restart(frame, box, view)
             return known
-        self._tracks.append(Track(frame, box))
+        self._tracks.append(Track(frame, box, view))
         return self._tracks[-1]

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.checks import usable_band
-from rppg_torch._core.options import PULSE_BAND_HZ, Fps, Lengths
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps, Lengths
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import Variability
 from rppg_torch._core.series import is_peak, ramp, sample, vertex, window_sizes, zscore
@@ -16,7 +16,7 @@ from rppg_torch.functional._filters import bandpass
 from rppg_torch.functional._ridge import track_ridge
 from rppg_torch.functional._spectral import spectrogram
 
-SHAPE_BAND_HZ = (0.5, 6.0)  # the harmonics that make an upstroke steep
+SHAPE_BAND_HZ = (0.5, 6.0)  # the harmonics that make an upstroke steep, for the default band
 REFRACTORY_BEATS = 0.55  # no second upstroke comes sooner, so the dicrotic wave is passed over
 SHAPE_BEATS = (-0.25, 0.6)  # the stretch round an upstroke that is compared
 SHAPE_POINTS = 24
@@ -24,9 +24,9 @@ RATE_WINDOW_S, RATE_HOP_S = 8.0, 2.0
 LF_HZ, HF_HZ = (0.04, 0.15), (0.15, 0.4)  # Task Force of the ESC and NASPE, 1996
 
 
-def _periods(signal: Tensor, fps: float) -> Tensor:
+def _periods(signal: Tensor, fps: float, band_hz: Band) -> Tensor:
     """Return the length of a beat, in samples, at each sample."""
-    low, high = usable_band(PULSE_BAND_HZ, fps)
+    low, high = usable_band(band_hz, fps)
     freqs = low + ramp(int((high - low) * 30) + 1, signal) / 30
     power = spectrogram(signal, fps=fps, window_s=RATE_WINDOW_S, hop_s=RATE_HOP_S, freqs_hz=freqs)
     bpm = track_ridge(power, freqs_hz=freqs, hop_s=RATE_HOP_S)
@@ -34,10 +34,10 @@ def _periods(signal: Tensor, fps: float) -> Tensor:
     return 60 * fps / sample(bpm, (ramp(signal.shape[-1], signal) - length / 2) / hop)
 
 
-def _upstrokes(slope: Tensor, period: Tensor, fps: float) -> Tensor:
+def _upstrokes(slope: Tensor, period: Tensor, longest: float) -> Tensor:
     """Mark each sample whose slope is the steepest within its refractory time."""
     steepest = is_peak(slope) & (slope > 1e-4)
-    for shift in range(2, min(int(REFRACTORY_BEATS * fps / PULSE_BAND_HZ[0]) + 1, slope.shape[-1])):
+    for shift in range(2, min(int(REFRACTORY_BEATS * longest) + 1, slope.shape[-1])):
         rival = torch.maximum(pad(slope, (shift, -shift)), pad(slope, (-shift, shift)))
         steepest = steepest & ((slope >= rival) | (shift > REFRACTORY_BEATS * period))
     return steepest
@@ -48,6 +48,7 @@ def beat_times(
     signal: Tensor,
     *,
     fps: Fps,
+    band_hz: Band = PULSE_BAND_HZ,
     min_correlation: float = 0.9,
     max_beats: int | None = None,
     lengths: Lengths | None = None,
@@ -57,6 +58,7 @@ def beat_times(
     Args:
         signal: ``(..., T)``, with the sign of a contact PPG: negate a camera's raw trace.
         fps: Samples a second.
+        band_hz: The rates that the heart may have.
         min_correlation: A beat whose shape correlates less with the median beat is rejected.
         max_beats: The output's length. By default it fits the signal with most beats, which has
             to be read from the device.
@@ -73,10 +75,15 @@ def beat_times(
     """
     fps = float(fps)
     count = signal.shape[-1]
-    wave = zscore(bandpass(signal, fps=fps, band_hz=SHAPE_BAND_HZ))
+    if not band_hz[0] > 0:
+        raise ValueError(f"band_hz must start above 0, got {band_hz}")
+    low, high = (
+        edge * own / usual for edge, own, usual in zip(SHAPE_BAND_HZ, band_hz, PULSE_BAND_HZ)
+    )
+    wave = zscore(bandpass(signal, fps=fps, band_hz=(low, max(high, SHAPE_BAND_HZ[1]))))
     slope = pad((wave[..., 2:] - wave[..., :-2]) / 2, (1, 1))[..., :count]
-    period = _periods(wave.detach(), fps)
-    marked = _upstrokes(slope.detach(), period, fps)
+    period = _periods(wave.detach(), fps, band_hz)
+    marked = _upstrokes(slope.detach(), period, fps / band_hz[0])
     width = int(marked.sum(-1).max()) if max_beats is None else max_beats
     kept = min(max(width, 1), count)
     index = marked.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[..., :kept]

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rppg_torch._core.checks import check_windows
-from rppg_torch._core.options import Fps, Lengths
+from rppg_torch._core.checks import check_windows, parse_band
+from rppg_torch._core.options import PULSE_BAND_BPM, Band, Fps, Lengths
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.results import Rate
 from rppg_torch._core.series import hold_gaps
@@ -25,7 +25,7 @@ def _estimate(
     traces: estimator.Traces, clock: estimator.Clock, batch: torch.Size, name: str, **reading: Any
 ) -> Rate:
     """Return the rate in the batch's own shape, with its pulse at the input's frames."""
-    [[rate]] = estimator.estimate(
+    [([rate], _)] = estimator.estimate(
         [traces], {name: METHODS[name]}, device=traces.present.device, **reading
     )
     rate = replace(rate, pulse=clock.give(rate.pulse, traces.present, 0))
@@ -40,6 +40,7 @@ def track_rate(
     lengths: Lengths | None = None,
     window_s: float = 10.0,
     hop_s: float = 1.0,
+    band_bpm: Band = PULSE_BAND_BPM,
 ) -> Rate:
     """Track the heart rate of any waveform, and say how far to trust it.
 
@@ -53,6 +54,7 @@ def track_rate(
         lengths: Each item's samples before its padding.
         window_s: The windows' length. A shorter signal is one window.
         hop_s: The step between windows.
+        band_bpm: The lowest and the highest rate to look for.
 
     Returns:
         A `Rate` of shape ``(...)``, whose ``pulse`` is the signal less its drift.
@@ -63,9 +65,10 @@ def track_rate(
         (tensor(72.), tensor(True))
     """
     check_windows(window_s, hop_s)
+    reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
     clock = estimator.Clock.even(signal.shape[-1], float(fps))
     traces = estimator.waveform_traces(clock, signal.reshape(-1, signal.shape[-1]))
-    return _estimate(traces, clock, signal.shape[:-1], "auto", window_s=window_s, hop_s=hop_s)
+    return _estimate(traces, clock, signal.shape[:-1], "auto", **reading)
 
 
 def _pooled(video: Tensor, boxes: Tensor, method: Method, is_face: bool) -> tuple[Tensor, Tensor]:
@@ -94,6 +97,7 @@ def measure(
     options: Mapping[str, Any] | None = None,
     window_s: float | None = None,
     hop_s: float = 1.0,
+    band_bpm: Band = PULSE_BAND_BPM,
 ) -> Rate:
     """Measure the heart rate of each face, with light and motion cancelled, as `analyze` does.
 
@@ -110,6 +114,7 @@ def measure(
         method: As in `extract_pulse`, like ``options``.
         window_s: The windows' length. By default the method's own: 10 s for ``auto``.
         hop_s: The step between windows.
+        band_bpm: The lowest and the highest rate to look for.
 
     Returns:
         A `Rate` of shape ``(..., R)``.
@@ -123,6 +128,7 @@ def measure(
     find_method(method, options)
     check_windows(window_s, hop_s)
     check_scale(video)
+    reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
     is_face, regions = boxes is not None, frame_boxes(video, boxes)  # (..., T, R, 4)
     batch = torch.Size((*regions.shape[:-3], regions.shape[-2]))
     corners = regions.movedim(-3, -1).flatten(0, -3)  # (B, 4, T)
@@ -146,5 +152,5 @@ def measure(
         scene=scene,
         is_face=is_face,
     )
-    rate = _estimate(traces, clock, batch, method, window_s=window_s, hop_s=hop_s, options=options)
+    rate = _estimate(traces, clock, batch, method, options=options, **reading)
     return with_nan(rate, *spoilt)

@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_choice
-from rppg_torch._core.options import MAP_BAND_HZ, PULSE_BAND_HZ, Band, Selector, Taper, Width
+from rppg_torch._core.options import (
+    MAP_BAND_HZ,
+    PULSE_BAND_BPM,
+    PULSE_BAND_HZ,
+    Band,
+    Selector,
+    Taper,
+    Width,
+)
 from rppg_torch._core.precision import TINY, like
 from rppg_torch._core.series import (
     covering,
@@ -130,7 +138,13 @@ class Method:
     gate: tuple[float, float] = (math.inf, 0.0)  # the most that a rate may move: bpm, and a share
     spectra: Callable[..., Tensor] | None = None  # from the cells, in place of the waveform's
 
-    def pulse(self, cells: Tensor, fps: float, options: Mapping[str, Any]) -> Tensor:
+    def band_for(self, band_bpm: Band) -> Band:
+        """Return where to look, in Hz: the paper's band, unless the user chose one."""
+        return self.band_hz if band_bpm == PULSE_BAND_BPM else (band_bpm[0] / 60, band_bpm[1] / 60)
+
+    def pulse(
+        self, cells: Tensor, fps: float, options: Mapping[str, Any], band_hz: Band = PULSE_BAND_HZ
+    ) -> Tensor:
         """Return the pulse `(..., T)` of `(..., rows, cols, 3, T)` cells that have no gaps."""
         if self.by_window:
             count = cells.shape[-1]
@@ -140,7 +154,7 @@ class Method:
             pulse = overlap_add(pieces, index, count)
         else:
             pulse = self.waveform(cells, fps, **options)
-        return pulse if self.filtered else bandpass(pulse, fps=fps)
+        return pulse if self.filtered else bandpass(pulse, fps=fps, band_hz=band_hz)
 
 
 METHODS = {

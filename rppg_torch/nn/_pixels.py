@@ -6,7 +6,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from rppg_torch import functional as F
-from rppg_torch._core.options import Fps, Lengths
+from rppg_torch._core.options import PULSE_BAND_BPM, Band, Fps, Lengths
 from rppg_torch._core.results import Pooled, Rate
 from rppg_torch.nn._base import Operation
 
@@ -119,8 +119,16 @@ class Measure(Operation):
         options: Mapping[str, Any] | None = None,
         window_s: float | None = None,
         hop_s: float = 1.0,
+        band_bpm: Band = PULSE_BAND_BPM,
     ) -> None:
-        super().__init__(fps=fps, method=method, options=options, window_s=window_s, hop_s=hop_s)
+        super().__init__(
+            fps=fps,
+            method=method,
+            options=options,
+            window_s=window_s,
+            hop_s=hop_s,
+            band_bpm=band_bpm,
+        )
 
     def forward(
         self,

@@ -7,6 +7,7 @@ from rppg_torch._core import results
 from rppg_torch._core.options import (
     BREATHING_BAND_HZ,
     MAP_BAND_HZ,
+    PULSE_BAND_BPM,
     PULSE_BAND_HZ,
     STEP_BPM,
     Band,
@@ -117,8 +118,15 @@ class TrackRidge(Operation):
 class TrackRate(Operation):
     """See `rppg_torch.functional.track_rate`."""
 
-    def __init__(self, *, fps: Fps, window_s: float = 10.0, hop_s: float = 1.0) -> None:
-        super().__init__(fps=fps, window_s=window_s, hop_s=hop_s)
+    def __init__(
+        self,
+        *,
+        fps: Fps,
+        window_s: float = 10.0,
+        hop_s: float = 1.0,
+        band_bpm: Band = PULSE_BAND_BPM,
+    ) -> None:
+        super().__init__(fps=fps, window_s=window_s, hop_s=hop_s, band_bpm=band_bpm)
 
     def forward(
         self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
@@ -149,9 +157,16 @@ class BeatTimes(Operation):
     """See `rppg_torch.functional.beat_times`."""
 
     def __init__(
-        self, *, fps: Fps, min_correlation: float = 0.9, max_beats: int | None = None
+        self,
+        *,
+        fps: Fps,
+        band_hz: Band = PULSE_BAND_HZ,
+        min_correlation: float = 0.9,
+        max_beats: int | None = None,
     ) -> None:
-        super().__init__(fps=fps, min_correlation=min_correlation, max_beats=max_beats)
+        super().__init__(
+            fps=fps, band_hz=band_hz, min_correlation=min_correlation, max_beats=max_beats
+        )
 
     def forward(
         self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rppg_torch._core.devices import Device, parse_device
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.errors import VideoWarning
 from rppg_torch.pipeline.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
@@ -45,6 +46,8 @@ def analyze(
     map_cell_px: int | None = None,
     start_s: float = 0.0,
     stop_s: float | None = None,
+    rotate: int = 0,
+    band_bpm: Band = PULSE_BAND_BPM,
 ) -> Measurement:
     """Measure the heart rate of the largest face, or of a region.
 
@@ -62,10 +65,14 @@ def analyze(
         hop_s: The step between windows, rounded to a thirtieth of a second.
         options: The method's own, such as ``{"separation": "pca"}`` for ``wedekind``.
         decoder: ``"pyav"``, or ``"decord"`` with that extra.
-        face_model: The path of a YuNet ONNX file, to find faces with in place of Viola-Jones.
+        face_model: ``"yunet"``, which fetches that model once and needs that extra, or the path of
+            its ONNX file. It finds more faces than the default, Viola-Jones.
         map_cell_px: If given, also map the pulse over cells of this size.
         start_s: Measure from this time on. The result's times count from there.
         stop_s: Measure up to this time.
+        rotate: Turn the frames anticlockwise by 90, 180 or 270 degrees, after any rotation that
+            the file asks for. Regions and boxes refer to the turned frames.
+        band_bpm: The lowest and the highest rate to look for, such as ``(90, 300)`` for a monkey.
 
     Raises:
         VideoError: The source cannot be read.
@@ -90,6 +97,8 @@ def analyze(
         map_cell_px=map_cell_px,
         start_s=start_s,
         stop_s=stop_s,
+        rotate=rotate,
+        band_bpm=band_bpm,
     )
     return warned(measure(source, settings, device))[0]
 
@@ -109,6 +118,8 @@ def analyze_each(
     map_cell_px: int | None = None,
     start_s: float = 0.0,
     stop_s: float | None = None,
+    rotate: int = 0,
+    band_bpm: Band = PULSE_BAND_BPM,
 ) -> list[Measurement]:
     """Measure every face from left to right, or each of `rois`, from one pass over the video.
 
@@ -129,5 +140,7 @@ def analyze_each(
         map_cell_px=map_cell_px,
         start_s=start_s,
         stop_s=stop_s,
+        rotate=rotate,
+        band_bpm=band_bpm,
     )
     return warned(measure(source, settings, device))

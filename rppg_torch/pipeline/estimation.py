@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from rppg_torch._core.options import MAP_BAND_HZ
+from rppg_torch._core.options import Band
 from rppg_torch._core.results import Rate, Windows
 from rppg_torch._core.series import moving_mean
 from rppg_torch.functional import estimator, pulsatility_map
-from rppg_torch.functional.estimator import CLOCK_FPS
-from rppg_torch.functional.methods import FOREHEAD, METHODS, crop_boxes
+from rppg_torch.functional.estimator import CLOCK_FPS, Hints
+from rppg_torch.functional.methods import METHODS, crop_boxes
 from rppg_torch.pipeline.advice import advise
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
 from rppg_torch.pipeline.scan import Scan
@@ -19,15 +19,18 @@ from rppg_torch.pipeline.settings import Settings
 
 def _boxes(scan: Scan) -> Tensor:
     boxes = scan.traces.boxes[0]
-    return crop_boxes(boxes.T, FOREHEAD).T if scan.kind == "forehead" else boxes
+    return crop_boxes(boxes.T, scan.crop).T if scan.crop else boxes
 
 
-def _map(scan: Scan, reference: Tensor | None, device: torch.device) -> PulseMap | None:
+def _map(
+    scan: Scan, reference: Tensor | None, band_bpm: Band, device: torch.device
+) -> PulseMap | None:
     if scan.greens is None or scan.picture is None:
         return None
     if reference is not None:  # at an even size, so that a burst of motion cannot draw the map
         reference = reference * (moving_mean(reference.square(), round(CLOCK_FPS)) + 1e-14).rsqrt()
-    band_hz = (MAP_BAND_HZ[0], min(MAP_BAND_HZ[1], scan.clock.top_hz))
+    low_hz, high_hz = METHODS["grid"].band_for(band_bpm)
+    band_hz = (low_hz, min(high_hz, scan.clock.top_hz))
     found = pulsatility_map(
         scan.greens.to(device), fps=CLOCK_FPS, band_hz=band_hz, reference=reference
     )
@@ -36,7 +39,7 @@ def _map(scan: Scan, reference: Tensor | None, device: torch.device) -> PulseMap
 
 
 def _measurement(
-    scan: Scan, method: str, rate: Rate, settings: Settings, device: torch.device
+    scan: Scan, method: str, rate: Rate, hints: Hints, settings: Settings, device: torch.device
 ) -> Measurement:
     clock, present = scan.clock, scan.traces.present[0]
     pulse, reliable = rate.pulse[0].cpu(), bool(rate.reliable)
@@ -52,9 +55,9 @@ def _measurement(
         boxes=clock.give(_boxes(scan), present, math.nan).T.contiguous(),
         trace=clock.give(scan.traces.skin_trace()[0], present, math.nan),
         windows=Windows(*(values[0].cpu() for values in vars(rate.windows).values())),
-        advice=() if reliable else advise(scan),
+        advice=() if reliable else advise(scan, hints, settings.band_bpm),
         warnings=tuple(scan.warnings),
-        map=_map(scan, pulse if reliable else None, device),
+        map=_map(scan, pulse if reliable else None, settings.band_bpm, device),
     )
 
 
@@ -64,15 +67,16 @@ def estimate(
 ) -> list[list[Measurement]]:
     """Return, for each scan, a measurement by each method of `settings`."""
     methods = {name: METHODS[name] for name in settings.methods}
-    rates = estimator.estimate(
+    estimates = estimator.estimate(
         [scan.traces for scan in scans],
         methods,
         device=device,
         window_s=settings.window_s,
         hop_s=settings.hop_s,
+        band_bpm=settings.band_bpm,
         options=settings.options,
     )
     return [
-        [_measurement(scan, name, rate, settings, device) for name, rate in zip(methods, own)]
-        for scan, own in zip(scans, rates)
+        [_measurement(scan, *pair, hints, settings, device) for pair in zip(methods, rates)]
+        for scan, (rates, hints) in zip(scans, estimates)
     ]

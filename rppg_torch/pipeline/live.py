@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.devices import CPU, Device, parse_device
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._core.series import hold_gaps, relative
 from rppg_torch.errors import RppgError
 from rppg_torch.functional import bandpass
@@ -54,9 +55,10 @@ class Live:
         roi: Roi | None = None,
         device: Device = None,
         face_model: str | os.PathLike[str] | None = None,
+        band_bpm: Band = PULSE_BAND_BPM,
     ) -> None:
         self._settings, self._device = (
-            Settings(rois=(roi,), face_model=face_model),
+            Settings(rois=(roi,), face_model=face_model, band_bpm=band_bpm),
             parse_device(device),
         )
         if isinstance(shape := self._settings.rois[0], Shape) and shape.per_frame:

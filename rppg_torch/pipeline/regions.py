@@ -1,6 +1,8 @@
 """What is kept of one region while frames go by."""
 
 import bisect
+import math
+from functools import cache
 
 import numpy as np
 import torch
@@ -8,13 +10,26 @@ import torch
 from rppg_torch.errors import VideoError
 from rppg_torch.functional.methods import FOREHEAD, METHODS, Crop
 from rppg_torch.pipeline.pooling import make_pooler
-from rppg_torch.pipeline.rois import Area, Box, Mask, Polygon, Shape
+from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Mask, Polygon, Shape
 from rppg_torch.pipeline.settings import MIN_CELL_PX, Settings
 from rppg_torch.video.frame import Frame
 
 MAX_MAP_VALUES = 2**29  # cells times frames: 2 GB
 PICTURE_PX = 320  # the longer side of a map's mean picture
 PICTURE_EVERY = 30  # frames
+
+
+@cache
+def turned_crop(crop: Crop, degrees: int) -> Crop:
+    """Return the same part of a face that has to be turned anticlockwise to be upright."""
+    if not degrees:
+        return crop
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    x, y = (crop[0] + crop[2] - 1) / 2, (crop[1] + crop[3] - 1) / 2
+    x, y = 0.5 + cos * x - sin * y, 0.5 + sin * x + cos * y
+    across, down = (crop[2] - crop[0]) / 2, (crop[3] - crop[1]) / 2
+    across, down = (down, across) if abs(degrees) > 45 else (across, down)
+    return x - across, y - down, x + across, y + down
 
 
 def crop_box(box: np.ndarray, crop: Crop) -> np.ndarray:
@@ -68,6 +83,7 @@ class Region:
         self.roi, self._settings = roi, settings
         self.numbers: list[int] = []  # of the frames in which it was seen
         self.boxes: list[np.ndarray] = []  # of the face, for a forehead too
+        self.degrees = 0  # by which a face lies turned, as in `turned_crop`
         masked = isinstance(roi, Mask | Polygon)
         self.poolers = {
             name: make_pooler(METHODS[name], device, masked) for name in ("auto", *settings.methods)
@@ -75,9 +91,10 @@ class Region:
         self.map: MapRecorder | None = None
 
     def _part(self, area: Area, method: str) -> Area:
-        if self.roi == "face":
-            return Area(crop_box(area.box, METHODS[method].crop))
-        return Area(crop_box(area.box, FOREHEAD)) if self.roi == "forehead" else area
+        if self.roi not in FACE_ROIS:
+            return area
+        crop = METHODS[method].crop if self.roi == "face" else FOREHEAD
+        return Area(crop_box(area.box, turned_crop(crop, self.degrees)))
 
     def add(self, number: int, frame: Frame, area: Area) -> None:
         self.numbers.append(number)

@@ -5,14 +5,16 @@ from typing import Literal
 
 from torch import Tensor
 
-from rppg_torch._core.options import MIN_DURATION_S, PULSE_BAND_HZ
+from rppg_torch._core.checks import MIN_BAND_BPM
+from rppg_torch._core.options import MIN_DURATION_S, Band
 from rppg_torch.errors import TooShortError, VideoError
 from rppg_torch.functional.estimator import Clock, Traces
+from rppg_torch.functional.methods import Crop
 
 MIN_FPS = 3.0
 ROUNDING_S = 1e-3
 
-Kind = Literal["face", "forehead", "region", "traces"]
+Kind = Literal["face", "region", "colors", "waveform"]
 
 
 @dataclass
@@ -23,6 +25,8 @@ class Scan:
     kind: Kind
     clock: Clock
     traces: Traces  # a batch of one
+    crop: Crop | None = None  # the part of the boxes that the user asked for, if not all
+    bits_per_pixel: float | None = None  # of a file
     greens: Tensor | None = None  # (rows, cols, T), for a map
     picture: Tensor | None = None
     warnings: list[str] = field(default_factory=list)
@@ -38,7 +42,7 @@ def too_short(cause: str, duration_s: float, then: str) -> str:
     return f"{cause} {length:.1f} s {then}; a heart rate needs at least {MIN_DURATION_S:g} s"
 
 
-def check_clock(name: str, clock: Clock) -> list[str]:
+def check_clock(name: str, clock: Clock, band_bpm: Band) -> list[str]:
     """Refuse a clock that cannot show a pulse, and return warnings of one that shows only some."""
     if not is_long_enough(clock.duration_s):
         raise TooShortError(too_short(f"{name} is", clock.duration_s, "long"))
@@ -47,6 +51,11 @@ def check_clock(name: str, clock: Clock) -> list[str]:
         raise VideoError(
             f"{rate}; a heart rate needs at least {MIN_FPS:g}. If its clock is wrong, give its fps"
         )
-    if clock.top_hz < PULSE_BAND_HZ[1]:
+    if 60 * clock.top_hz < band_bpm[0] + MIN_BAND_BPM:
+        raise VideoError(
+            f"{rate}, which shows rates only up to {60 * clock.top_hz:.0f} bpm; record at a higher "
+            "frame rate, or lower band_bpm"
+        )
+    if 60 * clock.top_hz < band_bpm[1]:
         return [f"{rate}, so only rates up to {60 * clock.top_hz:.0f} bpm were looked for"]
     return []

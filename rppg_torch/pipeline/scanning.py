@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rppg_torch._core.devices import CPU
 from rppg_torch.errors import NoFaceError, TooShortError
-from rppg_torch.faces.detectors import make_detector
+from rppg_torch.faces.models import make_detector
 from rppg_torch.faces.people import choose_people, no_face
 from rppg_torch.faces.tracking import Track, Tracker
 from rppg_torch.functional.estimator import (
@@ -20,9 +20,10 @@ from rppg_torch.functional.estimator import (
     background_row_step,
     gather_traces,
 )
-from rppg_torch.pipeline.regions import Region
+from rppg_torch.functional.methods import FOREHEAD
+from rppg_torch.pipeline.regions import Region, turned_crop
 from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Boxes, Shape
-from rppg_torch.pipeline.scan import Kind, Scan, check_clock, is_long_enough, too_short
+from rppg_torch.pipeline.scan import Scan, check_clock, is_long_enough, too_short
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.frame import Frame
 from rppg_torch.video.read_ahead import read_ahead
@@ -31,7 +32,6 @@ from rppg_torch.video.sources import Source, open_source
 
 Progress = Callable[[float, float | None], None]  # seconds read, and the total if it is known
 PROGRESS_FRAMES = 32
-KINDS: dict[object, Kind] = {"face": "face", "forehead": "forehead"}
 
 
 class Scanner:
@@ -84,6 +84,7 @@ class Scanner:
                 self._people = {t: r for t, r in self._people.items() if t.visible or t.believed}
                 self._people[track] = {roi: self._region(roi) for roi in self._face_rois}
             for region in self._people[track].values():
+                region.degrees = track.view.degrees
                 region.add(number, frame, Area(track.box))
 
     def forget_before(self, time_s: float) -> None:
@@ -100,7 +101,7 @@ class Scanner:
     def _chosen_people(self, clock: Clock) -> list[dict[str, Region]]:
         people = [regions for track, regions in self._people.items() if track.believed]
         if not people:
-            raise no_face(self._name)
+            raise no_face(self._name, self._settings.face_model)
         paths = [regions[self._face_rois[0]].boxes for regions in people]
         stays = [len(path) for path in paths if is_long_enough(len(path) / clock.video_fps)]
         if not stays:
@@ -119,7 +120,7 @@ class Scanner:
     def scans(self) -> list[Scan]:
         """Return a scan per roi, in their order; for a face, one per chosen person."""
         clock = Clock(self.time_s or [0.0])
-        warnings = check_clock(self._name, clock)
+        warnings = check_clock(self._name, clock, self._settings.band_bpm)
         self._check_shapes(clock)
         people = self._chosen_people(clock) if self._tracker else []
         background = torch.from_numpy(np.array(self._backgrounds)).permute(2, 3, 1, 0)
@@ -154,8 +155,14 @@ class Scanner:
             coding=coding,
         )
         scan = Scan(
-            self._name, KINDS.get(region.roi, "region"), clock, traces, warnings=[*warnings]
+            self._name,
+            "face" if region.roi in FACE_ROIS else "region",
+            clock,
+            traces,
+            warnings=[*warnings],
         )
+        if region.roi == "forehead":
+            scan.crop = turned_crop(FOREHEAD, region.degrees)
         if region.map:
             scan.greens = clock.take_seen(on_frames(region.map.traces()), seen)[0]
             scan.picture = region.map.picture()
@@ -180,7 +187,7 @@ def scan_source(
     span = Span(settings.start_s, settings.stop_s)
     with open_source(source, fps=settings.fps, decoder=settings.decoder, threads=threads) as reader:
         name = reader.name if span == Span() else f"{reader.name} {span}"
-        scanner, wanted = Scanner(name, settings, device), reader.frames_in(span)
+        scanner, wanted = Scanner(name, settings, device), reader.frames_in(span, settings.rotate)
         total_s = span.length_s(reader.duration_s)
         with nullcontext(wanted) if threads == 1 else closing(read_ahead(wanted)) as frames:
             for count, frame in enumerate(frames, 1):
@@ -195,4 +202,5 @@ def scan_source(
         raise TooShortError("; ".join([*reader.warnings, str(error)])) from None
     for scan in scans:
         scan.name, scan.warnings = reader.name, reader.warnings + scan.warnings
+        scan.bits_per_pixel = reader.bits_per_pixel
     return scans

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from rppg_torch._core.checks import check_windows
+from rppg_torch._core.checks import check_windows, parse_band
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.functional.methods import find_method
 from rppg_torch.pipeline.rois import parse_roi
 from rppg_torch.video.reader import Span
@@ -22,6 +23,8 @@ class Settings:
     fps: float | None = None
     start_s: float = 0.0
     stop_s: float | None = None
+    rotate: int = 0
+    band_bpm: Band = PULSE_BAND_BPM
     window_s: float | None = None
     hop_s: float = 1.0
     options: Mapping[str, Any] | None = field(default=None, hash=False)
@@ -36,7 +39,8 @@ class Settings:
             raise ValueError("expected at least one roi and one method, got none")
         for method in self.methods:
             find_method(method, self.options)
-        check_options(self.fps, self.decoder)
+        check_options(self.fps, self.decoder, self.rotate)
+        object.__setattr__(self, "band_bpm", parse_band(self.band_bpm))
         check_windows(self.window_s, self.hop_s)
         Span(self.start_s, self.stop_s)
         if self.map_cell_px is not None and not self.map_cell_px >= MIN_CELL_PX:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rppg_torch._core.devices import Device, parse_device
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.errors import TooShortError
 from rppg_torch.functional.estimator import Clock, color_traces, waveform_traces
 from rppg_torch.functional.methods import METHODS
@@ -77,7 +78,7 @@ def scan_traces(
     if (method := settings.methods[0]) not in allowed:
         raise ValueError(f"the method for {kind} must be {' or '.join(allowed)}; got {method!r}")
     clock = _clock(name, values.shape[-1], settings.fps, time_s)
-    warnings = check_clock(name, clock)
+    warnings = check_clock(name, clock, settings.band_bpm)
     known = np.isfinite(np.atleast_2d(values)).all(0)
     if not is_long_enough(known_s := known.sum() / clock.video_fps):
         raise TooShortError(too_short(f"{name} has only", known_s, "of numbers"))
@@ -91,7 +92,7 @@ def scan_traces(
     else:
         level = np.median(values[known])
         found = waveform_traces(clock, torch.from_numpy(values - level).float()[None], seen)
-    return Scan(name, "traces", clock, found, warnings=warnings)
+    return Scan(name, "colors" if values.ndim == 2 else "waveform", clock, found, warnings=warnings)
 
 
 def analyze_traces(
@@ -104,6 +105,7 @@ def analyze_traces(
     window_s: float | None = None,
     hop_s: float = 1.0,
     options: Mapping[str, Any] | None = None,
+    band_bpm: Band = PULSE_BAND_BPM,
 ) -> Measurement:
     """Measure the heart rate of skin's mean colour, or of a waveform such as a contact PPG.
 
@@ -115,7 +117,7 @@ def analyze_traces(
         fps: Samples a second. It overrides ``time_s``.
         time_s: ``(T,)``, at any spacing and from any origin. A step of over 0.5 s is a gap.
         method: For RGB means, ``auto`` or a method that needs no more than those, such as ``pos``.
-        device: As in `analyze`, like ``window_s``, ``hop_s`` and ``options``.
+        device: As in `analyze`, like ``window_s``, ``hop_s``, ``options`` and ``band_bpm``.
 
     Raises:
         TooShortError: There are under 4 s of numbers.
@@ -126,6 +128,13 @@ def analyze_traces(
         >>> round(found.bpm), found.reliable
         (66, True)
     """
-    settings = Settings(methods=(method,), fps=fps, window_s=window_s, hop_s=hop_s, options=options)
+    settings = Settings(
+        methods=(method,),
+        fps=fps,
+        window_s=window_s,
+        hop_s=hop_s,
+        options=options,
+        band_bpm=band_bpm,
+    )
     scan = scan_traces("the trace", traces, time_s, settings)
     return warned(estimate([scan], settings, parse_device(device))[0])[0]

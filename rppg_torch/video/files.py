@@ -75,7 +75,7 @@ class FileReader(Reader):
     def __init__(self, path: Path, fps: float | None = None, threads: int = 0) -> None:
         super().__init__(str(path), fps)
         self._container, self._stream = open_container(path)
-        self._damaged = 0
+        self._damaged = self._bytes = self._packet_count = 0
         self.stamp: int | None = None  # of the last picture
         self.can_seek = self._container.format.name.startswith(("mov", "matroska"))  # exactly
         stream = self._stream
@@ -125,6 +125,8 @@ class FileReader(Reader):
 
     def _decoded(self) -> Iterator[av.VideoFrame]:
         for packet in self._packets():
+            if packet is not None:
+                self._bytes, self._packet_count = self._bytes + packet.size, self._packet_count + 1
             try:
                 yield from self._stream.codec_context.decode(packet)
             except av.FFmpegError:
@@ -172,6 +174,9 @@ class FileReader(Reader):
         if not count:
             raise VideoError(f"{self.name} has no frame that can be decoded; copy it again")
         self._report_losses(now + step, count)
+        self.bits_per_pixel = (
+            8 * self._bytes / (self._packet_count * picture.width * picture.height)
+        )
 
     def pictures_from(self, stamp: int) -> Iterator[av.VideoFrame]:
         """Seek, and yield the pictures from the one that had this `stamp` on."""

@@ -56,6 +56,7 @@ class Reader(ABC):
         name: What to call the source in a message.
         duration_s: The length that the source claims, if any. Only a hint.
         span: The part that `frames` yields.
+        bits_per_pixel: What a file spends on its frames, known once they have been read.
         warnings: What was lost, known once the frames have been read.
     """
 
@@ -63,16 +64,17 @@ class Reader(ABC):
         self.name, self.fps = name, fps
         self.duration_s: float | None = None
         self.span = Span()
+        self.bits_per_pixel: float | None = None
         self.warnings: list[str] = []
 
     @abstractmethod
     def frames(self) -> Iterator[Frame]: ...
 
-    def frames_in(self, span: Span) -> Iterator[Frame]:
-        """Yield the frames of a part, or say that it has none."""
+    def frames_in(self, span: Span, rotate: int = 0) -> Iterator[Frame]:
+        """Yield the frames of a part, turned anticlockwise, or say that it has none."""
         self.span, frame = span, None
         for frame in self.frames():
-            yield frame
+            yield frame.rotated(int(rotate) % 360) if rotate % 360 else frame
         if frame is None and span != Span():
             length = "" if self.duration_s is None else f", which is {self.duration_s:.1f} s long"
             raise VideoError(

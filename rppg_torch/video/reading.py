@@ -37,11 +37,16 @@ def _convert(frames: Iterator[Frame], like: Frame, most: int) -> tuple[Tensor, l
 
 
 def _clips(
-    source: Source, span: Span, fps: float | None, chunk_frames: int, device: torch.device
+    source: Source,
+    span: Span,
+    fps: float | None,
+    rotate: int,
+    chunk_frames: int,
+    device: torch.device,
 ) -> Iterator[Clip]:
     with (
         open_source(source, fps=fps) as reader,
-        closing(read_ahead(reader.frames_in(span))) as frames,
+        closing(read_ahead(reader.frames_in(span, rotate))) as frames,
     ):
         if (first := next(frames, None)) is None:
             raise VideoError(f"{reader.name} has no frames; give a video")
@@ -66,6 +71,7 @@ def stream_video(
     stop_s: float | None = None,
     fps: float | None = None,
     device: Device = None,
+    rotate: int = 0,
 ) -> Iterator[Clip]:
     """Yield the frames of `read_video` a chunk at a time, so that memory stays flat.
 
@@ -78,8 +84,8 @@ def stream_video(
     """
     if not (isinstance(chunk_frames, int) and chunk_frames > 0):
         raise ValueError(f"chunk_frames must be an integer above 0, got {chunk_frames}")
-    check_options(fps, "pyav")
-    return _clips(source, Span(start_s, stop_s), fps, chunk_frames, parse_device(device))
+    check_options(fps, rotate=rotate)
+    return _clips(source, Span(start_s, stop_s), fps, rotate, chunk_frames, parse_device(device))
 
 
 def read_video(
@@ -89,6 +95,7 @@ def read_video(
     stop_s: float | None = None,
     fps: float | None = None,
     device: Device = None,
+    rotate: int = 0,
 ) -> Clip:
     """Read every frame of a video, or of a part of it, with its time.
 
@@ -100,6 +107,7 @@ def read_video(
         stop_s: The time of the first frame to leave out. By default, read to the end.
         fps: Overrides the source's clock. Arrays and tensors need it.
         device: Where to put the frames. By default, the CPU.
+        rotate: As in `analyze`.
 
     Raises:
         VideoError: The source cannot be read, or has no frame in that part.
@@ -110,7 +118,7 @@ def read_video(
         (50, 1.0, 25.0)
     """
     target = parse_device(device)
-    clips = deque(stream_video(source, start_s=start_s, stop_s=stop_s, fps=fps))
+    clips = deque(stream_video(source, start_s=start_s, stop_s=stop_s, fps=fps, rotate=rotate))
     time_s, rate = torch.cat([clip.time_s for clip in clips]), clips[-1].fps
     shape, sample = (len(time_s), *clips[0].video.shape[1:]), clips[0].video.new_empty(0)
     video = large_empty(shape, sample) if target == CPU else sample.new_empty(shape, device=target)

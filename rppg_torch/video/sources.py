@@ -1,6 +1,7 @@
 """The choice of reader for a source."""
 
 import os
+from numbers import Real
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -18,7 +19,9 @@ Source = str | os.PathLike[str] | np.ndarray | torch.Tensor | Clip
 Decoder = Literal["pyav", "decord"]
 
 
-def check_options(fps: float | None, decoder: str) -> None:
+def check_options(fps: float | None, decoder: str = "pyav", rotate: int = 0) -> None:
+    if not isinstance(rotate, Real) or rotate % 90:
+        raise ValueError(f"rotate must be 0, 90, 180 or 270 degrees anticlockwise, got {rotate!r}")
     if fps is not None and not 0 < fps <= MAX_FPS:
         raise ValueError(f"fps must be above 0 and at most {MAX_FPS}, got {fps}")
     if decoder not in get_args(Decoder):

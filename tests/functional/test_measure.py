@@ -74,6 +74,13 @@ def test_noise_is_seldom_reliable(sums, count):
     assert found.reliable.float().mean() <= 0.02
 
 
+def test_noise_that_was_band_passed_is_seldom_reliable():
+    signals = F.bandpass(noise(200, 900).float(), fps=30, band_hz=(0.75, 2.5), order=2)
+    found = F.track_rate(signals, fps=30)
+    assert found.windows.reliable.float().mean() <= 0.01
+    assert found.reliable.float().mean() <= 0.02
+
+
 @pytest.mark.parametrize(("fps", "unit"), [(12, 1e-6), (30, 1), (250, 1e5)])
 def test_a_ramp_is_tracked_in_any_unit_and_at_any_rate(fps, unit):
     time_s = torch.arange(40 * fps) / fps

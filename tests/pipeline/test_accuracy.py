@@ -28,11 +28,11 @@ def test_real_recordings_agree_with_the_contact_sensor(data):
     pooled, scored = found.pooled["auto"], found.pooled["auto"].comparison
     right = np.abs(scored.bpm - scored.reference_bpm) <= 5
     assert len(found.recordings) == 8
-    assert max(score.mae for score in found.recordings) <= 4
-    assert pooled.mae <= 1.5
-    assert right.mean() >= 0.93
-    assert pooled.reliable >= 0.7
-    assert right[scored.reliable].mean() >= 0.97
+    assert max(score.mae for score in found.recordings) <= 2
+    assert pooled.mae <= 0.9
+    assert right.mean() >= 0.98
+    assert pooled.reliable >= 0.85
+    assert right[scored.reliable].mean() >= 0.99
 
 
 @pytest.mark.parametrize(
@@ -43,6 +43,7 @@ def test_real_recordings_agree_with_the_contact_sensor(data):
             for tone, bpm in enumerate((180, 45, 150, 60, 120, 90), 1)
         ),
         ({"bpm": 62, "harmonic": 1.5}, {}),
+        ({"bpm": 50, "harmonic": 1.5}, {}),
         ({"bpm": 66}, {"flicker": WHITE}),
         ({"bpm": 66}, {"flicker": COLORED}),
         ({"bpm": 66, "nod": 0.04, "motion_hz": 100 / 60}, {}),
@@ -118,22 +119,3 @@ def test_grid_is_accurate_in_seven_seconds_at_ten_fps(tmp_path):
         for bpm in (52, 75, 98, 130, 165)
     ]
     assert np.sqrt(np.mean(np.square(errors))) <= 2.2
-
-
-@pytest.mark.parametrize(
-    ("face", "scene", "expected"),
-    [
-        ({}, {}, None),
-        ({}, {"brightness": 0.2}, "too dark"),
-        ({}, {"brightness": 1.4}, "overexposed"),
-        ({"size": 0.25}, {}, "too small"),
-        ({"motion": 0.15, "motion_hz": 0.7}, {}, "too much motion"),
-        ({}, {"fps": 10}, "too few frames"),
-    ],
-)
-def test_advice_names_the_cause_and_no_other(face, scene, expected):
-    video = Video(
-        Face(**{"amplitude": 0, "size": 0.6} | face), duration_s=5, size=(160, 200), **scene
-    )
-    advice = analyze(video.to_numpy(), fps=video.fps).advice
-    assert [expected in text for text in advice] == [True] * bool(expected)

@@ -1,8 +1,14 @@
+import shutil
+
 import cv2
 import numpy as np
 import pytest
+import torch
 
+from benchmarks import faces
+from benchmarks.ordinary import pictures
 from rppg_torch import NoFaceError, RppgError, analyze, analyze_each
+from rppg_torch.faces import yunet
 from rppg_torch.synthetic import Face, Video
 from rppg_torch.video.frame import Frame
 from tests.helpers import BPM, small
@@ -67,22 +73,59 @@ def test_people_keep_their_identity_as_they_pass_enter_and_leave():
         assert each.boxes[450:].isfinite().all()
 
 
-def test_yunet_finds_a_tilted_face_that_viola_jones_misses(data):
-    read = cv2.VideoCapture(str(data / "ubfc/subject17/vid.mp4")).read()[1][..., ::-1]
-    turn = cv2.getRotationMatrix2D((320, 200), 32, 1)
-    upright, video = (
-        np.broadcast_to(x, (50, 480, 640, 3))
-        for x in (read, cv2.warpAffine(read, turn, (640, 480)))
-    )
-    model, expected = (
-        next(data.glob("yunet/*.onnx")),
-        turn @ [*centers(analyze(upright, fps=10).boxes)[0], 1],
-    )
+@pytest.mark.parametrize("model", [None, "yunet"])
+@pytest.mark.parametrize(
+    "change", ["Backlit", "A mask drawn on", "Tilted by 25°", "Lying sideways"]
+)
+def test_hard_faces_are_found_where_they_are(change, model, data):
+    model = model and next(data.glob("yunet/*.onnx"))
+    picture = next(pictures(data / "ubfc/subject17/vid.mp4"))
+    changed, expected = faces.CHANGES[change](picture, faces.find(picture), 0)
+    assert np.abs(faces.center(faces.find(changed, model)) - expected).max() < 25
+
+
+def test_yunet_sees_no_face_in_bottles(data):
     with pytest.raises(NoFaceError):
-        analyze(video, fps=10)
-    assert np.abs(centers(analyze(video, fps=10, face_model=model).boxes) - expected).max() < 15
-    with pytest.raises(NoFaceError):
-        analyze(data / "clips/bottle-detection.mp4", face_model=model)
+        analyze(data / "clips/bottle-detection.mp4", face_model=next(data.glob("yunet/*.onnx")))
+
+
+def test_a_face_on_its_side_is_measured_with_or_without_rotate(frames):
+    sideways = np.rot90(frames, -1, (1, 2))
+    turned, upright = analyze(sideways, fps=30, rotate=90), analyze(frames, fps=30)
+    torch.testing.assert_close(turned.boxes, upright.boxes)
+    found = analyze(sideways, fps=30)
+    assert (round(found.bpm), found.reliable) == (BPM, True)
+
+
+def test_no_face_mentions_the_better_model():
+    with pytest.raises(NoFaceError, match="yunet"):
+        analyze(np.zeros((50, 60, 80, 3), np.uint8), fps=10)
+
+
+@pytest.fixture
+def cached_model(tmp_path, monkeypatch):
+    """Where Hugging Face's cache keeps the model. The hub itself is never asked."""
+    from huggingface_hub import constants
+
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    folder = tmp_path / f"models--{yunet.REPOSITORY.replace('/', '--')}/snapshots/{yunet.REVISION}"
+    folder.mkdir(parents=True)
+    return folder / yunet.FILE
+
+
+def test_yunet_by_name_comes_from_the_cache(cached_model, data):
+    shutil.copy(next(data.glob("yunet/*.onnx")), cached_model)
+    picture = next(pictures(data / "ubfc/subject17/vid.mp4"))
+    assert faces.find(picture, "yunet").tolist() == faces.find(picture, cached_model).tolist()
+
+
+def test_a_model_that_cannot_be_fetched_or_has_another_hash_is_refused(cached_model, clip):
+    with pytest.raises(RppgError, match="could not be fetched.*give the path"):
+        analyze(clip, face_model="yunet")
+    cached_model.write_bytes(b"something else")
+    with pytest.raises(RppgError, match="SHA-256"):
+        analyze(clip, face_model="yunet")
 
 
 def test_a_wrong_face_model_is_named(clip):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch._core.options import PULSE_BAND_HZ
+from rppg_torch._core.options import PULSE_BAND_HZ, Band
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.precision import like
 from rppg_torch._core.series import fast_length, ramp, steps
@@ -19,15 +19,17 @@ from rppg_torch.functional._filters import apply_gain, butterworth_gain
 from rppg_torch.functional.estimator._skin import mean_color, skin_weights
 
 GRID = (10, 8)  # a cell is about one macroblock of a webcam's face
-BLOOD_RGB = (0.43, 1.0, 0.69)  # the pulse's relative size in each channel (de Haan 2014)
+# The pulse's relative size in each channel. De Haan 2014 has 0.43 and 0.69; asking for a little
+# more contrast rejects more of what is grey, which is most of the noise.
+BLOOD_RGB = (0.39, 1.0, 0.65)
 CLIPPED_RESPONSE = 1e-3  # what is left of that in a clipped channel; 0 would divide by zero
 TILT = 0.5  # noise power falls about as 1 / f; amplitudes times f ** 0.5 level it
 FILTER_ORDER = 3  # as in `bandpass`
 SETTLING_S = 8.0  # five cycles of the lowest rate, after which a filter's tail cannot wrap round
 BLOCK_S = 1 / 3  # weights change this often: a blink's length
-NOISE_S = 3.0  # a cell's noise is measured within this time: two of the slowest beats
+NOISE_S = 5.0  # a cell's noise is measured within this time: three of the slowest beats
 NUISANCE_S = 10.0  # light and motion are fitted within this time, so a fit cannot follow the pulse
-SHRINKAGE = 0.1  # of a cell's mean variance, added to each channel's: BLOOD_RGB is only typical
+SHRINKAGE = 0.07  # of a cell's mean variance, added to each channel's: BLOOD_RGB is only typical
 FROZEN = 0.03  # of the typical variance; a cell quieter than this is held still by the codec
 LEAST_VARIANCE = 1e-13  # float32's rounding of a logarithm
 PRECISION_UNIT = 1e-6  # a usual variance, which keeps sums of precisions near 1
@@ -37,19 +39,20 @@ PIECE_S = 90.0  # longer signals are combined in pieces, so that memory stays bo
 
 class Combination(NamedTuple):
     pulse: Tensor  # (..., T), the relative change in green, negated, and tilted
-    residuals: Tensor  # (..., cells, T), each cell's weighted departure from `pulse`
     steadiness: Tensor  # (..., T), about 1, lower where the whole face is disturbed
     colors: Tensor  # (..., 3, T), the relative change in each channel of the same cells
+    steps: Tensor  # (..., T), the pulse's change from frame to frame, with nothing filtered out
+    jumps: Tensor  # (..., T), the mean size of the cells' own changes
 
 
 def _tilt(length: int, fps: float, other: Tensor) -> Tensor:
     return (ramp(length // 2 + 1, other).clamp(min=1) * (fps / length)) ** TILT
 
 
-def in_band(levels: Tensor, present: Tensor, fps: float) -> Tensor:
+def in_band(levels: Tensor, present: Tensor, fps: float, band_hz: Band) -> Tensor:
     """Band-pass and tilt. Steps are filtered, not levels, so gaps and ends leave no transient."""
     length = fast_length(levels.shape[-1] + round(SETTLING_S * fps))
-    gain = butterworth_gain(length, fps, PULSE_BAND_HZ, FILTER_ORDER, levels)
+    gain = butterworth_gain(length, fps, band_hz, FILTER_ORDER, levels)
     gain = gain * _tilt(length, fps, levels)
     half_angle = ramp(len(gain), levels).clamp(min=1) * (math.pi / length)
     summing = torch.complex(gain / 2, -gain / (2 * half_angle.tan()))  # gain / (1 - exp(-iw))
@@ -57,10 +60,10 @@ def in_band(levels: Tensor, present: Tensor, fps: float) -> Tensor:
     return filtered[..., : levels.shape[-1]] * present
 
 
-def untilted(pulse: Tensor, fps: float) -> Tensor:
+def untilted(pulse: Tensor, fps: float, band_hz: Band = PULSE_BAND_HZ) -> Tensor:
     """Undo `in_band`'s tilt, but for what lies far below the band, which that would magnify."""
     length = fast_length(pulse.shape[-1] + round(SETTLING_S * fps))
-    gain = butterworth_gain(length, fps, (PULSE_BAND_HZ[0] / 3, math.inf), 2, pulse)
+    gain = butterworth_gain(length, fps, (band_hz[0] / 3, math.inf), 2, pulse)
     return apply_gain(pulse, gain / _tilt(length, fps, pulse), length)
 
 
@@ -131,6 +134,7 @@ def combine(
     fps: float,
     nuisance: Tensor | None = None,
     coverage: Tensor | None = None,
+    band_hz: Band = PULSE_BAND_HZ,
 ) -> Combination:
     """Combine `(..., rows, cols, 3, T)` traces where `present`, `(..., T)`, is 1.
 
@@ -148,7 +152,7 @@ def combine(
     color = mean_color(cells, present)  # (..., rows, cols, 3)
     skin, blood = skin_weights(color, coverage).unsqueeze(-2), _blood_signature(color)
     logs = (cells.movedim(-2, -4).flatten(-4, -2).clamp(min=0) + DARK).log()  # (..., 3 * cells, T)
-    changes = to_blocks(in_band(logs, present.unsqueeze(-2), fps))
+    changes = to_blocks(in_band(logs, present.unsqueeze(-2), fps, band_hz))
     filled = to_blocks(present.unsqueeze(-2)).sum((-2, -1))  # (..., blocks)
     if nuisance is not None:
         changes = _cancel(changes, to_blocks(nuisance), _averager(filled, NUISANCE_S))
@@ -158,13 +162,16 @@ def combine(
     precision = (weights * blood).sum(-2)  # (..., blocks, cells)
     total = precision.sum(-1, keepdim=True) + 1e-12
     share = (precision / total).unsqueeze(-2)  # (..., blocks, 1, cells)
-    parts = (changes * (-weights / total.unsqueeze(-1)).unsqueeze(-3)).sum(-2)
-    pulse = parts.sum(-1, keepdim=True)  # (..., blocks, L, 1)
+    projection = (-weights / total.unsqueeze(-1)).unsqueeze(-3)  # (..., blocks, 1, 3, cells)
+    projection = projection.flatten(-2).mT  # (..., blocks, 3 * cells, 1)
+    pulse = changes.flatten(-2) @ projection  # (..., blocks, L, 1)
 
     steadiness = _steadiness(total.squeeze(-1), filled)[..., None, None].expand_as(pulse)
+    raw = to_blocks(steps(logs, present.unsqueeze(-2)))  # (..., blocks, L, 3 * cells)
     return Combination(
         pulse=to_signals(pulse).squeeze(-2),
-        residuals=to_signals(parts - share * pulse),
         steadiness=to_signals(steadiness).squeeze(-2),
         colors=to_signals((changes * share.unsqueeze(-2)).sum(-1)),
+        steps=to_signals(raw @ projection).squeeze(-2),
+        jumps=to_signals(raw.abs().mean(-1, keepdim=True)).squeeze(-2),
     )

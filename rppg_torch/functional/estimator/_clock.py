@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.options import PULSE_BAND_HZ
 from rppg_torch._core.precision import like, precise
 from rppg_torch._core.series import last_marked, ramp, sample
 from rppg_torch._kernels.dispatch import is_free_to_read
@@ -34,7 +33,7 @@ class Clock:
         self.video_fps = float(round(len(usual) / usual.sum(), 6)) if usual.sum() else CLOCK_FPS
         self.duration_s = float(self._time_s[-1]) + 1 / self.video_fps
         self.samples = max(round(self.duration_s * CLOCK_FPS), 1)
-        self.top_hz = min(PULSE_BAND_HZ[1], USABLE_SHARE * self.video_fps)
+        self.top_hz = USABLE_SHARE * min(self.video_fps, CLOCK_FPS)
 
     @classmethod
     def even(cls, frames: int, fps: float) -> Self:

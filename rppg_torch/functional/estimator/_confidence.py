@@ -1,7 +1,7 @@
-"""Confidence: the probability that a window's rate is right.
+"""Confidence: the probability that a rate is right, for each window and for the whole recording.
 
-It starts from the posterior near the ridge, which falls when another ridge explains the video
-nearly as well.
+Each is a logistic model over a few measures of the evidence, which says whether the ridge is more
+than noise. That is multiplied by the chance that such a ridge is a heart and not an artefact.
 """
 
 from typing import NamedTuple
@@ -9,59 +9,98 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rppg_torch._core.series import mean_around, pick
-from rppg_torch.functional.estimator._clock import CLOCK_FPS
-from rppg_torch.functional.estimator._grid import WINDOW_S, rate_grid
+from rppg_torch._core.options import RELIABLE_CONFIDENCE
+from rppg_torch._core.precision import like
+from rppg_torch._core.series import mean_around, median_of, moving_sum, pick
+from rppg_torch.functional.estimator._grid import LOBE_BPM
 from rppg_torch.functional.estimator._noise import NO_POWER
-from rppg_torch.functional.estimator._ridge import Ridge
+from rppg_torch.functional.estimator._ridge import Ridge, lasting, lead_of_path, rate_posterior
 from rppg_torch.functional.estimator._spectra import Spectra
 
 RIGHT_BPM = 5  # confidence is the probability of being within this
-LOBE_BPM = 12  # the half-width of a 10 s Hann window's lobe
-CLEAR_SNR = 20.0  # from here on a peak is placed exactly, so its whole lobe speaks for it
-FAINT_SNR, AROUND_WINDOWS = 4.0, 10  # the best path through pure noise comes close to this
-FAINT_CEILING = 0.85  # so a faint ridge is never reliable
-SUREST = 1e-4  # the posterior is not trusted nearer than this to 0 or 1
-CALIBRATION = (-0.05, 0.87)  # intercept and slope on the log-odds, from `python -m benchmarks.hard`
+CALM_STEP_BPM = 1.0  # the change in a second of a heart at rest, which noise mimics less often
+AROUND_WINDOWS, FAR_WINDOWS = 10, 30
+NOISE_SNR = 4.0  # the best path through pure noise comes close to this
+SUREST = 1e-4  # a posterior is not trusted nearer than this to 0 or 1
+LEAST_NEWS = 0.1
+# The intercept, then a weight for each column of `Evidence`, from `python -m benchmarks.hard`.
+WINDOW_WEIGHTS = (0.13, 0.87, 0.33, 1.14, -0.76)
+WHOLE_WEIGHTS = (-1.04, 0.75, 0.91, -0.78)
 
 
-class Support(NamedTuple):
-    """What speaks for each window's rate. Each is `(B, windows)`."""
-
-    log_odds: Tensor  # of the posterior near the rate
-    genuine: Tensor  # 1, less where another ridge is clear too, or this one may be an artefact
-    faint: Tensor  # the ridge is barely above the noise, however smooth it is
-
-    def confidence(self, calibration: tuple[float, float] = CALIBRATION) -> Tensor:
-        chance = torch.sigmoid(calibration[0] + calibration[1] * self.log_odds) * self.genuine
-        return torch.where(self.faint, chance.clamp(max=FAINT_CEILING), chance)
+class Evidence(NamedTuple):
+    windows: Tensor  # (B, windows, 4)
+    whole: Tensor  # (B, 3)
+    genuine: Tensor  # (B, windows), 1, less where the ridge may be an artefact or has a rival
+    measured: Tensor  # (B, windows) bool
 
 
-def _rival_snr(spectra: Spectra, freqs: Tensor, bpm: Tensor) -> Tensor:
-    """Return the SNR of the best lasting ridge that is neither `bpm` nor a harmonic of it.
-
-    The posterior alone would crown the stronger of two clear ridges, however slight its lead.
-    """
-    multiple = (60 * freqs / bpm.unsqueeze(-1)).round().clamp(min=1)
-    apart = (60 * freqs - multiple * bpm.unsqueeze(-1)).abs() > LOBE_BPM
-    scores = (spectra.snr * apart).log1p().mT  # (B, F, windows)
-    return mean_around(scores, spectra.measured.unsqueeze(1), AROUND_WINDOWS).amax(1).expm1()
+def surer_half(confidence: Tensor, measured: Tensor) -> Tensor:
+    """Mark the windows that speak for the whole: the surer half, and every reliable one."""
+    middle = median_of(confidence, measured).unsqueeze(-1)
+    return measured & (confidence >= middle.clamp(max=RELIABLE_CONFIDENCE))
 
 
-def ridge_support(spectra: Spectra, ridge: Ridge) -> Support:
-    freqs = rate_grid(spectra.snr)
-    distance = (60 * freqs - ridge.bpm.unsqueeze(-1)).abs()  # (B, windows, F)
+def _mean_of(values: Tensor, counted: Tensor) -> Tensor:
+    return (values * counted).sum(-1) / counted.sum(-1).clamp(min=1)
+
+
+def _log_odds(posterior: Tensor, near: Tensor) -> Tensor:
+    return (posterior * near).sum(-1).logit(SUREST)
+
+
+def _genuine(spectra: Spectra, ridge: Ridge, rivals: Tensor, outside_share: Tensor) -> Tensor:
+    """Return the chance that a ridge which is more than noise is the heart."""
     snr, power, artefact = (
-        pick(values, distance.argmin(-1))
-        for values in (spectra.snr, spectra.power, spectra.artefact)
+        pick(values, ridge.path) for values in (spectra.snr, spectra.power, spectra.artefact)
     )
-    clarity = snr.square() / (snr.square() + CLEAR_SNR**2)
-    widening = max(WINDOW_S * CLOCK_FPS / spectra.pulse.shape[-1], 1)  # of a short clip's lobe
-    reach = (RIGHT_BPM + (LOBE_BPM - RIGHT_BPM) * clarity) * widening
-    near = (ridge.rate_posterior * (distance <= reach.unsqueeze(-1))).sum(-1)
+    # The posterior would crown the stronger of two clear ridges, however slight its lead.
+    own_snr = mean_around(snr.log1p(), spectra.measured, AROUND_WINDOWS).expm1()
+    rival_snr = lasting(spectra.snr * rivals, spectra.measured, AROUND_WINDOWS).amax(-1)
+    rival_share = (rival_snr - NOISE_SNR).relu() / (own_snr + 1e-9)
+    # The artefact is already an upper bound, so a share well below 1 costs almost nothing.
+    artefact_share = (artefact / (power + NO_POWER)).clamp(max=1e3)
+    return 1 / (1 + artefact_share**4 + rival_share.square() + outside_share.square())
 
-    lasting_snr = mean_around(snr.log1p(), spectra.measured, AROUND_WINDOWS).expm1()
-    artefact_share = artefact / (power + NO_POWER)
-    rival_share = (_rival_snr(spectra, freqs, ridge.bpm) - FAINT_SNR).relu() / (lasting_snr + 1e-9)
-    genuine = 1 / (1 + artefact_share.square() + rival_share.square())
-    return Support(near.logit(SUREST), genuine, lasting_snr < FAINT_SNR)
+
+def gather_evidence(
+    spectra: Spectra, freqs: Tensor, ridge: Ridge, outside_share: Tensor
+) -> Evidence:
+    measured, bpm = spectra.measured, ridge.bpm.unsqueeze(-1)
+    distance = (60 * freqs - bpm).abs()  # (B, windows, F)
+    harmonic = (60 * freqs / bpm).round().clamp(min=1) * bpm
+    rivals = ((60 * freqs - harmonic).abs() > LOBE_BPM) & spectra.allowed
+
+    odds = _log_odds(ridge.rate_posterior, distance <= RIGHT_BPM)
+    calm_posterior = rate_posterior(ridge.log_likelihood, freqs, CALM_STEP_BPM)
+    calm_odds = _log_odds(calm_posterior, distance <= LOBE_BPM)
+    # At one fixed rate noise averages out, however well a wandering path can fit it.
+    steady = lasting(spectra.snr, measured, FAR_WINDOWS).log1p()
+    steady_lead = (steady * (distance < RIGHT_BPM - 1)).amax(-1) - (steady * rivals).amax(-1)
+    # The longer the noise, the better its best ridge, so length alone counts against.
+    news_around = moving_sum(ridge.news, AROUND_WINDOWS).clamp(min=LEAST_NEWS)
+    news = ridge.news.sum(-1).clamp(min=LEAST_NEWS)
+
+    calm_around = mean_around(calm_odds, measured, AROUND_WINDOWS)
+    path_lead = lead_of_path(ridge, freqs, rivals) / news.sqrt()
+    return Evidence(
+        windows=torch.stack([odds, calm_around, steady_lead, news_around.log()], -1),
+        whole=torch.stack([_mean_of(calm_odds, measured), path_lead, news.log()], -1),
+        genuine=_genuine(spectra, ridge, rivals, outside_share),
+        measured=measured,
+    )
+
+
+def _logistic(columns: Tensor, weights: tuple[float, ...]) -> Tensor:
+    return torch.sigmoid(weights[0] + (columns * like(weights[1:], columns)).sum(-1))
+
+
+def confidences(
+    evidence: Evidence,
+    window_weights: tuple[float, ...] = WINDOW_WEIGHTS,
+    whole_weights: tuple[float, ...] = WHOLE_WEIGHTS,
+) -> tuple[Tensor, Tensor]:
+    """Return each window's confidence, `(B, windows)`, and the whole's, `(B,)`."""
+    windows = _logistic(evidence.windows, window_weights) * evidence.genuine * evidence.measured
+    genuine = _mean_of(evidence.genuine, surer_half(windows, evidence.measured))
+    return windows, _logistic(evidence.whole, whole_weights) * genuine

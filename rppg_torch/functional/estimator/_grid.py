@@ -4,18 +4,26 @@ import math
 
 from torch import Tensor
 
-from rppg_torch._core.options import PULSE_BAND_HZ
+from rppg_torch._core.options import BAND_LIMITS_BPM, Band
 from rppg_torch._core.series import ramp, window_sizes, windows
 from rppg_torch.functional._spectral import spectrogram, stft
 from rppg_torch.functional.estimator._clock import CLOCK_FPS
 
 WINDOW_S, HOP_S = 10.0, 1.0  # confidence is calibrated at these, whatever the user's windows
+LEAST_SPAN_BPM, TOP_BPM = 200, round(BAND_LIMITS_BPM[1])
 MIN_PRESENT = 0.5  # of a window, for it to be measured
+LOBE_BPM = 12  # the half-width of a Hann window's lobe
 
 
-def rate_grid(other: Tensor) -> Tensor:
-    """Return the pulse band's frequencies, 1 bpm apart."""
-    low, high = (round(60 * edge) for edge in PULSE_BAND_HZ)
+def analysed_band(band_bpm: Band) -> tuple[int, int]:
+    """Widen the user's band: a noise floor and a peak's rivals need room to be seen."""
+    high = min(max(math.ceil(band_bpm[1]), math.floor(band_bpm[0]) + LEAST_SPAN_BPM), TOP_BPM)
+    return min(math.floor(band_bpm[0]), high - LEAST_SPAN_BPM), high
+
+
+def rate_grid(band_bpm: Band, other: Tensor) -> Tensor:
+    """Return the frequencies of the `analysed_band`, 1 bpm apart."""
+    low, high = analysed_band(band_bpm)
     return (low + ramp(high - low + 1, other)) / 60
 
 
@@ -39,8 +47,8 @@ def total_power(signals: Tensor, freqs: Tensor) -> Tensor:
     return power.mT.sum(1)
 
 
-def band_slice(low_hz: float, high_hz: float) -> slice:
-    """Return the part of `rate_grid` that lies within a band."""
-    first = round(60 * PULSE_BAND_HZ[0])
-    low, high = math.ceil(60 * low_hz - 0.01), math.floor(60 * high_hz + 0.01)
-    return slice(max(low - first, 0), high - first + 1)
+def band_slice(band_bpm: Band, low_hz: float, high_hz: float) -> slice:
+    """Return the part of a band's `rate_grid` that lies between two frequencies."""
+    first = analysed_band(band_bpm)[0]
+    low = max(math.ceil(60 * low_hz - 0.01) - first, 0)
+    return slice(low, max(math.floor(60 * high_hz + 0.01) - first, low) + 1)

@@ -6,38 +6,66 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch._core.series import moving_sum
+from rppg_torch._core.options import Band
+from rppg_torch._core.series import mean_around, moving_sum, pick
 from rppg_torch.functional._ridge import peak_among, step_costs, viterbi
-from rppg_torch.functional.estimator._grid import HOP_S, rate_grid
+from rppg_torch.functional.estimator._clock import CLOCK_FPS
+from rppg_torch.functional.estimator._grid import HOP_S, WINDOW_S, rate_grid
+from rppg_torch.functional.estimator._phase import followed_rates
 from rppg_torch.functional.estimator._spectra import Spectra
 
-STEP_BPM = 1.7  # the usual change in a second; larger ones cost in proportion, not by their square
-KNEE, GAIN = 4.0, 3.0  # the likelihood has Student's tails, so one burst cannot outvote a ridge
+STEP_BPM = 2.0  # the usual change in a second; larger ones cost in proportion, not by their square
+KNEE, GAIN = 6.0, 4.0  # the likelihood has Student's tails, so one burst cannot outvote a ridge
 OVERLAP = 0.25  # each window brings about this share of an independent window's news
-HARMONIC = 0.3  # of its own score, per unit of it, that a rate may gain from its second harmonic
-SNAP_BPM = 4  # the path moves to a spectral peak that is this near
+CLEAR_SNR, CLEAR_WINDOWS = 5.0, 5  # noise seldom keeps this up through a window's length
+HARMONIC_CAP = 0.3  # of its own score, per unit of it, that a rate may gain from its harmonic
+NEAR_BPM = 10  # of the path: a peak's lobe, and a resting heart's swing
+BARRED = -1.0  # the log-likelihood of a rate that another path may cross, but not stay at
 LEAST_LOG_CHANCE = -30.0  # keeps products of probabilities within float32's range
 
 
 class Ridge(NamedTuple):
-    bpm: Tensor  # (B, windows)
+    """Each is `(B, windows)`, but the last two."""
+
+    bpm: Tensor
+    path: Tensor  # the best one, as indices of rates
+    news: Tensor  # the share of an independent window's evidence that each brings
+    log_likelihood: Tensor  # (B, windows, F)
     rate_posterior: Tensor  # (B, windows, F), each rate's probability given all windows
+
+
+def lasting(snr: Tensor, measured: Tensor, reach: int) -> Tensor:
+    """Average `(B, windows, F)` over the windows within `reach`, so that no burst stands out."""
+    return mean_around(snr.log1p().mT, measured.unsqueeze(1), reach).mT.expm1()
+
+
+def _score(snr: Tensor) -> Tensor:
+    return GAIN * (snr / KNEE).log1p()
 
 
 def _log_likelihood(spectra: Spectra, freqs: Tensor) -> Tensor:
     """Return that of a pulse at each rate against noise alone, `(B, windows, F)`."""
-    own = GAIN * (spectra.snr / KNEE).log1p()
-    at_double = pad(own, (0, 1))[..., torch.bucketize(2 * freqs - 1e-4, freqs)]
+    own = _score(spectra.snr)
+    above_noise = own - _score(torch.ones_like(freqs))
+    at_double = pad(above_noise, (0, 1))[..., torch.bucketize(2 * freqs - 1e-4, freqs)]
     # Only a clear rate gains from its harmonic, or half of every rate would gain from that rate.
-    own = own + torch.minimum(HARMONIC * own.square(), at_double)
-    measured = spectra.measured.to(own.dtype)
+    clearness = lasting(spectra.snr, spectra.measured, CLEAR_WINDOWS) ** 3
+    at_double = torch.minimum(at_double, HARMONIC_CAP * own.square())
+    return own + at_double * clearness / (clearness + CLEAR_SNR**3)
+
+
+def _news(measured: Tensor) -> Tensor:
     neighbours = moving_sum(measured, 1) - measured
-    news = measured * (1 - neighbours * (1 - OVERLAP) / 2)  # (B, windows)
-    return own * news.unsqueeze(-1)
+    return measured * (1 - neighbours * (1 - OVERLAP) / 2)
 
 
-def _forward_backward(log_likelihood: Tensor, log_transition: Tensor) -> Tensor:
-    moves = log_transition.clamp(min=LEAST_LOG_CHANCE).exp()  # (F, F)
+def _log_transition(freqs: Tensor, step_bpm: float = STEP_BPM) -> Tensor:
+    return 1 - (1 - 2 * step_costs(freqs, HOP_S, step_bpm)).sqrt()
+
+
+def rate_posterior(log_likelihood: Tensor, freqs: Tensor, step_bpm: float = STEP_BPM) -> Tensor:
+    """Return each rate's probability in each window, by the forward-backward algorithm."""
+    moves = _log_transition(freqs, step_bpm).clamp(min=LEAST_LOG_CHANCE).exp()  # (F, F)
     moves = moves / moves.sum(-1).max()
     moves = moves + torch.diag(1 - moves.sum(-1))  # symmetric, so the band's edges attract nothing
     relative = log_likelihood - log_likelihood.amax(-1, keepdim=True)
@@ -51,16 +79,40 @@ def _forward_backward(log_likelihood: Tensor, log_transition: Tensor) -> Tensor:
     return torch.softmax(forward + log_likelihood + backward.flip(1), -1)
 
 
-def peak_near(power: Tensor, freqs: Tensor, bpm: Tensor) -> Tensor:
-    """Move each rate to the strongest peak within `SNAP_BPM`, if there is one."""
-    near = (60 * freqs - bpm.unsqueeze(-1)).abs() <= SNAP_BPM + 1e-3
-    return 60 * peak_among(power, freqs, near, bpm / 60)
+def _mean_near(posterior: Tensor, freqs: Tensor, index: Tensor) -> Tensor:
+    """Return the posterior's mean near a path, in bpm."""
+    path_bpm = 60 * pick(freqs, index)
+    offset = 60 * freqs - path_bpm.unsqueeze(-1)  # (B, windows, F)
+    weights = (posterior + 1e-12) * (offset.abs() <= NEAR_BPM + 0.5)
+    return path_bpm + (weights * offset).sum(-1) / weights.sum(-1)
 
 
-def follow_ridge(spectra: Spectra) -> Ridge:
-    freqs = rate_grid(spectra.snr)
-    log_likelihood = _log_likelihood(spectra, freqs)
-    log_transition = 1 - (1 - 2 * step_costs(freqs, HOP_S, STEP_BPM)).sqrt()
-    path = viterbi(log_likelihood, log_transition)
-    bpm = peak_near(spectra.power, freqs, 60 * freqs[path])
-    return Ridge(bpm, _forward_backward(log_likelihood, log_transition))
+def follow_ridge(spectra: Spectra, band_bpm: Band) -> Ridge:
+    freqs = rate_grid(band_bpm, spectra.snr)
+    news = _news(spectra.measured.to(freqs.dtype))
+    log_likelihood = _log_likelihood(spectra, freqs) * news.unsqueeze(-1)
+    log_likelihood = torch.where(spectra.allowed, log_likelihood, LEAST_LOG_CHANCE)
+    index = viterbi(log_likelihood, _log_transition(freqs))
+    posterior = rate_posterior(log_likelihood, freqs)
+    mean_bpm = _mean_near(posterior, freqs, index)
+    if spectra.wave.shape[-1] < WINDOW_S * CLOCK_FPS:  # the lobe is wider, and the floor tilts it
+        near = (60 * freqs - mean_bpm.unsqueeze(-1)).abs() <= NEAR_BPM
+        mean_bpm = 60 * peak_among(spectra.power, freqs, near, mean_bpm / 60)
+    # The phase is the better guide where the pulse is clear, and the posterior where it is faint.
+    snr = pick(spectra.snr, index)
+    bpm = mean_bpm.lerp(followed_rates(spectra.wave, mean_bpm), snr / (snr + CLEAR_SNR))
+    return Ridge(bpm.clamp(*band_bpm), index, news, log_likelihood, posterior)
+
+
+def lead_of_path(ridge: Ridge, freqs: Tensor, rivals: Tensor) -> Tensor:
+    """Return the ridge's lead in log-probability over the best path among `rivals`, `(B,)`."""
+    log_transition = _log_transition(freqs)
+
+    def log_chance(log_likelihood: Tensor, index: Tensor) -> Tensor:
+        moves = log_transition.take(index[:, 1:] * len(freqs) + index[:, :-1])
+        return pick(log_likelihood, index).sum(-1) + moves.sum(-1)
+
+    barred = BARRED * (ridge.news > 0).unsqueeze(-1) + ridge.log_likelihood.clamp(max=0)
+    others = torch.where(rivals, ridge.log_likelihood, barred)
+    best_other = viterbi(others, log_transition)
+    return log_chance(ridge.log_likelihood, ridge.path) - log_chance(others, best_other)

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rppg_torch._core.options import MIN_DURATION_S
+from rppg_torch._core.options import MIN_DURATION_S, PULSE_BAND_BPM, Band
 from rppg_torch._core.results import Rate
 from rppg_torch.functional.estimator import _grid, _windows
 from rppg_torch.functional.estimator._clock import CLOCK_FPS
-from rppg_torch.functional.estimator._confidence import ridge_support
-from rppg_torch.functional.estimator._ridge import follow_ridge, peak_near
+from rppg_torch.functional.estimator._confidence import AROUND_WINDOWS, confidences, gather_evidence
+from rppg_torch.functional.estimator._outside import outside_band
+from rppg_torch.functional.estimator._ridge import follow_ridge, lasting
 from rppg_torch.functional.estimator._spectra import padded_length, rate_spectra
 from rppg_torch.functional.estimator._traces import Traces
 
@@ -24,20 +25,34 @@ if TYPE_CHECKING:
 BATCH_SAMPLES = 2**15  # bounds the memory of batches that are joined
 
 
+class Hints(NamedTuple):
+    """What may explain a low confidence. Each is `(B,)`."""
+
+    outside_bpm: Tensor  # a clear rhythm outside the band, or NaN
+    machine_snr: Tensor  # of the strongest lasting rhythm that an encoder left
+
+
 class Tracked(NamedTuple):
     """`auto`'s result in the tracker's own windows."""
 
     pulse: Tensor  # (B, T)
     bpm: Tensor  # (B, windows)
     confidence: Tensor  # (B, windows)
+    whole_confidence: Tensor  # (B,)
+    hints: Hints
+
+
+class Estimate(NamedTuple):
+    rates: list[Rate]  # by method
+    hints: Hints
 
 
 def _groups(batches: list[Traces], length: Callable[[Traces], int]) -> Iterator[list[Traces]]:
     """Yield the batches that can be joined."""
     groups = defaultdict(list)
     for traces in batches:
-        groups[length(traces), traces.coverage.shape[1:]].append(traces)
-    for (samples, _), group in groups.items():
+        groups[length(traces), traces.coverage.shape[1:], traces.waveform is None].append(traces)
+    for (samples, *_), group in groups.items():
         size = max(BATCH_SAMPLES // samples, 1)
         yield from (group[start : start + size] for start in range(0, len(group), size))
 
@@ -48,19 +63,27 @@ def _apart(group: list[Traces], *joined: Tensor) -> Iterator[tuple[Any, ...]]:
     return zip(group, *(values.split(sizes) for values in joined))
 
 
-def _track(batches: list[Traces], device: torch.device) -> dict[Traces, Tracked]:
+def _track(batches: list[Traces], band_bpm: Band, device: torch.device) -> dict[Traces, Tracked]:
     tracked = {}
     for group in _groups(batches, padded_length):
-        spectra = rate_spectra(group, device)
-        ridge = follow_ridge(spectra)
-        chance = ridge_support(spectra, ridge).confidence() * spectra.measured
-        for traces, pulse, bpm, confidence in _apart(group, spectra.pulse, ridge.bpm, chance):
+        spectra = rate_spectra(group, band_bpm, device)
+        freqs = _grid.rate_grid(band_bpm, spectra.snr)
+        ridge = follow_ridge(spectra, band_bpm)
+        outside = outside_band(spectra, ridge.bpm, band_bpm)
+        chances = confidences(gather_evidence(spectra, freqs, ridge, outside.share))
+        machine_snr = lasting(spectra.machine, spectra.measured, AROUND_WINDOWS).amax(-1).amax(-1)
+        joined = (spectra.pulse, ridge.bpm, *chances, outside.bpm, machine_snr)
+        for traces, pulse, bpm, confidence, whole, *hints in _apart(group, *joined):
             count = len(_grid.centers_s(traces.samples, _grid.WINDOW_S, _grid.HOP_S, bpm))
             if traces.waveform is not None:
                 pulse = traces.waveform.to(device)
             long_enough = traces.samples >= round(MIN_DURATION_S * CLOCK_FPS)
             tracked[traces] = Tracked(
-                pulse[:, : traces.samples], bpm[:, :count], confidence[:, :count] * long_enough
+                pulse=pulse[:, : traces.samples],
+                bpm=bpm[:, :count],
+                confidence=confidence[:, :count] * long_enough,
+                whole_confidence=whole * long_enough,
+                hints=Hints(*hints),
             )
     return tracked
 
@@ -70,23 +93,23 @@ def _rate(
     tracked: Tracked,
     method: Method,
     own: tuple[Tensor, Tensor] | None,
-    window_s: float,
-    hop_s: float,
+    reading: _windows.Reading,
 ) -> Rate:
     """Read one method. `own` is its pulse and its windows' spectra, or None for `auto`."""
-    present = _grid.presence(traces.present.to(tracked.pulse.device), window_s, hop_s)
+    windowing = (reading.window_s, reading.hop_s)
+    present = _grid.presence(traces.present.to(tracked.pulse.device), *windowing)
     both = torch.stack([tracked.bpm, tracked.confidence])
-    tracked_bpm, confidence = _windows.rewindow(both, traces.samples, window_s, hop_s)
+    tracked_bpm, confidence = _windows.rewindow(both, traces.samples, *windowing)
     pulse, bpm = tracked.pulse, tracked_bpm
     if own is not None:
         pulse, measured = own[0], _windows.measured_windows(present)
-        bpm = _windows.peak_rates(method, own[1], measured, traces.top_hz, hop_s)
-    elif (window_s, hop_s) != (_grid.WINDOW_S, _grid.HOP_S):
-        power = _windows.window_powers(method, pulse, pulse, window_s, hop_s, {})
-        bpm = peak_near(power, _grid.rate_grid(power), tracked_bpm)
-    time_s = _grid.centers_s(traces.samples, window_s, hop_s, bpm)
+        bpm = _windows.peak_rates(method, own[1], measured, traces.top_hz, reading)
+    elif windowing != (_grid.WINDOW_S, _grid.HOP_S):
+        power = _windows.window_powers(method, pulse, pulse, reading)
+        bpm = _windows.peak_near(power, tracked_bpm, reading.band_bpm)
+    time_s = _grid.centers_s(traces.samples, *windowing, bpm)
     windows = _windows.judge_windows(time_s, bpm, tracked_bpm, confidence, present)
-    return _windows.judge_whole(pulse, windows)
+    return _windows.judge_whole(pulse, windows, tracked_bpm, tracked.whole_confidence)
 
 
 def estimate(
@@ -96,21 +119,23 @@ def estimate(
     device: torch.device,
     window_s: float | None = None,
     hop_s: float = _grid.HOP_S,
+    band_bpm: Band = PULSE_BAND_BPM,
     options: Mapping[str, Any] | None = None,
-) -> list[list[Rate]]:
+) -> list[Estimate]:
     """Return, for each batch, its rates by each method, on `device` and at `CLOCK_FPS`."""
-    tracked, options = _track(batches, device), options or {}
-    rates: dict[Traces, list[Rate]] = {traces: [] for traces in batches}
+    tracked, options = _track(batches, band_bpm, device), options or {}
+    band_hz = (band_bpm[0] / 60, band_bpm[1] / 60)
+    found = {traces: Estimate([], tracked[traces].hints) for traces in batches}
     for name, method in methods.items():
-        windowing = (window_s or method.window_s, hop_s)
+        reading = _windows.Reading(window_s or method.window_s, hop_s, band_bpm, options)
         for group in _groups(batches, lambda traces: traces.samples):
             own = {}
             if name != "auto":
                 cells = torch.cat([traces.cells[name] for traces in group]).to(device)
-                pulses = method.pulse(cells, CLOCK_FPS, options)
-                powers = _windows.window_powers(method, cells, pulses, *windowing, options)
+                pulses = method.pulse(cells, CLOCK_FPS, options, band_hz)
+                powers = _windows.window_powers(method, cells, pulses, reading)
                 own = {each: (pulse, power) for each, pulse, power in _apart(group, pulses, powers)}
             for traces in group:
-                rate = _rate(traces, tracked[traces], method, own.get(traces), *windowing)
-                rates[traces].append(rate)
-    return list(rates.values())
+                rate = _rate(traces, tracked[traces], method, own.get(traces), reading)
+                found[traces].rates.append(rate)
+    return list(found.values())

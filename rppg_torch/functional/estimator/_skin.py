@@ -8,6 +8,8 @@ from rppg_torch._core.series import ramp
 
 HUE_SIGMA, SHADE_SIGMA = 0.06, 0.4  # how far skin strays from the face's own colour, in log units
 CENTER_SIGMA = 0.2  # of the box: its edges show hair and background
+SPREAD = 6.0  # the variance, in squares of the median central cell's distance, if that is more
+BEST_LEVEL, BEST_REACH = -0.08, 0.3  # of the box, from its centre: the forehead and the cheeks
 REDDISH = 0.05  # skin of every tone has more red than green, by at least this in log units
 OTHER_VOTE = 0.02  # of a cell that is not reddish, which decides only in grey video
 MAX_DISTANCE = 30.0  # squared standard deviations; keeps every weight above zero
@@ -24,6 +26,11 @@ def _weighted_median(values: Tensor, weights: Tensor) -> Tensor:
     ordered, order = values.sort(-1)
     share = weights.expand_as(order).gather(-1, order).cumsum(-1)
     return ordered.gather(-1, (share < share[..., -1:] / 2).sum(-1, keepdim=True))
+
+
+def _scaled(squares: Tensor, least_sigma: float, votes: Tensor) -> Tensor:
+    """Divide by the face's own spread, which is wide when its sides are lit differently."""
+    return squares / (SPREAD * _weighted_median(squares, votes)).clamp(min=least_sigma**2)
 
 
 def skin_weights(color: Tensor, coverage: Tensor | None = None) -> Tensor:
@@ -44,5 +51,6 @@ def skin_weights(color: Tensor, coverage: Tensor | None = None) -> Tensor:
     offset = logs - _weighted_median(logs, votes.unsqueeze(-2))
     shade = offset.mean(-2)  # (..., cells)
     hue = (offset - shade.unsqueeze(-2)).square().sum(-2)
-    distance = hue / HUE_SIGMA**2 + shade.square() / SHADE_SIGMA**2
-    return covered * torch.exp(-distance.clamp(max=MAX_DISTANCE) / 2)
+    distance = _scaled(hue, HUE_SIGMA, votes) + _scaled(shade.square(), SHADE_SIGMA, votes)
+    outskirts = ((y.unsqueeze(-1) - BEST_LEVEL) / BEST_REACH) ** 4 + (x / BEST_REACH) ** 4
+    return covered * torch.exp(-(distance.clamp(max=MAX_DISTANCE) + outskirts.flatten()) / 2)

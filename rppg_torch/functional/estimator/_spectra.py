@@ -7,27 +7,35 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rppg_torch._core.options import Band
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.precision import like
 from rppg_torch._core.series import power_of, steps
-from rppg_torch.functional.estimator import _cells, _grid, _noise
-from rppg_torch.functional.estimator._clock import CLOCK_FPS
+from rppg_torch.functional.estimator import _cells, _grid, _lines, _noise
+from rppg_torch.functional.estimator._clock import CLOCK_FPS, USABLE_SHARE
 from rppg_torch.functional.estimator._traces import Traces
 
 # Changes smaller than these are not cancelled: the pulse itself moves the head, and the codec and
 # the camera's exposure carry a trace of it into the background.
 LIGHT_UNIT = 5e-4  # relative
-MOTION_UNIT = 4e-3  # of the box's side
+MOTION_UNIT = 2e-3  # of the box's side
 PADDING_S = 5.0  # lengths are rounded up to this, so that more of them can share a batch
 GREY = 0.01  # channels that differ by less than this carry no colour
 
 
 class Spectra(NamedTuple):
     pulse: Tensor  # (B, T)
+    wave: Tensor  # (B, T), the same, tilted, and turned down where it is disturbed
+    steps: Tensor  # (B, T), its changes before any filter, which show what lies outside the band
     measured: Tensor  # (B, windows) bool
+    allowed: Tensor  # (B, windows, F) bool, in the user's band and within the frame rate's reach
     power: Tensor  # (B, windows, F)
     snr: Tensor  # (B, windows, F), power over the noise that is expected there
     artefact: Tensor  # (B, windows, F), what white light or a rhythm's harmonics may put there
+    machine: Tensor  # (B, windows, F), the SNR of what a machine left, removed or discounted
+
+
+SIGNALS = 3  # the fields of `Spectra` that come first, and run over samples
 
 
 def padded_length(traces: Traces) -> int:
@@ -54,58 +62,98 @@ def _speeds(light: Tensor, motion: Tensor, present: Tensor) -> Tensor:
     return steps(levels, present) * (CLOCK_FPS / (2 * math.pi))
 
 
-def _piece_spectra(group: list[Traces], part: slice, device: torch.device) -> Spectra:
+class _Piece(NamedTuple):
+    """A stretch of several `Traces`, joined into one batch."""
+
+    cells: Tensor
+    present: Tensor  # (B, T), 0 or 1
+    measured: Tensor  # (B, windows) bool
+    light: Tensor
+    motion: Tensor
+    coding: Tensor
+    coverage: Tensor
+    top_hz: Tensor  # (B,)
+    by_color: Tensor  # (B,) bool, see `_only_color_tells`
+
+
+def _piece(group: list[Traces], part: slice, device: torch.device) -> _Piece:
     cells = _join([each.cells["auto"] for each in group], part, device)
     present = _join([each.present for each in group], part, device).to(cells.dtype)
-    unpadded = _join([torch.ones_like(each.present) for each in group], part, device)
-    light = _join([each.light for each in group], part, device)
-    motion = _join([each.motion() for each in group], part, device)
-    coding = _join([each.coding for each in group], part, device)
-    top_hz = like([each.top_hz for each in group for _ in range(len(each.present))], cells)
-    coverage = torch.cat([each.coverage for each in group]).to(device)
-    by_color = torch.cat([_only_color_tells(each) for each in group]).to(device)
+    padding = ~_join([torch.ones_like(each.present) for each in group], part, device)
+    return _Piece(
+        cells=cells,
+        present=present,
+        measured=(_grid.presence(present) >= _grid.MIN_PRESENT) & (_grid.presence(padding) == 0),
+        light=_join([each.light for each in group], part, device),
+        motion=_join([each.motion() for each in group], part, device),
+        coding=_join([each.coding for each in group], part, device),
+        coverage=torch.cat([each.coverage for each in group]).to(device),
+        top_hz=like([each.top_hz for each in group for _ in range(len(each.present))], cells),
+        by_color=torch.cat([_only_color_tells(each) for each in group]).to(device),
+    )
 
-    seen = present.unsqueeze(1)
-    nuisance = torch.cat([light / LIGHT_UNIT, motion / MOTION_UNIT], 1)
-    nuisance = _cells.in_band(nuisance, seen, CLOCK_FPS)
-    combined = _cells.combine(cells, present, CLOCK_FPS, nuisance, coverage)
-    freqs, steadiness = _grid.rate_grid(cells), combined.steadiness.unsqueeze(1)
-    waves = torch.cat([combined.pulse.unsqueeze(1), combined.colors[:, :2]], 1) * steadiness
-    pulse, red, green = _grid.spectra(waves, freqs).unbind(1)  # each (B, windows, F)
-    in_reach = freqs <= top_hz[:, None, None]
-    power = power_of(pulse) * in_reach
-    measured = _grid.presence(present) >= _grid.MIN_PRESENT
-    measured = measured & (_grid.presence(~unpadded) == 0)
 
-    if cells.shape[1:3] == _cells.GRID:
-        shape = _noise.shape_from_cells(combined.residuals * steadiness, freqs)
+def _piece_spectra(piece: _Piece, band_bpm: Band, is_waveform: bool) -> Spectra:
+    measured, seen = piece.measured, piece.present.unsqueeze(1)
+    low, high = _grid.analysed_band(band_bpm)
+    band_hz, freqs = (low / 60, high / 60), _grid.rate_grid(band_bpm, seen)
+
+    # One waveform, less light, motion and machine lines.
+    nuisance = torch.cat([piece.light / LIGHT_UNIT, piece.motion / MOTION_UNIT], 1)
+    nuisance = _cells.in_band(nuisance, seen, CLOCK_FPS, band_hz)
+    combined = _cells.combine(
+        piece.cells, piece.present, CLOCK_FPS, nuisance, piece.coverage, band_hz
+    )
+    steadiness = combined.steadiness.unsqueeze(1)
+    raw = torch.stack([combined.steps, combined.jumps], 1) * steadiness
+    lines = _lines.machine_lines(raw.detach(), piece.top_hz / USABLE_SHARE, band_hz)
+    machine = _lines.line_part(combined.pulse.unsqueeze(1), lines)
+    pulse = combined.pulse.unsqueeze(1) - machine
+
+    waves = torch.cat([pulse, machine, combined.colors[:, :2]], 1) * steadiness
+    spectrum, line, red, green = _grid.spectra(waves, freqs).unbind(1)  # each (B, windows, F)
+    in_reach = freqs <= piece.top_hz[:, None, None]
+    power, line_power = power_of(spectrum) * in_reach, power_of(line)
+
+    usable, whole = in_reach & measured.unsqueeze(-1), power + line_power
+    if is_waveform:  # which the user may have filtered
+        floor = _noise.flank_floor(whole, freqs, measured)
     else:
-        shape = _noise.shape_from_flanks(power, measured)
-    speeds = _speeds(light, motion, seen) * steadiness
-    noise = (
-        _noise.noise_floor(power, shape, in_reach & measured.unsqueeze(-1))
-        + _noise.codec_rhythm(_cells.in_band(coding, seen, CLOCK_FPS) * steadiness, freqs)
-        + _noise.nuisance_leakage(speeds, freqs)
-    )
-    flicker = by_color[:, None, None] * _noise.white_flicker(power, red, green)
-    artefact = _noise.harmonic_leakage(speeds, freqs, measured) + flicker
+        floor = _noise.noise_floor(whole, usable)
+    coding = _cells.in_band(piece.coding, seen, CLOCK_FPS, band_hz) * steadiness
+    codec = _noise.codec_rhythm(coding, freqs)
+    speeds = _speeds(piece.light, piece.motion, seen) * steadiness
+    noise = floor + codec + _noise.LINE_LEAK * line_power + _noise.nuisance_leakage(speeds, freqs)
+
+    flicker = piece.by_color[:, None, None] * _noise.white_flicker(power, red, green, usable)
+    in_band = (60 * freqs > band_bpm[0] - 0.5) & (60 * freqs < band_bpm[1] + 0.5)
     return Spectra(
-        _cells.untilted(combined.pulse, CLOCK_FPS), measured, power, power / noise, artefact
+        pulse=_cells.untilted(pulse[:, 0], CLOCK_FPS, band_hz),
+        wave=waves[:, 0],
+        steps=raw[:, 0],
+        measured=measured,
+        allowed=(in_reach & in_band).expand_as(power),
+        power=power,
+        snr=power / noise,
+        artefact=_noise.harmonic_leakage(speeds, freqs, measured) + flicker,
+        machine=(line_power + torch.minimum(codec, power)) / floor,
     )
 
 
-def rate_spectra(group: list[Traces], device: torch.device) -> Spectra:
-    """Return the spectra of traces that have the same `padded_length`, a piece at a time."""
+def rate_spectra(group: list[Traces], band_bpm: Band, device: torch.device) -> Spectra:
+    """Return the spectra of traces of one kind and one `padded_length`, a piece at a time."""
     window, hop = round(_grid.WINDOW_S * CLOCK_FPS), round(_grid.HOP_S * CLOCK_FPS)
     piece, margin = round(_cells.PIECE_S * CLOCK_FPS), window
     count = padded_length(group[0])
     pieces = []
     for start in range(0, count, piece):
         lead, stop = min(start, margin), min(start + piece + window + margin, count)
-        found = _piece_spectra(group, slice(start - lead, stop), device)
+        joined = _piece(group, slice(start - lead, stop), device)
+        found = _piece_spectra(joined, band_bpm, group[0].waveform is not None)
         end = lead + piece if stop < count else count
         kept = slice(lead // hop, end // hop)
-        pieces.append((found.pulse[:, lead:end], *(values[:, kept] for values in found[1:])))
+        signals = [values[:, lead:end] for values in found[:SIGNALS]]
+        pieces.append((*signals, *(values[:, kept] for values in found[SIGNALS:])))
         if stop == count:
             break
     return Spectra(*(torch.cat(parts, 1) for parts in zip(*pieces)))

@@ -4,29 +4,38 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rppg_torch._core.options import RELIABLE_CONFIDENCE, Band
 from rppg_torch._core.precision import precise
 from rppg_torch._core.results import Rate, Windows
 from rppg_torch._core.series import median_of, take_windows, window_sizes
-from rppg_torch.functional._ridge import gated_peaks
+from rppg_torch.functional._ridge import gated_peaks, peak_among
 from rppg_torch.functional._spectral import refine, spectrogram, strongest_peak
 from rppg_torch.functional.estimator import _grid
 from rppg_torch.functional.estimator._clock import CLOCK_FPS
-from rppg_torch.functional.estimator._confidence import RIGHT_BPM
+from rppg_torch.functional.estimator._confidence import RIGHT_BPM, surer_half
 
 if TYPE_CHECKING:
     from rppg_torch.functional.methods import Method
 
-RELIABLE_CONFIDENCE = 0.9
 RELIABLE_PRESENT = 0.75  # of a window
-RELIABLE_SHARE = 0.5  # of the measured windows, for the whole to be reliable
+SNAP_BPM = 4  # the tracked rate moves to a peak of another window's spectrum that is this near
 TRACKER_SIGMA_BPM = 0.5  # softens the edge of "agrees with the tracker"
 CHUNK_WINDOWS = 256  # bounds the memory of a method that is fitted to each window
+
+
+class Reading(NamedTuple):
+    """How the user wants a method's rates read."""
+
+    window_s: float
+    hop_s: float
+    band_bpm: Band
+    options: Mapping[str, Any]
 
 
 def rewindow(values: Tensor, samples: int, window_s: float, hop_s: float) -> Tensor:
@@ -46,15 +55,14 @@ def window_powers(
     method: Method,
     cells: Tensor,
     pulse: Tensor,
-    window_s: float,
-    hop_s: float,
-    options: Mapping[str, Any],
+    reading: Reading,
 ) -> Tensor:
     """Return the spectra, `(..., windows, F)`, from which the method reads its rates."""
-    freqs = _grid.rate_grid(pulse)
+    window_s, hop_s, band_bpm, options = reading
+    freqs = _grid.rate_grid(band_bpm, pulse)
     windowing: dict[str, Any] = {"fps": CLOCK_FPS, "window_s": window_s, "hop_s": hop_s}
     if method.spectra:
-        return method.spectra(cells, freqs, method.band_hz, **windowing)
+        return method.spectra(cells, freqs, method.band_for(band_bpm), **windowing)
     if not method.by_window:
         return spectrogram(pulse, freqs_hz=freqs, taper=method.taper, **windowing).mT
     count = pulse.shape[-1]
@@ -69,15 +77,23 @@ def window_powers(
 
 
 def peak_rates(
-    method: Method, power: Tensor, measured: Tensor, top_hz: float, hop_s: float
+    method: Method, power: Tensor, measured: Tensor, top_hz: float, reading: Reading
 ) -> Tensor:
     """Read `(B, windows, F)` spectra by the method's own rule."""
-    band = _grid.band_slice(method.band_hz[0], min(method.band_hz[1], top_hz))
-    power, freqs = power[..., band], _grid.rate_grid(power)[band]
+    low_hz, high_hz = method.band_for(reading.band_bpm)
+    band = _grid.band_slice(reading.band_bpm, low_hz, min(high_hz, top_hz))
+    power, freqs = power[..., band], _grid.rate_grid(reading.band_bpm, power)[band]
     if math.isinf(method.gate[0]):
         return 60 * refine(power, freqs, strongest_peak(power))
-    limit_bpm, limit_share = (limit * max(hop_s, 1) for limit in method.gate)
+    limit_bpm, limit_share = (limit * max(reading.hop_s, 1) for limit in method.gate)
     return gated_peaks(power, freqs, limit_bpm, limit_share, measured)
+
+
+def peak_near(power: Tensor, bpm: Tensor, band_bpm: Band) -> Tensor:
+    """Move each rate to the strongest peak within `SNAP_BPM`, if there is one."""
+    freqs = _grid.rate_grid(band_bpm, power)
+    near = (60 * freqs - bpm.unsqueeze(-1)).abs() <= SNAP_BPM + 1e-3
+    return (60 * peak_among(power, freqs, near, bpm / 60)).clamp(*band_bpm)
 
 
 def measured_windows(present: Tensor) -> Tensor:
@@ -85,23 +101,26 @@ def measured_windows(present: Tensor) -> Tensor:
     return (present >= present.amax(-1, keepdim=True).clamp(max=_grid.MIN_PRESENT)) & (present > 0)
 
 
+def _agreement(bpm: Tensor, tracked_bpm: Tensor) -> Tensor:
+    return torch.sigmoid((RIGHT_BPM - (bpm - tracked_bpm).abs()) / TRACKER_SIGMA_BPM)
+
+
 def judge_windows(
     time_s: Tensor, bpm: Tensor, tracked_bpm: Tensor, confidence: Tensor, present: Tensor
 ) -> Windows:
     """Believe any method's `bpm` only as far as it agrees with the tracked ridge."""
     measured = measured_windows(present)
-    agrees = torch.sigmoid((RIGHT_BPM - (bpm - tracked_bpm).abs()) / TRACKER_SIGMA_BPM)
-    confidence = confidence * agrees * measured
+    confidence = confidence * _agreement(bpm, tracked_bpm) * measured
     reliable = (confidence >= RELIABLE_CONFIDENCE) & (present >= RELIABLE_PRESENT)
     return Windows(
         time_s.expand_as(bpm), torch.where(measured, bpm, math.nan), confidence, reliable
     )
 
 
-def judge_whole(pulse: Tensor, windows: Windows) -> Rate:
-    measured = windows.bpm.isfinite()
-    enough = windows.reliable.sum(-1) >= RELIABLE_SHARE * measured.sum(-1)
-    reliable = enough & measured.any(-1)
-    counted = torch.where(reliable.unsqueeze(-1), windows.reliable, measured)
-    confidence = -torch.where(measured, -windows.confidence, math.nan).nanmedian(-1).values
-    return Rate(pulse, median_of(windows.bpm, counted), confidence.nan_to_num(), reliable, windows)
+def judge_whole(pulse: Tensor, windows: Windows, tracked_bpm: Tensor, confidence: Tensor) -> Rate:
+    """Believe the windows' median as far as it agrees with the ridge, which has `confidence`."""
+    counted = surer_half(windows.confidence, windows.bpm.isfinite())
+    bpm = median_of(windows.bpm, counted)
+    agreement = _agreement(bpm.nan_to_num(), median_of(tracked_bpm, counted).nan_to_num())
+    confidence = confidence * agreement * counted.any(-1)
+    return Rate(pulse, bpm, confidence, confidence >= RELIABLE_CONFIDENCE, windows)
