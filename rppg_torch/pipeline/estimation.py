@@ -47,10 +47,12 @@ def _measurement(
     return Measurement(
         bpm=float(rate.bpm),
         reliable=reliable,
+        confidence=float(rate.confidence),
         source=scan.name,
         method=method,
         fps=float(clock.video_fps),
         window_s=min(float(window_s), clock.samples / CLOCK_FPS),
+        band_bpm=settings.band_bpm,
         pulse=clock.give(pulse, present, 0),
         boxes=clock.give(_boxes(scan), present, math.nan).T.contiguous(),
         trace=clock.give(scan.traces.skin_trace()[0], present, math.nan),

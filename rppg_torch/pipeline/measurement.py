@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.results import Bands, Breathing, HeartRateVariability, Windows
 from rppg_torch._core.series import hold_gaps, relative
@@ -43,14 +44,18 @@ class Measurement:
     """A heart rate with its evidence. Tensors are on the CPU, and T counts samples at `fps`."""
 
     bpm: float
-    """The median of the reliable windows if `reliable`; otherwise a best guess, from them all."""
+    """The median of the surer half of the windows, with every reliable one."""
     reliable: bool
-    """Whether at least half of the measured windows are."""
+    """Whether `confidence` is at least 0.9."""
+    confidence: float = math.nan
+    """The estimated probability, from the whole recording, that `bpm` is within 5 of the truth."""
     source: str
     method: str
     fps: float
     """The video's mean frame rate."""
     window_s: float
+    band_bpm: Band = PULSE_BAND_BPM
+    """Where the rate was looked for."""
     pulse: Tensor = field(repr=False)
     """``(T,)``, with the sign of a contact PPG; 0 where there was no face."""
     boxes: Tensor = field(repr=False)
@@ -126,7 +131,9 @@ class Measurement:
                 keys = [key for key in values if key.startswith(f"{name}.")]
                 if keys:
                     values[name] = kind(**{key.partition(".")[2]: values.pop(key) for key in keys})
-            values.update({name: tuple(values[name]) for name in ("advice", "warnings")})
+            values.update(
+                {name: tuple(values[name]) for name in ("advice", "warnings", "band_bpm")}
+            )
             return cls(**values)
         except (KeyError, TypeError) as error:
             raise storage.unreadable(path) from error

@@ -39,6 +39,16 @@ def test_a_version_1_measurement_opens_whole():
     assert found.windows.confidence.min() > 0.9
     assert found.map.level.shape == found.map.power.shape == found.map.phase.shape
     assert found.map.picture.dtype == torch.uint8
+    assert (found.confidence, found.band_bpm) == (found.windows.confidence.median(), (39, 240))
+
+
+def test_a_version_2_measurement_opens_whole():
+    found = Measurement.load(STORED / "measurement-2.npz")
+    assert (round(found.bpm), found.reliable, found.band_bpm) == (77, True, (50, 200))
+    assert 0.9 < found.confidence <= 1
+    assert (found.pulse.shape, found.boxes.shape, found.trace.shape) == ((120,), (120, 4), (3, 120))
+    assert found.windows.time_s.tolist() == [5, 6, 7]
+    assert found.map.level.shape == found.map.power.shape
 
 
 def test_a_version_1_collection_opens_whole_and_is_not_redone(tmp_path, monkeypatch):
