@@ -1,100 +1,111 @@
-"""Each selector's hits on real pulses among distractors: python -m benchmarks.selection DATA"""
+"""Each selector's hits among real faces' components: python -m benchmarks.selection DATA"""
 
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 import torch
 
 import rppg_torch.functional as F
-from benchmarks.fingertip import FPS, load
-from rppg_torch._core.series import zscore
-from rppg_torch.functional._selection import fusion_features
+from benchmarks import cases
+from rppg_torch._core.series import pick, relative, zscore
+from rppg_torch.functional._fusion import fusion_features
+from rppg_torch.functional.estimator import CLOCK_FPS as FPS
+from rppg_torch.pipeline.scanning import scan_source
+from rppg_torch.pipeline.settings import Settings
 
-LENGTH = 10 * FPS
-DISTRACTORS = ("drift", "noise", "bursts", "flicker")
-
-
-def distractor(kind, rng):
-    white, time_s = rng.standard_normal(LENGTH), np.arange(LENGTH) / FPS
-    if kind == "bursts":
-        envelope = sum(np.exp(-(((time_s - rng.uniform(0, 10)) / 0.4) ** 2)) for _ in range(3))
-        return envelope * np.convolve(white, np.hanning(9), "same")
-    if kind == "flicker":
-        return np.sin(2 * np.pi * rng.uniform(0.7, 3) * time_s + 0.02 * white.cumsum())
-    return white.cumsum() if kind == "drift" else white
+LENGTH, HOP = round(10 * FPS), round(FPS)
+RIGHT_BPM = 5
+CLEAR_DB = -3  # at the true rate; noise alone seldom has this much
+PENALTY = 1e-3  # on the weights' squares, for features of unit deviation
 
 
-def trials(pulse, rng, repeats):
-    """Return `(N, 3, T)` components, the pulse's index, and the pulses as they were recorded.
+def recordings(data):
+    """Yield `(person, RGB means, each window's true rate)`."""
+    for video in sorted(data.glob("ubfc/*/vid.mp4")):
+        traces = scan_source(video, Settings(methods=("poh",)))[0].traces
+        truth = cases.ubfc_rates(video, traces)
+        yield video.parent.name, traces.cells["poh"][0, 0, 0], truth
+    for case in cases.trace_cases(data, "face"):
+        yield case.name[:2], case.traces.cells["auto"][0, 0, 0], case.truth
 
-    The pulse is at a random place, with a random sign, beside two distractors of different kinds.
-    As after an imperfect separation, each component also carries white noise, 0 to 15 dB down.
+
+def trials(rgb, truth):
+    """Return components `(N, 3, T)`, which of them peak at the true rate, and if one is clear.
+
+    JADE sees each window twice: raw, as in `poh`, and band-passed. A trial counts if any component
+    is right, which in poor video is often by chance.
     """
-    clean = zscore(F.detrend(pulse, fps=FPS).unfold(0, LENGTH, 255)).repeat(repeats, 1)
-    others = [[distractor(k, rng) for k in rng.choice(DISTRACTORS, 2, False)] for _ in clean]
-    sources = torch.cat([clean.unsqueeze(1), zscore(torch.tensor(np.array(others)).float())], 1)
-    levels = 10 ** (-rng.uniform(0, 15, (len(clean), 3, 1)) / 20)
-    sources += torch.tensor(levels * rng.standard_normal(sources.shape))
-    sources *= torch.tensor(rng.choice([-1, 1], (len(clean), 3, 1)))
-    index = rng.integers(3, size=len(clean))
-    return (
-        zscore(torch.stack([s.roll(k, 0) for s, k in zip(sources, index.tolist())])),
-        torch.tensor(index),
-        clean,
-    )
+    views = (rgb, F.bandpass(relative(rgb), fps=FPS))
+    windows = torch.cat([view.unfold(-1, LENGTH, HOP).transpose(0, 1) for view in views])
+    sources, bpm = F.jade(zscore(windows)).sources, torch.tensor(np.tile(truth, 2)).float()[:, None]
+    right = (F.heart_rate(sources, fps=FPS) - bpm).abs() <= RIGHT_BPM
+    clear = F.snr(sources, fps=FPS, bpm=bpm.nan_to_num()).amax(-1) > CLEAR_DB
+    return tuple(values[right.any(-1)] for values in (sources, right, clear))
 
 
-def fit_fusion(features, index):
-    """Fit the weights of a softmax over the components."""
-    weights = torch.zeros(features.shape[-1], requires_grad=True)
-    optimiser = torch.optim.LBFGS([weights], max_iter=200, line_search_fn="strong_wolfe")
+def load(data):
+    """Return each person's trials."""
+    people = defaultdict(list)
+    for person, rgb, truth in recordings(data):
+        people[person].append(trials(rgb, truth))
+    return {person: tuple(map(torch.cat, zip(*own))) for person, own in people.items()}
+
+
+def fit_fusion(people):
+    """Fit a softmax over the components to each person's `(features, right)`.
+
+    A person counts by the root of their number of trials, since one has most of them.
+    """
+    features, right = map(torch.cat, zip(*people))
+    shares = torch.cat([torch.full([len(own)], len(own) ** -0.5) for own, _ in people])
+    scale = features.std((0, 1))
+    weights = torch.zeros(len(scale), requires_grad=True)
+    optimiser = torch.optim.LBFGS([weights], max_iter=50, line_search_fn="strong_wolfe")
 
     def loss():
         optimiser.zero_grad()
-        value = (
-            torch.nn.functional.cross_entropy(features @ weights, index)
-            + 1e-4 * weights.square().sum()
-        )
+        chance = ((features / scale @ weights).softmax(-1) * right).sum(-1)
+        value = -(chance.log() @ shares) / shares.sum() + PENALTY * weights.square().sum()
         value.backward()
         return value
 
     optimiser.step(loss)
-    return weights.detach()
+    return weights.detach() / scale
 
 
-def rates(data, repeats=10, refit=True):
-    """Return each selector's hit rate for each subject, and the fusion's weights on all of them."""
-    rng = np.random.default_rng(0)
-    sources, index, clean = zip(*(trials(pulse, rng, repeats) for pulse, _ in load(data)))
-    features = [fusion_features(own, FPS) for own in sources]
-    found = {}
-    for k, own in enumerate(sources):
+def hits(people, selectors=(1, "peak", "snr", "mm1", "mm2", "mm3")):
+    """Return each selector's hits for each person, and the fusion's weights on everyone."""
+    fitted = {name: (fusion_features(x, FPS), right) for name, (x, right, _) in people.items()}
+    found = defaultdict(list)
+    for person, (sources, right, _) in people.items():
+        for by in selectors:
+            found[by].append(pick(right, F.select_component(sources, fps=FPS, by=by)))
+        weights = fit_fusion([pair for name, pair in fitted.items() if name != person])
+        found["fusion"].append(pick(right, (fitted[person][0] @ weights).argmax(-1)))
+    return found, fit_fusion(list(fitted.values()))
 
-        def others(parts, k=k):
-            return torch.cat([*parts[:k], *parts[k + 1 :]])
 
-        picks = {by: F.select_component(own, fps=FPS, by=by) for by in (1, "peak", "snr")}
-        for model, band in [
-            (m, b) for m in ("mm1", "mm2", "mm3") for b in ("wide", "narrow")
-        ] * refit:
-            matrix = F.fit_markov(others(clean)[::repeats], fps=FPS, model=model, band=band)
-            for name, used in (("published", None), ("fitted", matrix)):
-                picks[f"{model}, {band}, {name}"] = F.select_component(
-                    own, fps=FPS, by=model, band=band, matrix=used
-                )
-        picks["fusion"] = (features[k] @ fit_fusion(others(features), others(index))).argmax(-1)
-        for name, picked in picks.items():
-            found.setdefault(name, []).append(100 * (picked == index[k]).float().mean().item())
-    return found, fit_fusion(torch.cat(features), torch.cat(index))
+def percent(marks):
+    return 100 * marks.float().mean().item()
+
+
+def report(people):
+    table, weights = hits(people)
+    clear = torch.cat([own[2] for own in people.values()])
+    ubfc = torch.cat([torch.full([len(own[2])], "subject" in name) for name, own in people.items()])
+    print("FUSION_WEIGHTS =", tuple(round(weight, 2) for weight in weights.tolist()))
+    print(
+        f"\n| Selector | UBFC, {ubfc.sum()} | Traces, {(~ubfc).sum()} | Clear, {clear.sum()} ",
+        end="",
+    )
+    print("| Mean of people |\n|---|---|---|---|---|")
+    for selector, own in table.items():
+        cells = [percent(torch.cat(own)[part]) for part in (ubfc, ~ubfc, clear)]
+        cells.append(np.mean([percent(marks) for marks in own]))
+        print(f"| {selector} |", " | ".join(f"{cell:.1f}" for cell in cells), "|")
 
 
 if __name__ == "__main__":
-    table, fitted = rates(Path(sys.argv[1]))
-    print("FUSION_WEIGHTS =", tuple(round(weight, 2) for weight in fitted.tolist()))
-    print("\n| Selector | Mean | Median | SD |\n|---|---|---|---|")
-    for selector, hits in table.items():
-        print(
-            f"| {selector} | {np.mean(hits):.1f} | {np.median(hits):.1f} | "
-            f"{np.std(hits, ddof=1):.1f} |"
-        )
+    report(load(Path(sys.argv[1])))

@@ -5,28 +5,15 @@ from torch import Tensor
 
 from rppg_torch._core.checks import check_choice
 from rppg_torch._core.options import Fps, Lengths, Selector, Width
-from rppg_torch._core.precision import like
 from rppg_torch._core.series import FLAT, centered, ramp
 from rppg_torch.functional._contract import operation
-from rppg_torch.functional._markov import BANDS_HZ, STATES, markov_score
+from rppg_torch.functional._fusion import fusion_score
+from rppg_torch.functional._markov import STATES, markov_score
 from rppg_torch.functional._nan import without_nan
 from rppg_torch.functional._periodogram import periodogram
-from rppg_torch.functional._rates import SNR_BAND_HZ, harmonic_powers, snr
+from rppg_torch.functional._rates import SNR_BAND_HZ, snr
 
-# One per column of `fusion_features`, from `python -m benchmarks.selection`.
-FUSION_WEIGHTS = (1.88, 3.11, 2.12, 4.93, -3.29, 0.03, 2.45, -0.13)
 SILENT_SCORE = -1e4  # of a flat component, which is chosen only if all are flat
-
-
-def fusion_features(sources: Tensor, fps: float) -> Tensor:
-    """Return `(..., C, 8)`: selfSNR and the second harmonic's SNR in bels, and each Markov score.
-
-    A lamp is more periodic than any heart, but has no second harmonic.
-    """
-    first, second, rest = harmonic_powers(sources, fps, None)
-    spectral = [torch.log10((first + second) / rest), torch.log10(second / rest)]
-    markov = [markov_score(sources, fps, model, band) for model in STATES for band in BANDS_HZ]
-    return torch.stack(spectral + markov, -1)
 
 
 def _scores(sources: Tensor, fps: float, by: Selector, band: str, matrix: Tensor | None) -> Tensor:
@@ -37,7 +24,7 @@ def _scores(sources: Tensor, fps: float, by: Selector, band: str, matrix: Tensor
         return (SILENT_SCORE * (ramp(sources.shape[-2], sources) != by)).expand(sources.shape[:-1])
     check_choice("by", by, ("fusion", "peak", "snr", *STATES))
     if by == "fusion":
-        scores = (fusion_features(sources, fps) * like(FUSION_WEIGHTS, sources)).sum(-1)
+        scores = fusion_score(sources, fps)
     elif by == "peak":
         scores = (periodogram(sources, fps, SNR_BAND_HZ, "boxcar").power.amax(-1) + 1e-9).log()
     elif by == "snr":
@@ -67,8 +54,8 @@ def select_component(
         sources: ``(..., C, T)``, about 10 s.
         fps: Samples a second.
         by: A fixed index; the highest spectral ``"peak"``; selfSNR (``"snr"``); a Markov model of
-            Wedekind 2015; or ``"fusion"``, a weighted sum of selfSNR, the second harmonic's SNR
-            and all six Markov scores.
+            Wedekind 2015; or ``"fusion"``, which weighs how far the peak stands out from a
+            sloping spectrum, its second harmonic, and how smooth and even the component is.
         band: The Markov model's band: 0.25-7 Hz, or 0.5-5 Hz.
         matrix: A matrix from `fit_markov`, in place of the published one.
         lengths: Each item's samples before its padding.

@@ -8,6 +8,7 @@ from sklearn.decomposition import PCA
 import rppg_torch.functional as F
 from benchmarks import peers, selection, signals
 from rppg_torch.functional import _separation
+from rppg_torch.functional._fusion import FUSION_WEIGHTS
 
 
 def mixture(channels, seed=0):
@@ -96,6 +97,13 @@ def test_a_fitted_matrix_tells_other_pulses_from_noise(model, band):
     assert F.select_component(pairs, fps=30, by=model, band=band, matrix=matrix).sum() >= 18
 
 
-def test_fusion_beats_self_snr_on_subjects_that_it_was_not_fitted_to(data):
-    hits, _ = selection.rates(data, repeats=4, refit=False)
-    assert np.mean(hits["fusion"]) >= max(85, np.mean(hits["snr"]) + 5)
+def test_fusion_beats_self_snr_on_people_that_it_was_not_fitted_to(data):
+    people = selection.load(data)
+    hits, weights = selection.hits(people, ["snr"])
+    in_video = {
+        by: selection.percent(torch.cat([x for x, name in zip(own, people) if "subject" in name]))
+        for by, own in hits.items()
+    }
+    assert in_video["fusion"] >= max(85, in_video["snr"] + 5)
+    assert selection.percent(torch.cat(hits["fusion"])) > selection.percent(torch.cat(hits["snr"]))
+    assert weights.tolist() == pytest.approx(FUSION_WEIGHTS, abs=0.2)
