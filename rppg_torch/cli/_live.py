@@ -1,7 +1,6 @@
 """estimate every second from a camera, or from a file as if it were one"""
 
 import argparse
-import math
 import os
 import sys
 
@@ -14,18 +13,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source", nargs="?", default="0", help="a camera's number (default 0) or a file"
     )
-    options.add(parser, "--roi", "--fps", "--device", "--face-model")
+    options.add(parser, "--roi", "--fps", "--device", "--face-model", "--band")
     options.add(parser, "--json", help="print a JSON object on each line")
 
 
 def execute(arguments: argparse.Namespace) -> int:
     from rppg_torch.pipeline.live import FIRST_S, Live
     from rppg_torch.report._data import to_json
+    from rppg_torch.report._words import live_line
     from rppg_torch.video.camera import CameraReader
     from rppg_torch.video.sources import open_source
 
-    options.settings(arguments, rois=(arguments.roi,), fps=arguments.fps)
-    live = Live(roi=arguments.roi, device=arguments.device, face_model=arguments.face_model)
+    options.settings(arguments, rois=(arguments.roi,), fps=arguments.fps, band_bpm=arguments.band)
+    live = Live(
+        roi=arguments.roi,
+        device=arguments.device,
+        face_model=arguments.face_model,
+        band_bpm=arguments.band,
+    )
     source, printed = arguments.source, False
     is_camera = source.isdecimal() and not os.path.isfile(source)
     with (
@@ -33,20 +38,7 @@ def execute(arguments: argparse.Namespace) -> int:
     ):
         for found in filter(None, map(live._add, reader.frames())):
             printed = True
-            if arguments.json:
-                say(to_json(vars(found)))
-            elif found.reliable:
-                say(f"{found.time_s:6.1f} s  {found.bpm:5.1f} bpm ({found.confidence:.0%} sure)")
-            else:
-                verdict = "no face in view." if math.isnan(found.bpm) else "no reliable pulse."
-                say(
-                    " ".join(
-                        [
-                            f"{found.time_s:6.1f} s  {verdict}",
-                            *found.advice * math.isfinite(found.bpm),
-                        ]
-                    )
-                )
+            say(to_json(vars(found)) if arguments.json else live_line(found))
     for warning in reader.warnings:
         say(f"rppg-torch: warning: {warning}", sys.stderr)
     if not printed:

@@ -14,6 +14,7 @@ from filelock import FileLock
 from rppg_torch._files import atomic, write_csv
 from rppg_torch.collection._outcome import Failure
 from rppg_torch.errors import RppgError
+from rppg_torch.faces.models import is_file
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Shape
 from rppg_torch.pipeline.settings import Settings
@@ -22,7 +23,7 @@ FORMAT, VERSION = "rppg-torch collection", 1
 
 
 class Row(NamedTuple):
-    """One line of ``summary.csv``."""
+    """One line of ``summary.csv``, but for its last column, ``confidence``."""
 
     source: str
     status: str
@@ -59,9 +60,11 @@ class Store:
 
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.folder = folder
-        options = dict(
-            vars(settings), face_model=settings.face_model and file_state(settings.face_model)
-        )
+        # `Row` is a released tuple, which cannot grow, so the summary's last column is kept here.
+        self._confidence: dict[str, float | None] = {}
+        model = settings.face_model
+        recorded_model = file_state(model) if model and is_file(model) else model
+        options = dict(vars(settings), face_model=recorded_model)
         # Only what differs from the default, so that a new option does not outdate old results.
         changed = {
             k: v for k, v in options.items() if (v or None) != (getattr(Settings(), k) or None)
@@ -98,6 +101,7 @@ class Store:
         try:
             record = json.loads(self._stem(source).with_suffix(".json").read_bytes())
             row = Row(**record["row"] | {"bpm": record["row"]["bpm"] or math.nan})
+            self._confidence[source] = record.get("confidence")
             current = record["file"] == file_state(source) and record["options"] == self._options
             whole = (
                 row.status != "ok"
@@ -120,6 +124,7 @@ class Store:
             record["lasting"] = result.lasting
         else:
             result.save(archive)
+            record["confidence"] = math.floor(1000 * result.confidence) / 1000
             record["bytes"] = archive.stat().st_size
             name = archive.relative_to(self.folder).as_posix()
             row = Row(
@@ -132,6 +137,7 @@ class Store:
                 name,
             )
         record["row"] = row._asdict() | {"bpm": row.bpm if row.status == "ok" else None}
+        self._confidence[source] = record.get("confidence")
         with atomic(index) as file:
             file.write(json.dumps(record).encode())
         return row
@@ -142,4 +148,5 @@ class Store:
             for stale in self.folder.glob(".summary.csv.*.tmp"):
                 stale.unlink()
             rows = (known.get(source) or self.load(source) for source in sources)
-            write_csv(self.folder / "summary.csv", Row._fields, filter(None, rows))
+            lines = ((*row, self._confidence[row.source]) for row in rows if row)
+            write_csv(self.folder / "summary.csv", (*Row._fields, "confidence"), lines)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from rppg_torch._core.options import BREATHING_BAND_HZ
+from rppg_torch._core.options import BREATHING_BAND_HZ, Band
 from rppg_torch._core.results import Breathing, HeartRateVariability
 from rppg_torch._core.series import is_peak, pick, runs
 from rppg_torch.functional._beats import beat_times, variability
@@ -60,10 +60,11 @@ def breathing(signals: Tensor, fps: float) -> Breathing:
 
 
 def heart_rate_variability(
-    pulse: Tensor, fps: float, beats_s: Tensor, reliable: bool
+    pulse: Tensor, fps: float, band_hz: Band, beats_s: Tensor, reliable: bool
 ) -> HeartRateVariability:
     found = variability(beats_s)
-    clean = beat_times(pulse, fps=fps, min_correlation=CLEAN_CORRELATION).isfinite().sum()
+    alike = beat_times(pulse, fps=fps, band_hz=band_hz, min_correlation=CLEAN_CORRELATION)
+    clean = alike.isfinite().sum()
     usable_s = float(found.intervals_ms.nansum()) / 1000
     if len(pulse) / fps < MIN_VARIABILITY_S:
         reason = f"it needs {MIN_VARIABILITY_S:g} s of video, not {len(pulse) / fps:.1f}"

@@ -3,12 +3,12 @@
 import math
 import os
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch._core.options import GUESS_CONFIDENCE, PULSE_BAND_BPM, Band
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.results import Bands, Breathing, HeartRateVariability, Windows
 from rppg_torch._core.series import hold_gaps, relative
@@ -37,6 +37,11 @@ class PulseMap:
 
 
 PARTS = {"windows": Windows, "map": PulseMap}
+Answer = Literal["rate", "guess", "none"]
+
+
+def kind_of_answer(reliable: bool, confidence: float) -> Answer:
+    return "rate" if reliable else "guess" if confidence >= GUESS_CONFIDENCE else "none"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,16 +76,29 @@ class Measurement:
     """Present if ``map_cell_px`` was given."""
 
     @property
+    def answer(self) -> Answer:
+        """``"rate"`` if it is reliable, ``"guess"`` from a confidence of two thirds, or ``"none"``.
+
+        With ``"none"`` no pulse was found, and `bpm` should not be shown.
+        """
+        return kind_of_answer(self.reliable, self.confidence)
+
+    @property
+    def _band_hz(self) -> Band:
+        return self.band_bpm[0] / 60, self.band_bpm[1] / 60
+
+    @property
     def _present(self) -> Tensor:
         return self.boxes[:, 0].isfinite()
 
     def amplitude(self) -> Tensor:
         """Return the pulse's amplitude, ``(T,)``, in its own units; NaN where there was no face."""
-        return torch.where(self._present, pulse_amplitude(self.pulse, fps=self.fps), math.nan)
+        amplitude = pulse_amplitude(self.pulse, fps=self.fps, band_hz=self._band_hz)
+        return torch.where(self._present, amplitude, math.nan)
 
     def beats(self) -> Tensor:
         """Return each beat's time in seconds; NaN if it was rejected or its window is doubtful."""
-        times = beat_times(self.pulse, fps=self.fps)
+        times = beat_times(self.pulse, fps=self.fps, band_hz=self._band_hz)
         centers = self.windows.time_s
         nearest = torch.bucketize(times.nan_to_num(), (centers[1:] + centers[:-1]) / 2)
         present = self._present[(times.nan_to_num() * self.fps).long()]
@@ -88,7 +106,9 @@ class Measurement:
 
     def variability(self) -> HeartRateVariability:
         """Return the intervals, SDNN, RMSSD and LF/HF, or the reason why there are none."""
-        return vitals.heart_rate_variability(self.pulse, self.fps, self.beats(), self.reliable)
+        return vitals.heart_rate_variability(
+            self.pulse, self.fps, self._band_hz, self.beats(), self.reliable
+        )
 
     def breathing(self) -> Breathing:
         """Return the rate at which the skin's brightness or the head's height swings."""
@@ -103,7 +123,8 @@ class Measurement:
 
     def components(self) -> Tensor:
         """Return the independent components of the band-passed `trace`, ``(3, T)``."""
-        return jade(bandpass(relative(hold_gaps(self.trace, self._present)), fps=self.fps)).sources
+        changes = relative(hold_gaps(self.trace, self._present))
+        return jade(bandpass(changes, fps=self.fps, band_hz=self._band_hz)).sources
 
     def delay_from(self, other: "Measurement", *, window_s: float | None = None) -> Tensor:
         """Return the seconds by which this pulse lags another region's in the same video.
@@ -112,7 +133,9 @@ class Measurement:
         """
         if (self.fps, len(self.pulse)) != (other.fps, len(other.pulse)):
             raise ValueError("a delay needs two regions of one video, as from analyze_each")
-        return phase_delay(other.pulse, self.pulse, fps=self.fps, window_s=window_s)
+        return phase_delay(
+            other.pulse, self.pulse, fps=self.fps, band_hz=self._band_hz, window_s=window_s
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive to exactly `path`, atomically."""

@@ -53,6 +53,9 @@ def describe(measurements: Sequence[Measurement]) -> dict[str, Any]:
             "delay_s": delay_s(measurements, index),
             "map": found.map and {k: getattr(found.map, k) for k in ("power", "phase", "level")},
             "advice": found.advice,
+            "confidence": found.confidence,
+            "answer": found.answer,
+            "band_bpm": found.band_bpm,
         }
         for index, found in enumerate(measurements)
     ]

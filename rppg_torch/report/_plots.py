@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from rppg_torch import functional as F
 from rppg_torch._core.checks import usable_band
-from rppg_torch._core.options import PULSE_BAND_HZ
-from rppg_torch._core.series import runs
+from rppg_torch._core.series import runs, windows
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
 
 if TYPE_CHECKING:
@@ -60,7 +59,7 @@ def _over_time(ax: Axes, measurement: Measurement, label: str) -> Axes:
 
 
 def _freqs(measurement: Measurement) -> torch.Tensor:
-    return torch.linspace(*usable_band(PULSE_BAND_HZ, measurement.fps), 160, device="cpu")
+    return torch.linspace(*usable_band(measurement._band_hz, measurement.fps), 160, device="cpu")
 
 
 def plot_pulse(measurement: Measurement, ax: Axes | None = None) -> Axes:
@@ -90,8 +89,8 @@ def plot_spectrogram(measurement: Measurement, ax: Axes | None = None) -> Axes:
         aspect="auto",
         extent=extent,
     )
-    windows = measurement.windows
-    ax.plot(windows.time_s, windows.bpm, ".-", color=LINE, ms=3, lw=1.3, label="tracked rate")
+    tracked = measurement.windows
+    ax.plot(tracked.time_s, tracked.bpm, ".-", color=LINE, ms=3, lw=1.3, label="tracked rate")
     return _over_time(ax, measurement, "Beats a minute")
 
 
@@ -124,11 +123,18 @@ def plot_amplitude(measurement: Measurement, ax: Axes | None = None) -> Axes:
     return _over_time(ax, measurement, "Amplitude")
 
 
+def _pulse_component(measurement: Measurement, sources: torch.Tensor) -> int | None:
+    """Let each 10 s vote, so that one burst cannot decide. With no pulse, none is chosen."""
+    if measurement.answer == "none":
+        return None
+    pieces = windows(sources, measurement.fps, 10, 5).transpose(0, 1)
+    return int(F.select_component(pieces, fps=measurement.fps).mode().values)
+
+
 def plot_components(measurement: Measurement, ax: Axes | None = None) -> Axes:
     """Draw the colour traces' independent components, and mark the one most like a pulse."""
     ax, sources = _axes(ax), measurement.components()
-    start = sources[:, : round(30 * measurement.fps)]
-    best = int(F.select_component(start, fps=measurement.fps))
+    best = _pulse_component(measurement, sources)
     for index, source in enumerate(sources):
         color, name = (LINE, "most like a pulse") if index == best else ("0.35", None)
         ax.plot(

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.live import Estimate
+from rppg_torch.pipeline.measurement import Measurement, kind_of_answer
 
 SAME_HEART_BPM = 3.0  # two regions this close in rate may share a pulse, and so have a delay
 GENERAL_ADVICE = "Record for longer, still, in steady light, and with less compression."
@@ -33,8 +34,17 @@ def overview(found: Measurement) -> str:
     return f"{found.source}: {duration_s:.1f} s at {found.fps:.1f} fps, method {found.method}"
 
 
-def headline(measurement: Measurement) -> str:
-    return f"{measurement.bpm:.1f} bpm" if measurement.reliable else "no reliable pulse was found"
+def percent(confidence: float) -> str:
+    """Round down, so that a guess never reads as 90% and nothing reads as certain."""
+    return f"{min(int(100 * confidence), 99)}%"
+
+
+def headline(found: Measurement) -> str:
+    if found.answer == "guess":
+        return (
+            f"uncertain; the best guess is {found.bpm:.0f} bpm ({percent(found.confidence)} likely)"
+        )
+    return f"{found.bpm:.1f} bpm" if found.reliable else "no reliable pulse was found"
 
 
 def title(measurements: Sequence[Measurement], index: int) -> str:
@@ -43,20 +53,18 @@ def title(measurements: Sequence[Measurement], index: int) -> str:
 
 
 def facts(measurements: Sequence[Measurement], index: int) -> list[tuple[str, str]]:
-    """Return labelled statements. What is not reliable is said in words, with no number."""
+    """Return labelled statements. What was not found is said in words, with no number."""
     found = measurements[index]
     windows, breathing, variability = found.windows, found.breathing(), found.variability()
     measured, good = int(windows.bpm.isfinite().sum()), windows.bpm[windows.reliable]
     lines = [("Heart rate", headline(found))]
-    if found.reliable and good.max() - good.min() >= 1:
+    if found.reliable and len(good) and good.max() - good.min() >= 1:
         lines.append(("Range", f"{good.min():.0f} to {good.max():.0f} bpm"))
     absent = f"; {len(windows.bpm) - measured} more had no face" * (measured < len(windows.bpm))
-    lines.append(
-        (
-            "Evidence",
-            f"{len(good)} of {measured} windows of {found.window_s:.0f} s are reliable{absent}",
-        )
-    )
+    evidence = f"{len(good)} of {measured} windows of {found.window_s:.0f} s are reliable{absent}"
+    if found.reliable and math.isfinite(found.confidence):
+        evidence = f"{percent(found.confidence)} sure of the whole; {evidence}"
+    lines.append(("Evidence", evidence))
     if breathing.reliable:
         lines.append(("Breathing", f"{breathing.per_min:.1f} a minute"))
     else:
@@ -86,3 +94,15 @@ def summary(measurements: Sequence[Measurement]) -> list[str]:
             lines.append(title(measurements, index))
         lines += [f"  {label + ':':13}{text}" for label, text in facts(measurements, index)]
     return lines
+
+
+def live_line(found: Estimate) -> str:
+    answer, chance = kind_of_answer(found.reliable, found.confidence), percent(found.confidence)
+    if math.isnan(found.bpm):
+        return f"{found.time_s:6.1f} s  no face in view."
+    verdict = {
+        "rate": f"{found.bpm:5.1f} bpm ({chance} sure)",
+        "guess": f"uncertain; the best guess is {found.bpm:.0f} bpm ({chance} likely).",
+        "none": "no reliable pulse.",
+    }[answer]
+    return " ".join([f"{found.time_s:6.1f} s  {verdict}", *found.advice])

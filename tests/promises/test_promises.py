@@ -60,7 +60,9 @@ def test_a_version_1_collection_opens_whole_and_is_not_redone(tmp_path, monkeypa
     }
     monkeypatch.setattr(_store, "file_state", states.get)
     _store.Store(folder, Settings(hop_s=2)).summarise(sorted(states), {})
-    assert (folder / "summary.csv").read_text() == before
+    header, *rows = before.splitlines()
+    with_new_column = [f"{header},confidence", *(f"{row}," for row in rows)]
+    assert (folder / "summary.csv").read_text().splitlines() == with_new_column
     broken, good = csv.DictReader(before.splitlines())
     assert (broken["status"], good["status"]) == ("failed", "ok")
     assert Measurement.load(folder / good["measurement"]).bpm == pytest.approx(
