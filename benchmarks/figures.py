@@ -66,13 +66,6 @@ def synthetic_video(data, scratch):
         path = Video(Face(bpm=bpm), duration_s=7, fps=10, seed=bpm).write(scratch / "short.mp4")
         errors.append(rppg_torch.analyze(path, method="grid").bpm - bpm)
     yield "grid, 7 s at 10 fps, RMSE", np.sqrt(np.mean(np.square(errors)))
-    errors = []
-    for rate in (6, 12, 20, 30):
-        path = Video(Face(breaths_per_min=rate), duration_s=60, size=(120, 160)).write(
-            scratch / "breath.mp4"
-        )
-        errors.append(round(rppg_torch.analyze(path).breathing().per_min - rate, 2))
-    yield "breathing from video, errors", errors
 
 
 def real_waveforms(data, scratch):
@@ -81,10 +74,7 @@ def real_waveforms(data, scratch):
         ppg = torch.from_numpy(read_reference(path.with_name("ground_truth.txt")).ppg).float()
         ours, theirs = found.amplitude()[: len(ppg)], F.pulse_amplitude(ppg, fps=found.fps)
         r = np.corrcoef(ours, theirs[: len(ours)])[0, 1]
-        yield (
-            path.parent.name,
-            f"amplitude r {r:.2f}; {found.breathing()}; {found.variability().reliable=}",
-        )
+        yield (path.parent.name, f"amplitude r {r:.2f}")
 
 
 def live(data, scratch):

@@ -91,14 +91,17 @@ def machine_rhythms(source, cache, seed):
     )
 
 
+def with_blood(picture, skin, value):
+    # Dither, as a sensor's noise does: rounding alone would drop a change this small.
+    dither = np.random.default_rng(int(picture.sum())).random(picture.shape, np.float32)
+    changed = picture * (1 - skin * (np.float32(value) * BLOOD_RGB)) + dither
+    return changed.clip(0, 255).astype(np.uint8)
+
+
 def _planted_frames(source, wave):
     for picture, value in zip(pictures(source), wave):
         skin = cv2.inRange(cv2.cvtColor(picture, cv2.COLOR_RGB2YCrCb), *SKIN_YCRCB)
-        skin = cv2.blur(skin, (7, 7))[..., None] / np.float32(255)
-        # Dither, as a sensor's noise does: rounding alone would drop a change this small.
-        dither = np.random.default_rng(int(picture.sum())).random(picture.shape, np.float32)
-        changed = picture * (1 - skin * (np.float32(value) * BLOOD_RGB)) + dither
-        yield changed.clip(0, 255).astype(np.uint8)
+        yield with_blood(picture, cv2.blur(skin, (7, 7))[..., None] / np.float32(255), value)
 
 
 def planted(data, cache):

@@ -1,7 +1,7 @@
 """What the tensor functions return. A released tuple cannot grow, so new ones are dataclasses."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -70,29 +70,91 @@ class Windows:
     reliable: Tensor
 
 
+@dataclass(frozen=True, eq=False)
+class BreathingWindows:
+    """One value per 30 s window, 1 s apart. One that lacks a quarter of its frames is NaN."""
+
+    time_s: Tensor
+    """The windows' centres, from the first frame."""
+    per_min: Tensor
+    confidence: Tensor
+    reliable: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class BreathingRate:
+    """A breathing rate with its evidence, for each item of a batch."""
+
+    waveform: Tensor
+    """``(..., T)``, rising as air is drawn in; 0 where the region was absent."""
+    per_min: Tensor
+    """``(...)``, the median of the surer half of the windows. It is always the best guess."""
+    confidence: Tensor
+    """``(...)``, from 0 to 1: how sure it is that `per_min` is within 2 of the truth."""
+    reliable: Tensor
+    """``(...)``, whether `confidence` is at least 0.9."""
+    windows: BreathingWindows
+    """Each field is ``(..., windows)``."""
+
+
 @dataclass(frozen=True)
 class Breathing:
-    """The breathing rate. If it is not `reliable` it is NaN, and `reason` says why."""
+    """The breathing rate. If it is not `reliable`, `per_min` is NaN and `reason` says why.
+
+    The rest is as in `BreathingRate`. `windows` and `waveform` are None under 30 s, and for a
+    measurement that was stored in format 1 or 2.
+    """
 
     reliable: bool
     reason: str = ""
     per_min: float = math.nan
+    confidence: float = math.nan
+    windows: BreathingWindows | None = field(default=None, repr=False, compare=False)
+    waveform: Tensor | None = field(default=None, repr=False, compare=False)
+
+
+@dataclass(frozen=True, eq=False)
+class JudgedVariability:
+    """The figures of `Variability`, each ``(...)``, with an error and a judgement of its own.
+
+    A figure is always the best guess. Its error is the size of a usual one, not a bound.
+    """
+
+    mean_interval_ms: Tensor
+    mean_interval_error_ms: Tensor
+    mean_interval_reliable: Tensor
+    sdnn_ms: Tensor
+    sdnn_error_ms: Tensor
+    sdnn_reliable: Tensor
+    rmssd_ms: Tensor
+    rmssd_error_ms: Tensor
+    rmssd_reliable: Tensor
+    lf_hf: Tensor
+    lf_hf_reliable: Tensor
+    """It needs a reliable RMSSD and two minutes."""
+    reliable: Tensor
+    """Whether the mean interval, SDNN and RMSSD all are."""
 
 
 @dataclass(frozen=True, eq=False)
 class HeartRateVariability:
-    """As in `functional.variability`. If it is not `reliable` all is NaN, and `reason` says why.
-
-    `lf_hf` is also NaN for less than two minutes of beats.
-    """
+    """The figures of `JudgedVariability`. One that cannot be trusted is NaN, like its error."""
 
     reliable: bool
+    """Whether everything can be trusted. `lf_hf` is still NaN under two minutes."""
     reason: str
+    """Why it is not `reliable`."""
     intervals_ms: Tensor
+    """Between single beats, with NaN beside a rejected one. Empty unless it is `reliable`."""
     mean_interval_ms: float = math.nan
     sdnn_ms: float = math.nan
     rmssd_ms: float = math.nan
     lf_hf: float = math.nan
+    mean_interval_error_ms: float = math.nan
+    sdnn_error_ms: float = math.nan
+    rmssd_error_ms: float = math.nan
+    reasons: dict[str, str] = field(default_factory=dict)
+    """Why each figure that is NaN is so, by its name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,5 +173,6 @@ class Rate:
     """Each field is ``(..., windows)``."""
 
 
-for _result in (Windows, Rate):  # so that `vmap`, `compile` and `tree_map` can take them apart
+# So that `vmap`, `compile` and `tree_map` can take them apart.
+for _result in (Windows, Rate, BreathingWindows, BreathingRate, JudgedVariability):
     torch.export.register_dataclass(_result, serialized_type_name=f"rppg_torch.{_result.__name__}")

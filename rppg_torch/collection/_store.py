@@ -20,10 +20,12 @@ from rppg_torch.pipeline.rois import Shape
 from rppg_torch.pipeline.settings import Settings
 
 FORMAT, VERSION = "rppg-torch collection", 1
+# The summary's columns after those of `Row`, which is a released tuple and cannot grow.
+LATER_COLUMNS = ("confidence", "breaths_per_min", "mean_interval_ms", "sdnn_ms", "rmssd_ms")
 
 
 class Row(NamedTuple):
-    """One line of ``summary.csv``, but for its last column, ``confidence``."""
+    """One line of ``summary.csv``, up to its column ``measurement``."""
 
     source: str
     status: str
@@ -44,6 +46,19 @@ def _recorded(option: Any) -> Any:
     return option.digest() if isinstance(option, Shape) else option.tolist()
 
 
+def _figures(found: Measurement) -> dict[str, float]:
+    """Return those of the `LATER_COLUMNS` that can be trusted."""
+    variability = found.variability()
+    figures = {
+        "breaths_per_min": found.breathing().per_min,
+        "mean_interval_ms": variability.mean_interval_ms,
+        "sdnn_ms": variability.sdnn_ms,
+        "rmssd_ms": variability.rmssd_ms,
+    }
+    given = {name: round(value, 1) for name, value in figures.items() if math.isfinite(value)}
+    return {"confidence": math.floor(1000 * found.confidence) / 1000, **given}
+
+
 def file_state(source: str | os.PathLike[str]) -> list[int] | None:
     """Return what changes when a file, or any file in a folder, does."""
     try:
@@ -60,8 +75,7 @@ class Store:
 
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.folder = folder
-        # `Row` is a released tuple, which cannot grow, so the summary's last column is kept here.
-        self._confidence: dict[str, float | None] = {}
+        self._later: dict[str, tuple[Any, ...]] = {}  # each source's `LATER_COLUMNS`
         model = settings.face_model
         recorded_model = file_state(model) if model and is_file(model) else model
         options = dict(vars(settings), face_model=recorded_model)
@@ -101,7 +115,7 @@ class Store:
         try:
             record = json.loads(self._stem(source).with_suffix(".json").read_bytes())
             row = Row(**record["row"] | {"bpm": record["row"]["bpm"] or math.nan})
-            self._confidence[source] = record.get("confidence")
+            self._later[source] = tuple(map(record.get, LATER_COLUMNS))
             current = record["file"] == file_state(source) and record["options"] == self._options
             whole = (
                 row.status != "ok"
@@ -124,7 +138,7 @@ class Store:
             record["lasting"] = result.lasting
         else:
             result.save(archive)
-            record["confidence"] = math.floor(1000 * result.confidence) / 1000
+            record |= _figures(result)
             record["bytes"] = archive.stat().st_size
             name = archive.relative_to(self.folder).as_posix()
             row = Row(
@@ -137,7 +151,7 @@ class Store:
                 name,
             )
         record["row"] = row._asdict() | {"bpm": row.bpm if row.status == "ok" else None}
-        self._confidence[source] = record.get("confidence")
+        self._later[source] = tuple(map(record.get, LATER_COLUMNS))
         with atomic(index) as file:
             file.write(json.dumps(record).encode())
         return row
@@ -148,5 +162,5 @@ class Store:
             for stale in self.folder.glob(".summary.csv.*.tmp"):
                 stale.unlink()
             rows = (known.get(source) or self.load(source) for source in sources)
-            lines = ((*row, self._confidence[row.source]) for row in rows if row)
-            write_csv(self.folder / "summary.csv", (*Row._fields, "confidence"), lines)
+            lines = ((*row, *self._later[row.source]) for row in rows if row)
+            write_csv(self.folder / "summary.csv", Row._fields + LATER_COLUMNS, lines)

@@ -25,6 +25,7 @@ from rppg_torch.functional._ridge import track_ridge
 from rppg_torch.functional._selection import blend_components, select_component
 from rppg_torch.functional._separation import fastica, jade, pca
 from rppg_torch.functional._spectral import spectrogram, stft
+from rppg_torch.functional._vital_signs import measure_breathing, track_breathing, track_variability
 from rppg_torch.functional._wavelets import cwt, icwt, pulse_amplitude, wavelet_filter
 
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "jade",
     "lgi",
     "measure",
+    "measure_breathing",
     "negative_pearson_loss",
     "omit",
     "pbv",
@@ -63,8 +65,10 @@ __all__ = [
     "split_bands",
     "stft",
     "track_boxes",
+    "track_breathing",
     "track_rate",
     "track_ridge",
+    "track_variability",
     "variability",
     "wavelet_filter",
 ]

@@ -12,7 +12,8 @@ from torch import Tensor
 from rppg_torch._core.options import Fps, Lengths
 from rppg_torch._kernels.dispatch import is_free_to_read
 
-ZERO_PADDED = ("pulse", "confidence")  # other floats are padded with NaN
+WAVES = ("pulse", "waveform")  # results with a value for each sample
+ZERO_PADDED = (*WAVES, "confidence")  # other floats are padded with NaN
 
 
 def per_item(name: str, values: Tensor, batch: Sequence[int]) -> Tensor:
@@ -54,6 +55,11 @@ def map_result(change: Callable[..., Tensor], *results: Any, name: str = "") -> 
     names = vars(first) if dataclasses.is_dataclass(first) else first._fields
     fields = (map_result(change, *(getattr(r, each) for r in results), name=each) for each in names)
     return type(first)(*fields)
+
+
+def in_shape(result: Any, batch: Sequence[int]) -> Any:
+    """Give the result of a flat batch its leading dimensions back."""
+    return map_result(lambda _, values: values.reshape((*batch, *values.shape[1:])), result)
 
 
 def _padded(values: Tensor, shape: Sequence[int], fill: float) -> Tensor:
@@ -116,7 +122,7 @@ def by_clock(
 
     def join(name: str, *parts: Tensor) -> Tensor:
         shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts))]
-        if name == "pulse":
+        if name in WAVES:
             shape[-1] = count
         inexact = parts[0].is_floating_point() or parts[0].is_complex()
         fill = math.nan if inexact and name not in ZERO_PADDED else 0

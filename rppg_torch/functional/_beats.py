@@ -1,6 +1,7 @@
 """Single beats, and the variability of their intervals."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ SHAPE_BAND_HZ = (0.5, 6.0)  # the harmonics that make an upstroke steep, for the
 REFRACTORY_BEATS = 0.55  # no second upstroke comes sooner, so the dicrotic wave is passed over
 SHAPE_BEATS = (-0.25, 0.6)  # the stretch round an upstroke that is compared
 SHAPE_POINTS = 24
+MIN_CORRELATION = 0.9
 RATE_WINDOW_S, RATE_HOP_S = 8.0, 2.0
 LF_HZ, HF_HZ = (0.04, 0.15), (0.15, 0.4)  # Task Force of the ESC and NASPE, 1996
 
@@ -43,13 +45,55 @@ def _upstrokes(slope: Tensor, period: Tensor, longest: float) -> Tensor:
     return steepest
 
 
+class Beats(NamedTuple):
+    """Each is `(..., beats)`."""
+
+    time_s: Tensor
+    whole: Tensor  # false for padding, and for a beat that the signal's ends cut
+    correlation: Tensor  # of its shape with the median beat
+
+    def accepted(self, min_correlation: float = MIN_CORRELATION) -> Tensor:
+        """Return the times, with NaN for the rejected beats."""
+        kept = self.whole & (self.correlation >= min_correlation)
+        return torch.where(kept, self.time_s, math.nan)
+
+
+def beat_wave(signal: Tensor, fps: float, band_hz: Band) -> Tensor:
+    """Keep the frequencies that shape a beat."""
+    low, high = (
+        edge * own / usual for edge, own, usual in zip(SHAPE_BAND_HZ, band_hz, PULSE_BAND_HZ)
+    )
+    return zscore(bandpass(signal, fps=fps, band_hz=(low, max(high, SHAPE_BAND_HZ[1]))))
+
+
+def find_beats(
+    wave: Tensor, period: Tensor, fps: float, band_hz: Band, max_beats: int | None
+) -> Beats:
+    """Find the upstrokes of a `beat_wave` whose beats last about `period` samples, `(..., T)`."""
+    count = wave.shape[-1]
+    slope = pad((wave[..., 2:] - wave[..., :-2]) / 2, (1, 1))[..., :count]
+    marked = _upstrokes(slope.detach(), period, fps / band_hz[0])
+    width = max(int(marked.sum(-1).max()) if max_beats is None else max_beats, 1)
+    index = marked.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[..., :width]
+    position = index + vertex(slope, index)
+
+    first, last = SHAPE_BEATS
+    offsets = first + (last - first) * ramp(SHAPE_POINTS, wave) / (SHAPE_POINTS - 1)
+    points = position.unsqueeze(-1) + period.gather(-1, index).unsqueeze(-1) * offsets
+    whole = marked.gather(-1, index) & (points[..., 0] >= 0) & (points[..., -1] <= count - 1)
+    shapes = zscore(sample(wave, points.flatten(-2)).reshape(points.shape))
+    median = torch.where(whole.unsqueeze(-1), shapes, math.nan).nanmedian(-2, keepdim=True).values
+    correlation = (shapes * zscore(median.nan_to_num())).mean(-1)
+    return Beats(position / fps, whole, correlation)
+
+
 @operation("T")
 def beat_times(
     signal: Tensor,
     *,
     fps: Fps,
     band_hz: Band = PULSE_BAND_HZ,
-    min_correlation: float = 0.9,
+    min_correlation: float = MIN_CORRELATION,
     max_beats: int | None = None,
     lengths: Lengths | None = None,
 ) -> Tensor:
@@ -74,30 +118,12 @@ def beat_times(
         tensor([3.5100, 4.5100, 5.5100])
     """
     fps = float(fps)
-    count = signal.shape[-1]
     if not band_hz[0] > 0:
         raise ValueError(f"band_hz must start above 0, got {band_hz}")
-    low, high = (
-        edge * own / usual for edge, own, usual in zip(SHAPE_BAND_HZ, band_hz, PULSE_BAND_HZ)
-    )
-    wave = zscore(bandpass(signal, fps=fps, band_hz=(low, max(high, SHAPE_BAND_HZ[1]))))
-    slope = pad((wave[..., 2:] - wave[..., :-2]) / 2, (1, 1))[..., :count]
+    wave = beat_wave(signal, fps, band_hz)
     period = _periods(wave.detach(), fps, band_hz)
-    marked = _upstrokes(slope.detach(), period, fps / band_hz[0])
-    width = int(marked.sum(-1).max()) if max_beats is None else max_beats
-    kept = min(max(width, 1), count)
-    index = marked.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[..., :kept]
-    position = index + vertex(slope, index)
-
-    first, last = SHAPE_BEATS
-    offsets = first + (last - first) * ramp(SHAPE_POINTS, wave) / (SHAPE_POINTS - 1)
-    points = position.detach().unsqueeze(-1) + period.gather(-1, index).unsqueeze(-1) * offsets
-    whole = marked.gather(-1, index) & (points[..., 0] >= 0) & (points[..., -1] <= count - 1)
-    shapes = zscore(sample(wave.detach(), points.flatten(-2)).reshape(points.shape))
-    median = torch.where(whole.unsqueeze(-1), shapes, math.nan).nanmedian(-2, keepdim=True).values
-    alike = (shapes * zscore(median)).mean(-1) >= min_correlation
-    times = torch.where(whole & alike, position / fps, math.nan)
-    return pad(times, (0, max(width - kept, 0)), value=math.nan)[..., : max(width, 1)]
+    times = find_beats(wave, period, fps, band_hz, max_beats).accepted(min_correlation)
+    return pad(times, (0, max((max_beats or 0) - times.shape[-1], 0)), value=math.nan)
 
 
 def _band_power(time_s: Tensor, values: Tensor, band_hz: tuple[float, float]) -> Tensor:

@@ -13,7 +13,7 @@ from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.results import Rate
 from rppg_torch._core.series import hold_gaps
 from rppg_torch.functional import estimator
-from rppg_torch.functional._batches import map_result
+from rppg_torch.functional._batches import in_shape
 from rppg_torch.functional._color import check_scale
 from rppg_torch.functional._contract import operation
 from rppg_torch.functional._nan import with_nan, without_nan
@@ -28,8 +28,7 @@ def _estimate(
     [([rate], _)] = estimator.estimate(
         [traces], {name: METHODS[name]}, device=traces.present.device, **reading
     )
-    rate = replace(rate, pulse=clock.give(rate.pulse, traces.present, 0))
-    return map_result(lambda _, values: values.reshape((*batch, *values.shape[1:])), rate)
+    return in_shape(replace(rate, pulse=clock.give(rate.pulse, traces.present, 0)), batch)
 
 
 @operation("T")
@@ -86,6 +85,32 @@ def _background(video: Tensor, regions: int) -> Tensor:
     return cells.expand(*cells.shape[:-5], regions, *cells.shape[-4:]).flatten(0, -5)
 
 
+def video_traces(
+    video: Tensor, regions: Tensor, clock: estimator.Clock, method: str, is_face: bool
+) -> tuple[estimator.Traces, torch.Size, list[Tensor | None]]:
+    """Return `(..., T, R, 4)` regions as a flat batch, its shape, and marks of those with NaN."""
+    batch = torch.Size((*regions.shape[:-3], regions.shape[-2]))
+    cells, covered, spoilt = {}, {}, []
+    for name in dict.fromkeys(("auto", method)):
+        pooled, covered[name] = _pooled(video, regions, METHODS[name], is_face)
+        cells[name], marks = without_nan(pooled, 4)
+        spoilt.append(marks if marks is None else marks.reshape(batch))
+    scene = None
+    if is_face:
+        background, _ = without_nan(_background(video, batch[-1]), 4)
+        scene = estimator.Scene(clock.take(background), (video.shape[-2], video.shape[-1]))
+    traces = estimator.gather_traces(
+        clock,
+        cells,
+        seen=covered["auto"].flatten(1, 2).any(1),
+        covered=covered["auto"],
+        boxes=regions.movedim(-3, -1).flatten(0, -3),
+        scene=scene,
+        is_face=is_face,
+    )
+    return traces, batch, spoilt
+
+
 @operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True)
 def measure(
     video: Tensor,
@@ -129,28 +154,7 @@ def measure(
     check_windows(window_s, hop_s)
     check_scale(video)
     reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
-    is_face, regions = boxes is not None, frame_boxes(video, boxes)  # (..., T, R, 4)
-    batch = torch.Size((*regions.shape[:-3], regions.shape[-2]))
-    corners = regions.movedim(-3, -1).flatten(0, -3)  # (B, 4, T)
-
-    cells, covered, spoilt = {}, {}, []
-    for name in dict.fromkeys(("auto", method)):
-        pooled, covered[name] = _pooled(video, regions, METHODS[name], is_face)
-        cells[name], marks = without_nan(pooled, 4)
-        spoilt.append(marks if marks is None else marks.reshape(batch))
-    clock = estimator.Clock.even(video.shape[-4], float(fps))
-    scene = None
-    if is_face:
-        background, _ = without_nan(_background(video, batch[-1]), 4)
-        scene = estimator.Scene(clock.take(background), (video.shape[-2], video.shape[-1]))
-    traces = estimator.gather_traces(
-        clock,
-        cells,
-        seen=covered["auto"].flatten(1, 2).any(1),
-        covered=covered["auto"],
-        boxes=corners,
-        scene=scene,
-        is_face=is_face,
-    )
+    clock, regions = estimator.Clock.even(video.shape[-4], float(fps)), frame_boxes(video, boxes)
+    traces, batch, spoilt = video_traces(video, regions, clock, method, boxes is not None)
     rate = _estimate(traces, clock, batch, method, options=options, **reading)
     return with_nan(rate, *spoilt)

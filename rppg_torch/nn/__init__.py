@@ -50,6 +50,7 @@ from rppg_torch.nn._sources import (
     FitMarkov,
     SelectComponent,
 )
+from rppg_torch.nn._vital_signs import MeasureBreathing, TrackBreathing, TrackVariability
 
 __all__ = [
     "CHROM",
@@ -72,6 +73,7 @@ __all__ = [
     "FitMarkov",
     "HeartRate",
     "Measure",
+    "MeasureBreathing",
     "NegativePearsonLoss",
     "PhaseDelay",
     "Pool",
@@ -87,8 +89,10 @@ __all__ = [
     "Spectrogram",
     "SplitBands",
     "TrackBoxes",
+    "TrackBreathing",
     "TrackRate",
     "TrackRidge",
+    "TrackVariability",
     "Variability",
     "WaveletFilter",
 ]

@@ -15,6 +15,7 @@ from rppg_torch.pipeline.advice import advise
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
 from rppg_torch.pipeline.scan import Scan
 from rppg_torch.pipeline.settings import Settings
+from rppg_torch.pipeline.vital_signs import VitalSigns, vital_signs
 
 
 def _boxes(scan: Scan) -> Tensor:
@@ -39,7 +40,13 @@ def _map(
 
 
 def _measurement(
-    scan: Scan, method: str, rate: Rate, hints: Hints, settings: Settings, device: torch.device
+    scan: Scan,
+    method: str,
+    rate: Rate,
+    hints: Hints,
+    signs: VitalSigns,
+    settings: Settings,
+    device: torch.device,
 ) -> Measurement:
     clock, present = scan.clock, scan.traces.present[0]
     pulse, reliable = rate.pulse[0].cpu(), bool(rate.reliable)
@@ -60,6 +67,8 @@ def _measurement(
         advice=() if reliable else advise(scan, hints, settings.band_bpm),
         warnings=tuple(scan.warnings),
         map=_map(scan, pulse if reliable else None, settings.band_bpm, device),
+        _breathing=signs[0],
+        _variability=signs[1],
     )
 
 
@@ -78,7 +87,10 @@ def estimate(
         band_bpm=settings.band_bpm,
         options=settings.options,
     )
-    return [
-        [_measurement(scan, *pair, hints, settings, device) for pair in zip(methods, rates)]
-        for scan, (rates, hints) in zip(scans, estimates)
-    ]
+    found = []
+    for scan, (rates, tracked) in zip(scans, estimates):
+        shared = (tracked.hints, vital_signs(scan, tracked.cpu(), settings.band_bpm))
+        found.append(
+            [_measurement(scan, *pair, *shared, settings, device) for pair in zip(methods, rates)]
+        )
+    return found

@@ -27,13 +27,21 @@ FIRST_S = 5.0
 
 @dataclass(frozen=True)
 class Estimate:
-    """The heart rate over the 10 s up to `time_s`. With no face it is NaN."""
+    """The heart rate over the 10 s up to `time_s`. With no face it is NaN.
+
+    Breathing and variability are over the last 30 s, and each is NaN unless it is reliable.
+    """
 
     time_s: float
     bpm: float
     confidence: float
     reliable: bool
     advice: tuple[str, ...] = ()
+    breaths_per_min: float = math.nan
+    breathing_confidence: float = 0.0
+    mean_interval_ms: float = math.nan
+    sdnn_ms: float = math.nan
+    rmssd_ms: float = math.nan
 
 
 class Live:
@@ -94,8 +102,19 @@ class Live:
             return Estimate(now_s, math.nan, 0.0, False, (str(error),))
         last = self._latest.windows
         reliable = bool(last.reliable[-1])
-        advice = () if reliable else self._latest.advice
-        return Estimate(now_s, float(last.bpm[-1]), float(last.confidence[-1]), reliable, advice)
+        breathing, variability = self._latest.breathing(), self._latest.variability()
+        return Estimate(
+            time_s=now_s,
+            bpm=float(last.bpm[-1]),
+            confidence=float(last.confidence[-1]),
+            reliable=reliable,
+            advice=() if reliable else self._latest.advice,
+            breaths_per_min=breathing.per_min,
+            breathing_confidence=breathing.confidence,
+            mean_interval_ms=variability.mean_interval_ms,
+            sdnn_ms=variability.sdnn_ms,
+            rmssd_ms=variability.rmssd_ms,
+        )
 
     def pulse(self) -> Tensor:
         """Return the green pulse up to the last estimate, at the frames' mean rate, for a display.

@@ -9,8 +9,12 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.options import GUESS_CONFIDENCE, PULSE_BAND_BPM, Band
-from rppg_torch._core.pixels import DARK
-from rppg_torch._core.results import Bands, Breathing, HeartRateVariability, Windows
+from rppg_torch._core.results import (
+    Bands,
+    Breathing,
+    HeartRateVariability,
+    Windows,
+)
 from rppg_torch._core.series import hold_gaps, relative
 from rppg_torch.functional import (
     bandpass,
@@ -36,7 +40,11 @@ class PulseMap:
     """``(3, h, w)`` uint8, the region's mean frame."""
 
 
-PARTS = {"windows": Windows, "map": PulseMap}
+# The dataclasses among the fields, by their stored names; an inner one comes first.
+PARTS = {
+    "windows": Windows,
+    "map": PulseMap,
+}
 Answer = Literal["rate", "guess", "none"]
 
 
@@ -74,6 +82,8 @@ class Measurement:
     """What was lost in reading the video."""
     map: PulseMap | None = field(default=None, repr=False)
     """Present if ``map_cell_px`` was given."""
+    _breathing: Breathing | None = field(default=None, repr=False)  # None in formats 1 and 2
+    _variability: HeartRateVariability | None = field(default=None, repr=False)
 
     @property
     def answer(self) -> Answer:
@@ -105,17 +115,14 @@ class Measurement:
         return torch.where(self.windows.reliable[nearest] & present, times, math.nan)
 
     def variability(self) -> HeartRateVariability:
-        """Return the intervals, SDNN, RMSSD and LF/HF, or the reason why there are none."""
-        return vitals.heart_rate_variability(
+        """Return the mean interval, SDNN, RMSSD and LF/HF: each with its error, or a reason."""
+        return self._variability or vitals.version_2_variability(
             self.pulse, self.fps, self._band_hz, self.beats(), self.reliable
         )
 
     def breathing(self) -> Breathing:
-        """Return the rate at which the skin's brightness or the head's height swings."""
-        run = vitals.longest_run(self._present)
-        _, top, _, bottom = self.boxes[run].T
-        height = (top + bottom) / 2 / (bottom - top).mean()
-        return vitals.breathing(torch.stack([(self.trace[1, run] + DARK).log(), height]), self.fps)
+        """Return the breathing that the chest, the head, the skin and the beats show."""
+        return self._breathing or vitals.version_2_breathing(self.trace[1], self.boxes, self.fps)
 
     def bands(self) -> Bands:
         """Split the green trace into drift, breathing, pulse and noise."""
@@ -139,9 +146,9 @@ class Measurement:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive to exactly `path`, atomically."""
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
-        for name in PARTS:
-            if (part := values.pop(name)) is not None:
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
+        for name in reversed(PARTS):
+            if (part := values.pop(name, None)) is not None:
                 values |= {f"{name}.{key}": value for key, value in vars(part).items()}
         storage.write(path, values)
 
@@ -153,7 +160,7 @@ class Measurement:
             for name, kind in PARTS.items():
                 keys = [key for key in values if key.startswith(f"{name}.")]
                 if keys:
-                    values[name] = kind(**{key.partition(".")[2]: values.pop(key) for key in keys})
+                    values[name] = kind(**{key.rpartition(".")[2]: values.pop(key) for key in keys})
             values.update(
                 {name: tuple(values[name]) for name in ("advice", "warnings", "band_bpm")}
             )

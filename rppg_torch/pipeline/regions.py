@@ -9,6 +9,8 @@ import torch
 
 from rppg_torch.errors import VideoError
 from rppg_torch.functional.methods import FOREHEAD, METHODS, Crop
+from rppg_torch.functional.vitals import CHEST, HEAD
+from rppg_torch.pipeline.motion import BodyRecorder, MotionRecorder
 from rppg_torch.pipeline.pooling import make_pooler
 from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Mask, Polygon, Shape
 from rppg_torch.pipeline.settings import MIN_CELL_PX, Settings
@@ -89,6 +91,7 @@ class Region:
             name: make_pooler(METHODS[name], device, masked) for name in ("auto", *settings.methods)
         }
         self.map: MapRecorder | None = None
+        self.body = BodyRecorder()
 
     def _part(self, area: Area, method: str) -> Area:
         if self.roi not in FACE_ROIS:
@@ -96,7 +99,15 @@ class Region:
         crop = METHODS[method].crop if self.roi == "face" else FOREHEAD
         return Area(crop_box(area.box, turned_crop(crop, self.degrees)))
 
-    def add(self, number: int, frame: Frame, area: Area) -> None:
+    def _body_parts(self, box: np.ndarray) -> list[np.ndarray]:
+        if self.roi not in FACE_ROIS:
+            return [box]
+        return [crop_box(box, turned_crop(crop, self.degrees)) for crop in (CHEST, HEAD)]
+
+    def add(self, number: int, frame: Frame, area: Area, motion: MotionRecorder | None) -> None:
+        """Take a frame, with the recorder that has just compared it if one has."""
+        if motion:
+            motion.add_parts(self.body, area.box, self._body_parts(area.box))
         self.numbers.append(number)
         self.boxes.append(area.box)
         for name, pooler in self.poolers.items():
@@ -109,5 +120,6 @@ class Region:
     def forget_before(self, number: int) -> None:
         count = bisect.bisect_left(self.numbers, number)
         del self.numbers[:count], self.boxes[:count]
+        self.body.forget_before(number)
         for pooler in self.poolers.values():
             pooler.forget(count)

@@ -10,6 +10,7 @@ from rppg_torch._core.options import MIN_DURATION_S, Band
 from rppg_torch.errors import TooShortError, VideoError
 from rppg_torch.functional.estimator import Clock, Traces
 from rppg_torch.functional.methods import Crop
+from rppg_torch.functional.vitals import Body
 
 MIN_FPS = 3.0
 ROUNDING_S = 1e-3
@@ -25,6 +26,7 @@ class Scan:
     kind: Kind
     clock: Clock
     traces: Traces  # a batch of one
+    body: Body | None = None  # if there were pictures
     crop: Crop | None = None  # the part of the boxes that the user asked for, if not all
     bits_per_pixel: float | None = None  # of a file
     greens: Tensor | None = None  # (rows, cols, T), for a map

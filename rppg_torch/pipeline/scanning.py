@@ -21,6 +21,7 @@ from rppg_torch.functional.estimator import (
     gather_traces,
 )
 from rppg_torch.functional.methods import FOREHEAD
+from rppg_torch.pipeline.motion import MotionRecorder
 from rppg_torch.pipeline.regions import Region, turned_crop
 from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Boxes, Shape
 from rppg_torch.pipeline.scan import Scan, check_clock, is_long_enough, too_short
@@ -51,6 +52,7 @@ class Scanner:
         self.time_s: list[float] = []
         self._backgrounds: list[np.ndarray] = []
         self._codings: list[tuple[bool, bool]] = []
+        self._motion = MotionRecorder()
 
     def _region(self, roi: str | Box | Shape) -> Region:
         return Region(roi, self._settings, self._device)
@@ -76,21 +78,23 @@ class Scanner:
         self.time_s.append(frame.time_s)
         self._codings.append(frame.coding)
         self._backgrounds.append(frame.means(self._bounds, BACKGROUND_GRID, row_step))
+        motion = self._motion if self._motion.add(number, frame) else None
         for roi, region in self._given.items():
             if area := self._fixed_areas.get(roi) or roi.area(number, self._bounds):
-                region.add(number, frame, area)
+                region.add(number, frame, area, motion)
         for track in self._tracker.update(frame) if self._tracker else ():
             if track not in self._people:
                 self._people = {t: r for t, r in self._people.items() if t.visible or t.believed}
                 self._people[track] = {roi: self._region(roi) for roi in self._face_rois}
             for region in self._people[track].values():
                 region.degrees = track.view.degrees
-                region.add(number, frame, Area(track.box))
+                region.add(number, frame, Area(track.box), motion)
 
     def forget_before(self, time_s: float) -> None:
         count = bisect.bisect_left(self.time_s, time_s)
         del self.time_s[:count], self._backgrounds[:count], self._codings[:count]
         self._forgotten += count
+        self._motion.forget_before(self._forgotten)
         for regions in (self._given, *self._people.values()):
             for region in regions.values():
                 region.forget_before(self._forgotten)
@@ -159,6 +163,7 @@ class Scanner:
             "face" if region.roi in FACE_ROIS else "region",
             clock,
             traces,
+            body=self._motion.body(region.body, clock, self._forgotten, region.degrees),
             warnings=[*warnings],
         )
         if region.roi == "forehead":

@@ -7,6 +7,8 @@ from rppg_torch.report._html import write_html
 from rppg_torch.report._plots import (
     plot_amplitude,
     plot_bland_altman,
+    plot_breathing,
+    plot_breathing_rate,
     plot_components,
     plot_phase_map,
     plot_pulsatility_map,
@@ -18,6 +20,8 @@ from rppg_torch.report._plots import (
 __all__ = [
     "plot_amplitude",
     "plot_bland_altman",
+    "plot_breathing",
+    "plot_breathing_rate",
     "plot_components",
     "plot_phase_map",
     "plot_pulsatility_map",

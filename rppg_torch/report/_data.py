@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import is_dataclass
 from typing import Any
 
 from torch import Tensor
@@ -17,6 +18,8 @@ from rppg_torch.report._words import delay_s
 def _plain(value: Any) -> Any:
     if isinstance(value, Tensor):
         value = value.tolist()
+    if is_dataclass(value):
+        value = vars(value)
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -48,8 +51,8 @@ def describe(measurements: Sequence[Measurement]) -> dict[str, Any]:
             "window_s": found.window_s,
             "windows": _windows(found),
             "beats_s": found.beats(),
-            "breathing": vars(found.breathing()),
-            "variability": vars(found.variability()),
+            "breathing": found.breathing(),
+            "variability": found.variability(),
             "delay_s": delay_s(measurements, index),
             "map": found.map and {k: getattr(found.map, k) for k in ("power", "phase", "level")},
             "advice": found.advice,
@@ -79,6 +82,11 @@ def write_windows(measurements: Sequence[Measurement], path: str | os.PathLike[s
     _write_columns(path, [_windows(found) for found in measurements])
 
 
+def _breaths(found: Measurement) -> Tensor:
+    waveform = found.breathing().waveform
+    return found.pulse * math.nan if waveform is None else waveform
+
+
 def write_signals(measurements: Sequence[Measurement], path: str | os.PathLike[str]) -> None:
     tables = [
         {
@@ -86,6 +94,7 @@ def write_signals(measurements: Sequence[Measurement], path: str | os.PathLike[s
             "pulse": found.pulse,
             "amplitude": found.amplitude(),
             **{f"green_{name}": band for name, band in found.bands()._asdict().items()},
+            "breathing": _breaths(found),
         }
         for found in measurements
     ]

@@ -33,7 +33,8 @@ INTRODUCTION = (
 )
 TERMS = (
     "A window is a short stretch of the video, measured alone. Variability is how much the time "
-    "between beats changes: SDNN over the whole video, and RMSSD from one beat to the next."
+    "between beats changes: SDNN over the whole video, and RMSSD from one beat to the next. The "
+    "number after ± is the size of a usual error."
 )
 WIDE, SQUARE = (8.1, 2.5), (4.6, 3.8)
 CHARTS = (
@@ -61,6 +62,18 @@ CHARTS = (
         plots.plot_components,
         "The skin's colour, unmixed",
         "Three independent signals. In a good recording, one of them is a steady pulse.",
+    ),
+)
+BREATHING = (
+    (
+        plots.plot_breathing,
+        "Breathing",
+        "Each wave is one breath, read mostly from the rise of the shoulders.",
+    ),
+    (
+        plots.plot_breathing_rate,
+        "Breathing rate over time",
+        "Each dot is the rate over the 30 seconds around it.",
     ),
 )
 MAPS = (
@@ -97,7 +110,9 @@ def _section(measurements: Sequence[Measurement], index: int) -> str:
         parts.append(f'<p class="answer doubt">{escape(answer)}</p>')
     rows = "".join(f"<tr><th>{escape(k)}</th><td>{escape(text)}</td></tr>" for k, text in facts)
     parts.append(f'<table>{rows}</table><p class="help">{TERMS}</p>')
-    for charts, size in ((CHARTS, WIDE), (MAPS if found.map and found.reliable else (), SQUARE)):
+    rates = found.breathing().windows
+    wide = CHARTS + (BREATHING if rates and rates.reliable.any() else ())
+    for charts, size in ((wide, WIDE), (MAPS if found.map and found.reliable else (), SQUARE)):
         parts += [_figure(partial(plot, found), title, text, size) for plot, title, text in charts]
     return f"<section>{''.join(parts)}</section>"
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from rppg_torch import functional as F
 from rppg_torch._core.checks import usable_band
+from rppg_torch._core.results import BreathingWindows
 from rppg_torch._core.series import runs, windows
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
 
@@ -45,11 +46,14 @@ def _time_s(measurement: Measurement) -> np.ndarray:
     return np.arange(len(measurement.pulse)) / measurement.fps
 
 
-def _over_time(ax: Axes, measurement: Measurement, label: str) -> Axes:
+def _over_time(
+    ax: Axes, measurement: Measurement, label: str, judged: BreathingWindows | None = None
+) -> Axes:
     """Label the axes, and shade the stretches whose nearest window is doubtful."""
-    centers, end = measurement.windows.time_s.numpy(), len(measurement.pulse) / measurement.fps
+    rates = judged or measurement.windows
+    centers, end = rates.time_s.numpy(), len(measurement.pulse) / measurement.fps
     edges = np.concatenate([[0], (centers[1:] + centers[:-1]) / 2, [end]])
-    for count, (first, last) in enumerate(runs(~measurement.windows.reliable)):
+    for count, (first, last) in enumerate(runs(~rates.reliable)):
         name = None if count else "doubtful"
         ax.axvspan(edges[first], edges[last], color="0.55", alpha=0.4, lw=0, label=name)
     ax.set(xlim=(0, end), xlabel="Time (s)", ylabel=label)
@@ -121,6 +125,33 @@ def plot_amplitude(measurement: Measurement, ax: Axes | None = None) -> Axes:
     ax.plot(_time_s(measurement), amplitude, color=LINE)
     ax.set_ylim(0, 1.15 * float(amplitude.nan_to_num().max()))
     return _over_time(ax, measurement, "Amplitude")
+
+
+def _breaths(measurement: Measurement) -> tuple[torch.Tensor, BreathingWindows]:
+    found = measurement.breathing()
+    if found.waveform is None or found.windows is None:
+        raise ValueError(
+            "this measurement has no breathing to draw; measure a video of 30 s or more"
+        )
+    return found.waveform, found.windows
+
+
+def plot_breathing(measurement: Measurement, ax: Axes | None = None) -> Axes:
+    """Draw the breathing waveform, which rises as air is drawn in."""
+    waveform, rates = _breaths(measurement)
+    ax = _axes(ax)
+    ax.plot(_time_s(measurement), waveform, color=ACCENT)
+    ax.set_yticks([])
+    return _over_time(ax, measurement, "Breath (in is up)", rates)
+
+
+def plot_breathing_rate(measurement: Measurement, ax: Axes | None = None) -> Axes:
+    """Draw the breathing rate of each 30 s window."""
+    _, rates = _breaths(measurement)
+    ax = _axes(ax)
+    ax.plot(rates.time_s, rates.per_min, ".-", color=ACCENT, ms=3)
+    ax.set_ylim(0, 10 + float(rates.per_min.nan_to_num().max()))
+    return _over_time(ax, measurement, "Breaths a minute", rates)
 
 
 def _pulse_component(measurement: Measurement, sources: torch.Tensor) -> int | None:

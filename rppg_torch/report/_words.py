@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 
+from rppg_torch._core.results import Breathing, HeartRateVariability
 from rppg_torch.pipeline.live import Estimate
 from rppg_torch.pipeline.measurement import Measurement, kind_of_answer
 
 SAME_HEART_BPM = 3.0  # two regions this close in rate may share a pulse, and so have a delay
+FIGURES = {"mean_interval": "mean interval", "sdnn": "SDNN", "rmssd": "RMSSD"}
 GENERAL_ADVICE = "Record for longer, still, in steady light, and with less compression."
 
 
@@ -52,10 +54,30 @@ def title(measurements: Sequence[Measurement], index: int) -> str:
     return f"Region {index + 1} (at {box})"
 
 
+def _sureness(found: Breathing) -> str:
+    return "" if math.isnan(found.confidence) else f" ({percent(found.confidence)} sure)"
+
+
+def _variability(found: HeartRateVariability) -> str:
+    given, missing = [], []
+    for name, label in FIGURES.items():
+        value, error = getattr(found, f"{name}_ms"), getattr(found, f"{name}_error_ms")
+        if math.isnan(value):
+            missing.append(label)
+        else:
+            margin = "" if math.isnan(error) else f" ± {math.ceil(error)}"
+            given.append(f"{label} {value:.0f}{margin} ms")
+    if not given:
+        return f"not measured: {found.reasons.get('mean_interval_ms', found.reason)}"
+    if not math.isnan(found.lf_hf):
+        given.append(f"LF/HF {found.lf_hf:.2f}")
+    return ", ".join(given) + f"; no {' or '.join(missing)}: {found.reason}" * bool(missing)
+
+
 def facts(measurements: Sequence[Measurement], index: int) -> list[tuple[str, str]]:
     """Return labelled statements. What was not found is said in words, with no number."""
     found = measurements[index]
-    windows, breathing, variability = found.windows, found.breathing(), found.variability()
+    windows, breathing = found.windows, found.breathing()
     measured, good = int(windows.bpm.isfinite().sum()), windows.bpm[windows.reliable]
     lines = [("Heart rate", headline(found))]
     if found.reliable and len(good) and good.max() - good.min() >= 1:
@@ -66,19 +88,10 @@ def facts(measurements: Sequence[Measurement], index: int) -> list[tuple[str, st
         evidence = f"{percent(found.confidence)} sure of the whole; {evidence}"
     lines.append(("Evidence", evidence))
     if breathing.reliable:
-        lines.append(("Breathing", f"{breathing.per_min:.1f} a minute"))
+        lines.append(("Breathing", f"{breathing.per_min:.1f} a minute{_sureness(breathing)}"))
     else:
         lines.append(("Breathing", f"not measured: {breathing.reason}"))
-    if variability.reliable:
-        ratio = "" if math.isnan(variability.lf_hf) else f", LF/HF {variability.lf_hf:.2f}"
-        lines.append(
-            (
-                "Variability",
-                f"SDNN {variability.sdnn_ms:.0f} ms, RMSSD {variability.rmssd_ms:.0f} ms{ratio}",
-            )
-        )
-    else:
-        lines.append(("Variability", f"not measured: {variability.reason}"))
+    lines.append(("Variability", _variability(found.variability())))
     if not math.isnan(delay := delay_s(measurements, index)):
         lines.append(("Delay", f"{1000 * delay:+.0f} ms after region 1"))
     if not found.reliable:
@@ -100,9 +113,20 @@ def live_line(found: Estimate) -> str:
     answer, chance = kind_of_answer(found.reliable, found.confidence), percent(found.confidence)
     if math.isnan(found.bpm):
         return f"{found.time_s:6.1f} s  no face in view."
+    slower = (
+        ("{:.0f} breaths a minute", found.breaths_per_min),
+        ("SDNN {:.0f} ms", found.sdnn_ms),
+        ("RMSSD {:.0f} ms", found.rmssd_ms),
+    )
+    known = ", ".join(text.format(value) for text, value in slower if not math.isnan(value))
     verdict = {
         "rate": f"{found.bpm:5.1f} bpm ({chance} sure)",
         "guess": f"uncertain; the best guess is {found.bpm:.0f} bpm ({chance} likely).",
         "none": "no reliable pulse.",
     }[answer]
-    return " ".join([f"{found.time_s:6.1f} s  {verdict}", *found.advice])
+    return " ".join(
+        [
+            f"{found.time_s:6.1f} s  {verdict}",
+            *filter(None, (known and f"[{known}]", *found.advice)),
+        ]
+    )

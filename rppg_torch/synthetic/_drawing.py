@@ -1,4 +1,4 @@
-"""A frontal face and a backdrop, drawn so that face detectors accept them."""
+"""A frontal face, shoulders and a backdrop, drawn so that face detectors accept them."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ SKIN_TONES = (
     (82, 56, 44),
 )
 SPRITE_SCALE = 1.6  # the sprite's side over the face box's, leaving room for hair and neck
+SHOULDERS_SCALE, SHOULDERS_DROP = 2.5, 1.3  # their sprite's side, and its centre below the face's
+SHIRT = (52, 74, 66)
 SURFACE_REFLECTION = 10.0  # 8-bit levels that never enter the skin, so dark skin pulses less
 
 
@@ -66,3 +68,16 @@ def draw_backdrop(height: int, width: int, rng: np.random.Generator) -> np.ndarr
     """Draw a softly mottled blue-grey wall, `(H, W, 3)`."""
     mottle = cv2.resize(rng.standard_normal((6, 8), np.float32), (width, height))
     return np.array((96, 122, 138), np.float32) * (1 + 0.05 * mottle[..., None])
+
+
+def draw_shoulders(side_px: float, rng: np.random.Generator) -> Sprite:
+    """Draw a patterned shirt for a face of that size, centred in the sprite."""
+    size = round(side_px * SHOULDERS_SCALE)
+    axis = (np.arange(size, dtype=np.float32) + 0.5 - size / 2) / np.float32(side_px)
+    x, y = np.abs(axis)[None, :, None], axis[:, None, None] + SHOULDERS_DROP
+    inside = np.minimum(y - 0.66 - 0.12 * x - 0.25 * x**6, 1.15 - x)
+    alpha = 0.5 + 0.5 * np.tanh(np.minimum(inside, 2.4 - y) / 0.008)
+    folds = cv2.resize(rng.standard_normal((14, 14), np.float32), (size, size))[..., None]
+    color = np.array(SHIRT, np.float32) * (1 + 0.12 * folds + 0.08 * np.sin(22 * y))
+    layers = (color, np.zeros(3), np.ones(3))
+    return Sprite(*((layer * alpha).astype(np.float32) for layer in layers))

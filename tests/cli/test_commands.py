@@ -21,11 +21,21 @@ def test_run_says_the_rate_and_writes_every_file(long_clip, command, tmp_path):
     assert (status, err) == (0, "")
     assert float(re.search(r"Heart rate: +([\d.]+) bpm", out)[1]) == pytest.approx(BPM, abs=1)
     assert re.search(r"Breathing: +1[45]\.\d a minute", out)
+    assert re.search(r"mean interval 7[78]\d ± \d ms, SDNN 1\d ± \d ms", out)
     with (tmp_path / "csv").open() as windows, (tmp_path / "signals").open() as signals:
         rates = [float(row["bpm"]) for row in csv.DictReader(windows)]
-        assert len(list(csv.DictReader(signals))) == 1080
+        assert len([float(row["breathing"]) for row in csv.DictReader(signals)]) == 1080
     assert rates == pytest.approx(Measurement.load(tmp_path / "save").windows.bpm.tolist())
     assert "Where the pulse shows" in (tmp_path / "report").read_text()
+
+
+def test_json_and_the_summary_of_a_batch_have_the_vital_signs(long_clip, command, tmp_path):
+    [found] = json.loads(command("run", long_clip, "--json")[1])["measurements"]
+    assert found["breathing"]["windows"]["per_min"] == pytest.approx([15] * 7, abs=1)
+    command("batch", long_clip, "--out", tmp_path)
+    [row] = csv.DictReader((tmp_path / "summary.csv").read_text().splitlines())
+    assert float(row["breaths_per_min"]) == round(found["breathing"]["per_min"], 1)
+    assert float(row["sdnn_ms"]) == round(found["variability"]["sdnn_ms"], 1)
 
 
 def test_no_pulse_is_said_in_words_with_no_number(command, tmp_path):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks import vitals
 from rppg_torch import analyze
 from rppg_torch.collection import evaluate
 from rppg_torch.synthetic import Face, Video
@@ -33,6 +34,18 @@ def test_real_recordings_agree_with_the_contact_sensor(data):
     assert right.mean() >= 0.98
     assert pooled.reliable >= 0.85
     assert right[scored.reliable].mean() >= 0.99
+
+
+def test_real_breathing_and_variability_agree_with_their_references(data):
+    given = 0
+    for subject, per_min in vitals.UBFC_BREATHS.items():
+        found = analyze(data / f"ubfc/subject{subject}/vid.mp4")
+        assert found.breathing().per_min == pytest.approx(per_min, abs=2)
+        beats, finger = found.variability(), vitals.finger_figures(data / f"ubfc/subject{subject}")
+        errors = np.array([beats.mean_interval_ms, beats.sdnn_ms, beats.rmssd_ms]) - finger
+        assert not (np.abs(errors) > (10, 15, 10)).any()
+        given += np.isfinite(errors[:2]).all()
+    assert given >= 5
 
 
 @pytest.mark.parametrize(

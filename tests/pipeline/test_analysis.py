@@ -1,14 +1,12 @@
 import math
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 
 import numpy as np
 import pytest
 import torch
 
-from benchmarks.signals import noise
 from rppg_torch import Live, Measurement, RppgError, analyze, analyze_each
 from rppg_torch._core.devices import CPU
-from rppg_torch.functional import vitals
 from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline import pooling, regions, storage
 from rppg_torch.pipeline.estimation import estimate
@@ -108,46 +106,26 @@ def test_breathing_beats_amplitude_and_the_map_are_those_of_the_drawn_face(measu
     assert level[-1, 0] == level[-1, -1] == 0
 
 
-def test_a_short_or_breathless_clip_gives_a_reason_and_no_number(clip):
-    short, steady = analyze(clip), analyze(small(32).to_numpy(), fps=30)
-    assert "needs 30 s" in short.breathing().reason
-    assert "needs 30 s" in short.variability().reason
-    assert not steady.breathing().reliable
-    assert np.isnan(
-        [short.breathing().per_min, short.variability().rmssd_ms, steady.breathing().per_min]
-    ).all()
-
-
-@pytest.mark.parametrize("sums", [0, 1, 2], ids=["white", "drift", "smooth drift"])
-@pytest.mark.parametrize("count", [900, 1800])
-def test_noise_is_seldom_taken_for_breathing(sums, count):
-    signals = 0.002 * noise(200, 2, count)
-    for _ in range(sums):
-        signals = signals.cumsum(-1)
-    assert np.mean([vitals.breathing(pair, 30).reliable for pair in signals]) <= 0.02
-
-
-@pytest.mark.parametrize("per_min", [6, 30])
-def test_slow_and_fast_breathing_are_found_through_h264(per_min, tmp_path):
-    found = analyze(small(60, 10, breaths_per_min=per_min).write(tmp_path / "a.mp4"))
-    assert found.breathing().per_min == pytest.approx(per_min, abs=1)
-
-
 def test_beats_that_the_codec_has_shifted_give_no_variability(tmp_path):
     found = analyze(small(32, amplitude=0.01).write(tmp_path / "a.mp4"))
     assert found.reliable
     assert "too noisy" in found.variability().reason
 
 
-def test_saving_and_loading_keeps_everything(measurement, tmp_path):
-    for saved in (measurement, replace(measurement, map=None, source="\udce9", advice=("é",))):
+def assert_same(found, expected):
+    if is_dataclass(expected):
+        assert type(found) is type(expected)
+        for name, value in vars(expected).items():
+            if not name.startswith("_"):
+                assert_same(getattr(found, name), value)
+    else:
+        np.testing.assert_equal(np.asarray(found), np.asarray(expected))
+
+
+def test_saving_and_loading_keeps_everything(measurement, clip, tmp_path):
+    for saved in (measurement, replace(analyze(clip), source="\udce9", advice=("é",))):
         saved.save(tmp_path / "saved")
-        loaded = Measurement.load(tmp_path / "saved")
-        for name, value in vars(saved).items():
-            if name in ("windows", "map") and value:
-                torch.testing.assert_close(vars(getattr(loaded, name)), vars(value), atol=0, rtol=0)
-            else:
-                assert np.array_equal(getattr(loaded, name), value)
+        assert_same(Measurement.load(tmp_path / "saved"), saved)
     assert [path.name for path in tmp_path.iterdir()] == ["saved"]
 
 

@@ -17,6 +17,7 @@ RESULTS = {
     "video.clip": ("Clip",),
     "_core.results": (
         *("Rate", "Windows", "Breathing", "HeartRateVariability"),
+        *("BreathingRate", "BreathingWindows", "JudgedVariability"),
         *("Pooled", "Separation", "Bands", "Variability", "PulsatilityMap"),
     ),
     "collection._store": ("Row",),
@@ -56,7 +57,7 @@ def surface():
         ):
             if dataclasses.is_dataclass(kind):
                 found[f"result {kind.__name__}"] = [
-                    field.name for field in dataclasses.fields(kind)
+                    field.name for field in dataclasses.fields(kind) if field.name[0] != "_"
                 ]
             else:  # a tuple is unpacked, so it may not even grow
                 found[f"result {kind.__name__}"] = [", ".join(kind._fields)]

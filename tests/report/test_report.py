@@ -44,7 +44,7 @@ def test_the_page_is_self_contained_and_a_name_stays_text(measurement, tmp_path)
     assert "<h1>Pulse in &lt;b&gt;x&lt;/b&gt;.mp4</h1>" in page
     assert "<b>" not in page
     assert "<i>" not in page
-    assert page.count("src=") == page.count('src="data:image/png') == 7
+    assert page.count("src=") == page.count('src="data:image/png') == 9
     assert "not a medical device" in page
 
 

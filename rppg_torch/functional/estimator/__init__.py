@@ -23,7 +23,7 @@ It is internal. Other packages use only the names below, and the steps are, in o
 
 from rppg_torch.functional.estimator._clock import CLOCK_FPS, Clock
 from rppg_torch.functional.estimator._light import BACKGROUND_GRID, Scene, background_row_step
-from rppg_torch.functional.estimator._run import Hints, estimate
+from rppg_torch.functional.estimator._run import Hints, Tracked, estimate
 from rppg_torch.functional.estimator._traces import (
     Traces,
     color_traces,
@@ -38,6 +38,7 @@ __all__ = [
     "Hints",
     "Scene",
     "Traces",
+    "Tracked",
     "background_row_step",
     "color_traces",
     "estimate",

@@ -27,11 +27,11 @@ class Clock:
     """The even clock of frames at `time_s`, which starts at the first of them."""
 
     def __init__(self, time_s: Sequence[float] | np.ndarray) -> None:
-        self._time_s = np.asarray(time_s, float) - time_s[0]
-        steps = np.diff(self._time_s)
+        self.time_s = np.asarray(time_s, float) - time_s[0]
+        steps = np.diff(self.time_s)
         usual = steps[steps <= GAP_S] if (steps <= GAP_S).sum() > len(steps) / 2 else steps
         self.video_fps = float(round(len(usual) / usual.sum(), 6)) if usual.sum() else CLOCK_FPS
-        self.duration_s = float(self._time_s[-1]) + 1 / self.video_fps
+        self.duration_s = float(self.time_s[-1]) + 1 / self.video_fps
         self.samples = max(round(self.duration_s * CLOCK_FPS), 1)
         self.top_hz = USABLE_SHARE * min(self.video_fps, CLOCK_FPS)
 
@@ -45,8 +45,8 @@ class Clock:
     def present(self, seen: Tensor) -> Tensor:
         """Mark the samples, `(B, samples)`, that the frames marked in `(B, frames)` cover."""
         wide, ticks = precise(seen.new_empty(0)), self._ticks_s() + 1e-6
-        frame = like(np.searchsorted(self._time_s, ticks, side="right") - 1, wide).long()
-        times = like(np.concatenate([[-math.inf], self._time_s, [math.inf]]), wide)
+        frame = like(np.searchsorted(self.time_s, ticks, side="right") - 1, wide).long()
+        times = like(np.concatenate([[-math.inf], self.time_s, [math.inf]]), wide)
         before, after = _neighbours(seen)
         after = torch.cat([after[:, 1:], torch.full_like(after[:, :1], seen.shape[-1])], 1)
         start, end = (times.take(index.index_select(1, frame) + 1) for index in (before, after))
@@ -60,7 +60,7 @@ class Clock:
             torch.where(after > last, before, after),
         )
         before, after = before.clamp(0, last), after.clamp(0, last)
-        times = like(self._time_s, precise(seen.new_empty(0)))
+        times = like(self.time_s, precise(seen.new_empty(0)))
         start, end = times.take(before), times.take(after)
         share = ((times - start) / (end - start).clamp(min=1e-9)).clamp(0, 1).to(values.dtype)
         flat = values.reshape(len(values), -1, last + 1)
@@ -71,9 +71,9 @@ class Clock:
 
     def take(self, values: Tensor) -> Tensor:
         """Resample `(..., frames)`. Fast video is averaged first, which keeps its extra light."""
-        frames = len(self._time_s)
+        frames = len(self.time_s)
         group = min(max(round(self.video_fps / CLOCK_FPS), 1), frames)
-        times = self._time_s[: frames // group * group].reshape(-1, group).mean(1)
+        times = self.time_s[: frames // group * group].reshape(-1, group).mean(1)
         position = np.interp(self._ticks_s(), times, np.arange(len(times)))
         before = like(position // 1, precise(values.new_empty(0))).long()
         after, share = (before + 1).clamp(max=len(times) - 1), like(position % 1, values)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from rppg_torch._core.options import MIN_DURATION_S, PULSE_BAND_BPM, Band
 from rppg_torch._core.results import Rate
@@ -41,10 +42,13 @@ class Tracked(NamedTuple):
     whole_confidence: Tensor  # (B,)
     hints: Hints
 
+    def cpu(self) -> Tracked:
+        return tree_map(Tensor.cpu, self)
+
 
 class Estimate(NamedTuple):
     rates: list[Rate]  # by method
-    hints: Hints
+    tracked: Tracked
 
 
 def _groups(batches: list[Traces], length: Callable[[Traces], int]) -> Iterator[list[Traces]]:
@@ -125,7 +129,7 @@ def estimate(
     """Return, for each batch, its rates by each method, on `device` and at `CLOCK_FPS`."""
     tracked, options = _track(batches, band_bpm, device), options or {}
     band_hz = (band_bpm[0] / 60, band_bpm[1] / 60)
-    found = {traces: Estimate([], tracked[traces].hints) for traces in batches}
+    found = {traces: Estimate([], tracked[traces]) for traces in batches}
     for name, method in methods.items():
         reading = _windows.Reading(window_s or method.window_s, hop_s, band_bpm, options)
         for group in _groups(batches, lambda traces: traces.samples):

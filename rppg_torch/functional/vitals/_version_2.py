@@ -1,4 +1,7 @@
-"""Breathing and heart rate variability, each with its own judgement of whether to believe it."""
+"""Breathing and variability for a measurement of format 1 or 2, which stores neither.
+
+Such a file must give what it always gave, so nothing here may change.
+"""
 
 import math
 
@@ -6,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.options import BREATHING_BAND_HZ, Band
+from rppg_torch._core.pixels import DARK
 from rppg_torch._core.results import Breathing, HeartRateVariability
 from rppg_torch._core.series import is_peak, pick, runs
 from rppg_torch.functional._beats import beat_times, variability
@@ -25,11 +29,11 @@ CLEAN_SHARE = 0.8
 MIN_VARIABILITY_FPS = 14.0
 
 
-def longest_run(marked: Tensor) -> slice:
+def _longest_run(marked: Tensor) -> slice:
     return slice(*max(runs(marked), key=lambda run: run[1] - run[0], default=[0, 0]))
 
 
-def breathing(signals: Tensor, fps: float) -> Breathing:
+def _breathing(signals: Tensor, fps: float) -> Breathing:
     """Take the most regular of `(N, T)` relative signals that breathing may move."""
     duration_s = signals.shape[-1] / fps
     if duration_s < MIN_BREATHING_S - 0.5 / fps:
@@ -59,7 +63,15 @@ def breathing(signals: Tensor, fps: float) -> Breathing:
     return Breathing(True, per_min=float(respiration_rate(steps[best], fps=fps, band_hz=band)))
 
 
-def heart_rate_variability(
+def version_2_breathing(green: Tensor, boxes: Tensor, fps: float) -> Breathing:
+    """Return the rate at which the skin's brightness or the head's height swings."""
+    run = _longest_run(boxes[:, 0].isfinite())
+    _, top, _, bottom = boxes[run].T
+    height = (top + bottom) / 2 / (bottom - top).mean()
+    return _breathing(torch.stack([(green[run] + DARK).log(), height]), fps)
+
+
+def version_2_variability(
     pulse: Tensor, fps: float, band_hz: Band, beats_s: Tensor, reliable: bool
 ) -> HeartRateVariability:
     found = variability(beats_s)

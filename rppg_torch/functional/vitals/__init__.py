@@ -1,0 +1,59 @@
+"""Breathing and heart rate variability, each with its own judgement of whether to believe it.
+
+It is internal, and starts from what the estimator found. Other packages use only the names below.
+
+===============  ==================================================================================
+`_body`          Measure how the chest, the head and the camera move.
+`_intervals`     Follow the beat intervals, and their noise, from the pulse's phase.
+`_variability`   Sum them up in figures, each with its error.
+`_sources`       Gather the signals that breathing moves, and what else may move each.
+`_breathing`     Track the rate through their fused spectrogram.
+`_version_2`     Judge a stored measurement of format 1 or 2, which holds neither.
+===============  ==================================================================================
+"""
+
+from rppg_torch.functional.vitals._body import (
+    CHEST,
+    HEAD,
+    MOMENTS,
+    SAMPLE_S,
+    Body,
+    cell_boxes,
+    gather_body,
+    thumbnail_grid,
+)
+from rppg_torch.functional.vitals._breathing import MIN_BREATHING_S, follow_breathing
+from rppg_torch.functional.vitals._intervals import follow_intervals
+from rppg_torch.functional.vitals._sources import gather_sources
+from rppg_torch.functional.vitals._variability import (
+    MIN_LF_HF_S,
+    MIN_MEAN_S,
+    MIN_VARIABILITY_FPS,
+    MIN_VARIABILITY_S,
+    judge_variability,
+    lasts,
+)
+from rppg_torch.functional.vitals._version_2 import version_2_breathing, version_2_variability
+
+__all__ = [
+    "CHEST",
+    "HEAD",
+    "MIN_BREATHING_S",
+    "MIN_LF_HF_S",
+    "MIN_MEAN_S",
+    "MIN_VARIABILITY_FPS",
+    "MIN_VARIABILITY_S",
+    "MOMENTS",
+    "SAMPLE_S",
+    "Body",
+    "cell_boxes",
+    "follow_breathing",
+    "follow_intervals",
+    "gather_body",
+    "gather_sources",
+    "judge_variability",
+    "lasts",
+    "thumbnail_grid",
+    "version_2_breathing",
+    "version_2_variability",
+]
