@@ -12,6 +12,7 @@ from rppg_torch._core.options import GUESS_CONFIDENCE, PULSE_BAND_BPM, Band
 from rppg_torch._core.results import (
     Bands,
     Breathing,
+    BreathingWindows,
     HeartRateVariability,
     Windows,
 )
@@ -44,6 +45,9 @@ class PulseMap:
 PARTS = {
     "windows": Windows,
     "map": PulseMap,
+    "breathing.windows": BreathingWindows,
+    "breathing": Breathing,
+    "variability": HeartRateVariability,
 }
 Answer = Literal["rate", "guess", "none"]
 
@@ -146,7 +150,7 @@ class Measurement:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive to exactly `path`, atomically."""
-        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
+        values = {each.name.lstrip("_"): getattr(self, each.name) for each in fields(self)}
         for name in reversed(PARTS):
             if (part := values.pop(name, None)) is not None:
                 values |= {f"{name}.{key}": value for key, value in vars(part).items()}
@@ -161,6 +165,8 @@ class Measurement:
                 keys = [key for key in values if key.startswith(f"{name}.")]
                 if keys:
                     values[name] = kind(**{key.rpartition(".")[2]: values.pop(key) for key in keys})
+            for name in ("breathing", "variability"):
+                values[f"_{name}"] = values.pop(name, None)
             values.update(
                 {name: tuple(values[name]) for name in ("advice", "warnings", "band_bpm")}
             )

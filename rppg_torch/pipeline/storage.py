@@ -14,7 +14,7 @@ from rppg_torch._core.options import RELIABLE_CONFIDENCE
 from rppg_torch._files import atomic
 from rppg_torch.errors import RppgError
 
-FORMAT, VERSION = "rppg-torch measurement", 2
+FORMAT, VERSION = "rppg-torch measurement", 3
 
 
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:

@@ -116,8 +116,7 @@ def assert_same(found, expected):
     if is_dataclass(expected):
         assert type(found) is type(expected)
         for name, value in vars(expected).items():
-            if not name.startswith("_"):
-                assert_same(getattr(found, name), value)
+            assert_same(getattr(found, name), value)
     else:
         np.testing.assert_equal(np.asarray(found), np.asarray(expected))
 

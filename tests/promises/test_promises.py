@@ -52,6 +52,24 @@ def test_a_version_2_measurement_opens_whole():
     assert found.map.level.shape == found.map.power.shape
 
 
+@pytest.mark.parametrize(
+    ("name", "figures"),
+    [
+        ("measurement-1-long.npz", (14.9999, 909.302, 18.631, 24.019)),
+        ("measurement-2-long.npz", (14.9998, 909.306, 18.810, 24.250)),
+        ("measurement-3.npz", (14.9999, 909.636, 19.035, 24.530)),
+    ],
+)
+def test_a_stored_measurement_gives_the_vital_signs_that_it_gave(name, figures, tmp_path):
+    Measurement.load(STORED / name).save(tmp_path / "again")
+    for found in map(Measurement.load, (STORED / name, tmp_path / "again")):
+        breathing, beats = found.breathing(), found.variability()
+        given = (breathing.per_min, beats.mean_interval_ms, beats.sdnn_ms, beats.rmssd_ms)
+        assert given == pytest.approx(figures, abs=0.002)
+        assert (breathing.reliable, beats.reliable, len(beats.intervals_ms)) == (True, True, 39)
+        assert (breathing.windows is not None) == (name == "measurement-3.npz")
+
+
 def test_a_version_1_collection_opens_whole_and_is_not_redone(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / "collection-1", tmp_path / "out")
     before = (folder / "summary.csv").read_text()
