@@ -6,8 +6,13 @@ colour conversion in registers behind a branch, which makes it twice as slow.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils
+from numba.extending import intrinsic
+
+from rppg_torch._kernels._jit import inline
 
 WIDTH = 16
 FLOATS, INTS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
@@ -117,9 +122,37 @@ class Lanes:
         bits = self._builder.bitcast(self._value, ir.IntType(WIDTH))
         return self._builder.icmp_unsigned("!=", bits, bits.type(0))
 
+    def total(self) -> ir.Value:
+        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), FLOATS])
+        name = f"llvm.vector.reduce.fadd.v{WIDTH}f32"
+        add = cgutils.get_or_insert_function(self._builder.module, kind, name)
+        return self._builder.call(
+            add, [ir.FloatType()(0), self._value], fastmath=("reassoc", "nsz")
+        )
+
     def bits(self) -> "Lanes":
         """Return each float's bit pattern, read as an integer, as a float."""
         return self._do("sitofp", self._builder.bitcast(self._value, INTS), FLOATS)
 
     def from_bits(self) -> "Lanes":
         return self._do("bitcast", self._builder.fptosi(self._value, INTS), FLOATS)
+
+
+@intrinsic
+def _sum_lanes(_: Any, values: Any, start: Any, count: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        [loaded] = Lanes.load(builder, builder.gep(data, [arguments[1]]), ir.FloatType())
+        lane = Lanes(builder, ir.Constant(FLOATS, list(map(float, range(WIDTH)))))
+        return (lane - Lanes.spread(builder, arguments[2]) < 0).choose(loaded, 0).total()
+
+    return types.float32(values, types.uint64, types.float32), generate
+
+
+@inline
+def sum_run(values: np.ndarray, start: np.uint64, count: np.uint64) -> np.float32:
+    """Sum a short run of float32 `values`, which must have room for `WIDTH` more after it."""
+    total = _sum_lanes(values, start, np.float32(count))
+    for done in range(np.uint64(WIDTH), count, np.uint64(WIDTH)):
+        total += _sum_lanes(values, start + done, np.float32(count - done))
+    return total

@@ -1,6 +1,7 @@
 """Short-time spectra, and their peaks."""
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from rppg_torch.functional._contract import operation
 
 TAPERS = {"hann": 0.5, "hamming": 0.54, "boxcar": 1.0}  # a in a - (1 - a) cos
 CHUNK_VALUES = 2**19  # results made at a time on the CPU, to stay in its cache
+KEPT_BASES = 12  # a measurement uses about eight, and they cost more than applying them
 
 
 def frequencies(freqs_hz: Frequencies, other: Tensor) -> Tensor:
@@ -36,15 +38,30 @@ def taper_weights(position: Tensor, taper: str) -> Tensor:
     return TAPERS[taper] - (1 - TAPERS[taper]) * torch.cos(2 * math.pi * position)
 
 
+def _basis(length: int, fps: float, freqs: Tensor, taper: str) -> Tensor:
+    angle = (-2 * math.pi / fps) * torch.outer(ramp(length, freqs), freqs)
+    weights = taper_weights(ramp(length, freqs) / length, taper).unsqueeze(-1)
+    basis = torch.stack([angle.cos(), angle.sin()]) * (weights / (weights.sum() + TINY))
+    return basis - basis.mean(1, keepdim=True)
+
+
+@lru_cache(KEPT_BASES)
+def _kept_basis(
+    length: int, fps: float, freqs_hz: tuple[float, ...], taper: str, dtype: torch.dtype
+) -> Tensor:
+    with torch.inference_mode(False):  # a later caller may want a gradient
+        freqs = torch.tensor(freqs_hz, dtype=torch.float64, device="cpu")
+        return _basis(length, fps, freqs, taper).to(dtype)
+
+
 def fourier_basis(
     length: int, fps: float, freqs_hz: Frequencies, taper: str, other: Tensor
 ) -> Tensor:
     """Return `(2, length, F)`: the tapered cosines and negated sines, blind to a window's mean."""
-    wide = precise(other.new_empty(0))
-    angle = (-2 * math.pi / fps) * torch.outer(ramp(length, wide), frequencies(freqs_hz, wide))
-    weights = taper_weights(ramp(length, wide) / length, taper).unsqueeze(-1)
-    basis = torch.stack([angle.cos(), angle.sin()]) * (weights / (weights.sum() + TINY))
-    return (basis - basis.mean(1, keepdim=True)).to(other.dtype)
+    freqs = frequencies(freqs_hz, precise(other.new_empty(0)))
+    if is_plain_cpu(freqs) and length * len(freqs) <= CHUNK_VALUES:
+        return _kept_basis(length, fps, tuple(freqs.tolist()), taper, other.dtype)
+    return _basis(length, fps, freqs, taper).to(other.dtype)
 
 
 @operation("T")

@@ -73,14 +73,15 @@ def track_breathing(signal: Tensor, *, fps: Fps, lengths: Lengths | None = None)
 def _body(video: Tensor, regions: Tensor, clock: Clock, is_face: bool) -> vitals.Body:
     """Return the motion of `(..., T, R, 4)` regions, as one flat batch."""
     stride = math.ceil(vitals.SAMPLE_S * clock.video_fps)
-    height, width = video.shape[-2:]
-    rows, cols = grid = vitals.thumbnail_grid(height, width)
-    colors = pool_widely(video[..., ::stride, :, :, :], None, grid, "rgb", False).traces
+    side = vitals.block_side(*video.shape[-2:])
+    rows, cols = grid = (video.shape[-2] // side, video.shape[-1] // side)
+    blocks = video[..., ::stride, :, : rows * side, : cols * side]
+    colors = pool_widely(blocks, None, grid, "rgb", False).traces
     thumbnails = colors.select(-2, 1).select(-4, 0).movedim(-1, -3)  # green, (..., S, rows, cols)
     thumbnails, _ = without_nan(thumbnails, 3)
     thumbnails = torch.cat([thumbnails.narrow(-3, 0, 1), thumbnails], -3)
 
-    boxes = regions[..., ::stride, :, :].detach() * like((cols / width, rows / height) * 2, regions)
+    boxes = regions[..., ::stride, :, :].detach() / side
     parts = (
         [crop_boxes(boxes, crop) for crop in (vitals.CHEST, vitals.HEAD)] if is_face else [boxes]
     )

@@ -3,12 +3,11 @@
 import bisect
 import math
 
-import cv2
 import numpy as np
 import torch
 
 from rppg_torch._core.pixels import DARK
-from rppg_torch._kernels.motion import shift_moments
+from rppg_torch._kernels import motion as kernels
 from rppg_torch.functional import vitals
 from rppg_torch.functional.estimator import Clock
 from rppg_torch.video.frame import Frame
@@ -28,32 +27,34 @@ class BodyRecorder:
 
 
 class MotionRecorder:
-    """Keeps the last two thumbnails, and how the cells of the whole frame shifted."""
+    """Keeps the last thumbnail, and how the cells of the whole frame shifted."""
 
     def __init__(self) -> None:
         self._numbers: list[int] = []
         self._cells: list[np.ndarray] = []
-        self._before = self._after = np.empty((0, 0), np.float32)
-        self._cell_boxes, self._scale = np.empty((0, 4)), np.ones(4)
+        self._thumbnail = np.empty((0, 0), np.float32)
+        self._differences = np.empty((4, 0, 0), np.float32)
+        self._cell_boxes, self._side = np.empty((0, 4)), 1
         self._time_s = -math.inf
 
     def _compare(self, boxes: np.ndarray) -> np.ndarray:
         out = np.empty((len(boxes), vitals.MOMENTS), np.float32)
-        shift_moments(self._before, self._after, boxes, out)
+        kernels.shift_moments(self._differences, boxes, out)
         return out
 
     def add(self, number: int, frame: Frame) -> bool:
         """Compare the frame with an earlier one if it is time to, and say whether it was."""
         if frame.time_s - self._time_s < vitals.SAMPLE_S:
             return False
-        rows, cols = grid = vitals.thumbnail_grid(frame.height, frame.width)
-        small = frame.brightness(frame.bounds, grid)
-        small *= 1 / (cv2.mean(small)[0] + DARK)
-        small = cv2.GaussianBlur(small, (3, 3), 0, borderType=cv2.BORDER_REPLICATE)
-        self._before, self._after, self._time_s = self._after, small, frame.time_s
-        if self._before.shape != grid:
-            self._before, self._cell_boxes = small, vitals.cell_boxes(grid)
-        self._scale = np.array((cols / frame.width, rows / frame.height) * 2)
+        side = self._side = vitals.block_side(frame.height, frame.width)
+        grid = (frame.height // side, frame.width // side)
+        small = np.empty(grid, np.float32)
+        kernels.thumbnail(frame.planes[0], side, DARK, small)
+        if self._thumbnail.shape != grid:
+            self._thumbnail, self._cell_boxes = small, vitals.cell_boxes(grid)
+            self._differences = np.zeros((4, *grid), np.float32)
+        kernels.differences(self._thumbnail, small, self._differences)
+        self._thumbnail, self._time_s = small, frame.time_s
         self._numbers.append(number)
         self._cells.append(self._compare(self._cell_boxes))
         return True
@@ -61,8 +62,8 @@ class MotionRecorder:
     def add_parts(self, recorder: BodyRecorder, box: np.ndarray, parts: list[np.ndarray]) -> None:
         """Record the `parts` of a region that is at `box` in the frame just compared."""
         recorder.numbers.append(self._numbers[-1])
-        recorder.moments.append(self._compare(np.array(parts) * self._scale))
-        recorder.sides.append((box[3] - box[1]) * self._scale[1])
+        recorder.moments.append(self._compare(np.array(parts) / self._side))
+        recorder.sides.append((box[3] - box[1]) / self._side)
 
     def forget_before(self, number: int) -> None:
         count = bisect.bisect_left(self._numbers, number)

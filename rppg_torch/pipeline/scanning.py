@@ -194,7 +194,8 @@ def scan_source(
         name = reader.name if span == Span() else f"{reader.name} {span}"
         scanner, wanted = Scanner(name, settings, device), reader.frames_in(span, settings.rotate)
         total_s = span.length_s(reader.duration_s)
-        with nullcontext(wanted) if threads == 1 else closing(read_ahead(wanted)) as frames:
+        direct = threads == 1 or reader.works_ahead
+        with nullcontext(wanted) if direct else closing(read_ahead(wanted)) as frames:
             for count, frame in enumerate(frames, 1):
                 scanner.add(frame)
                 if count % PROGRESS_FRAMES == 0 and (read_s := frame.time_s - scanner.time_s[0]):

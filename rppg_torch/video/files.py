@@ -1,6 +1,5 @@
 """Video files, through PyAV."""
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -24,7 +23,6 @@ CONTAINERS = (
 PLAYLIST = re.compile(
     rb"#EXTM3U|ffconcat|^file |<MPD|\[playlist\]|<playlist|<asx|^v=0|^\w+://", re.I | re.M
 )
-MAX_THREADS = 16  # FFmpeg's own ceiling
 RESTART_S = 1.0  # a clock that steps back by more than this has restarted
 SEEK_EARLY_S = 1.0  # in an open GOP, a seek can land some frames after the one asked for
 SLACK_S = 0.5  # a header's duration may exceed the frames' by this with nothing lost
@@ -91,10 +89,9 @@ class FileReader(Reader):
         except VideoError:
             self.close()
             raise
-        stream.thread_type, stream.thread_count = (
-            "AUTO",
-            threads or min(os.cpu_count() or 1, MAX_THREADS),
-        )
+        stream.thread_type, stream.thread_count = "AUTO", threads
+        frame_threads = stream.codec.capabilities & av.codec.Capabilities.frame_threads
+        self.works_ahead = threads != 1 and bool(frame_threads)
         stream.codec_context.options = {"max_pixels": str(2 * MAX_SIDE_PX**2)}
 
     def _header_duration_s(self) -> float | None:

@@ -55,6 +55,7 @@ class Reader(ABC):
     Attributes:
         name: What to call the source in a message.
         duration_s: The length that the source claims, if any. Only a hint.
+        works_ahead: Whether its own threads decode later frames while one is being used.
         span: The part that `frames` yields.
         bits_per_pixel: What a file spends on its frames, known once they have been read.
         warnings: What was lost, known once the frames have been read.
@@ -63,6 +64,7 @@ class Reader(ABC):
     def __init__(self, name: str, fps: float | None) -> None:
         self.name, self.fps = name, fps
         self.duration_s: float | None = None
+        self.works_ahead = False
         self.span = Span()
         self.bits_per_pixel: float | None = None
         self.warnings: list[str] = []

@@ -2,7 +2,6 @@
 
 import math
 
-import cv2
 import numpy as np
 import pytest
 import torch
@@ -71,15 +70,16 @@ def test_the_tensor_function_agrees_with_analyze(breathing):
 
 
 def test_the_motion_kernel_equals_its_definition():
-    thumbnails = 1 + 0.1 * noise(2, 20, 30).float()
+    frames = (128 + 12 * noise(2, 61, 92)).to(torch.uint8)
+    thumbnails = torch.nn.functional.avg_pool2d(frames.float(), 3)
     boxes = torch.tensor([[2.2, 3.6, 17.0, 15.4], [-4, -4, 50, 50], [5, 5, 5, 5]])
-    smooth = thumbnails / (thumbnails.mean((1, 2), keepdim=True) + DARK)
-    blurred = [
-        cv2.GaussianBlur(x, (3, 3), 0, borderType=cv2.BORDER_REPLICATE) for x in smooth.numpy()
-    ]
+    small, differences = np.empty((2, 20, 30), np.float32), np.zeros((4, 20, 30), np.float32)
+    for frame, target in zip(frames.numpy(), small):
+        motion.thumbnail(frame, 3, DARK, target)
+    motion.differences(*small, differences)
     out = np.empty((3, 9), np.float32)
-    motion.shift_moments(*blurred, boxes.double().numpy(), out)
-    np.testing.assert_allclose(out, shift_moments(thumbnails, boxes[None])[0], atol=1e-5)
+    motion.shift_moments(differences, boxes.double().numpy(), out)
+    np.testing.assert_allclose(out, shift_moments(thumbnails, boxes[None])[0], atol=1e-6)
 
 
 @pytest.mark.parametrize("camera", vitals.CAMERAS)

@@ -18,9 +18,9 @@ from rppg_torch.functional.vitals._body import (
     MOMENTS,
     SAMPLE_S,
     Body,
+    block_side,
     cell_boxes,
     gather_body,
-    thumbnail_grid,
 )
 from rppg_torch.functional.vitals._breathing import MIN_BREATHING_S, follow_breathing
 from rppg_torch.functional.vitals._intervals import follow_intervals
@@ -46,6 +46,7 @@ __all__ = [
     "MOMENTS",
     "SAMPLE_S",
     "Body",
+    "block_side",
     "cell_boxes",
     "follow_breathing",
     "follow_intervals",
@@ -53,7 +54,6 @@ __all__ = [
     "gather_sources",
     "judge_variability",
     "lasts",
-    "thumbnail_grid",
     "version_2_breathing",
     "version_2_variability",
 ]

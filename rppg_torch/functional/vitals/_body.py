@@ -39,9 +39,9 @@ class Body(NamedTuple):
     camera_known: Tensor  # (B,), the same for the background
 
 
-def thumbnail_grid(height: int, width: int) -> tuple[int, int]:
-    side = max(min(height, width) // THUMBNAIL_PX, 1)
-    return height // side, width // side
+def block_side(height: int, width: int) -> int:
+    """Return the side of the square of a frame's pixels that makes one of its thumbnail."""
+    return max(min(height, width) // THUMBNAIL_PX, 1)
 
 
 def cell_boxes(grid: tuple[int, int]) -> np.ndarray:
