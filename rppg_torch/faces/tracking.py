@@ -93,9 +93,10 @@ class Track:
                 self.visible = self.misses < TRIAL_HITS
             return
         self.hits += 1
-        self._look, self._changed = Template(frame, found), False
-        if np.abs(found - self.box).max() > DRIFT * side_of(self.box):
+        # A box that still matches its first template has not drifted, whatever the detector says.
+        if self._changed and np.abs(found - self.box).max() > DRIFT * side_of(self.box):
             self._goal, self._gliding = found - self._pose, True
+        self._look, self._changed = Template(frame, found), False
 
 
 class Tracker:

@@ -7,8 +7,9 @@ import torch
 
 from benchmarks import faces
 from benchmarks.ordinary import pictures
-from rppg_torch import NoFaceError, RppgError, analyze, analyze_each
+from rppg_torch import NoFaceError, RppgError, analyze, analyze_each, track_faces
 from rppg_torch.faces import yunet
+from rppg_torch.faces.viola_jones import ViolaJones
 from rppg_torch.synthetic import Face, Video
 from rppg_torch.video.frame import Frame
 from tests.helpers import BPM, small
@@ -132,3 +133,11 @@ def test_a_wrong_face_model_is_named(clip):
     for path, message in ((clip, "not a YuNet model"), ("absent.onnx", "does not exist")):
         with pytest.raises(RppgError, match=message):
             analyze(clip, face_model=path)
+
+
+def test_a_detectors_jitter_does_not_move_the_box_of_a_still_face(frames, monkeypatch):
+    found = ViolaJones.nearby
+    larger = np.array([-9, -9, 9, 9])
+    monkeypatch.setattr(ViolaJones, "nearby", lambda *given: found(*given) + larger)
+    boxes = track_faces(frames, fps=30)[:, 0]
+    assert (boxes - boxes[0]).abs().max() < 1
