@@ -5,18 +5,32 @@ from typing import cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from rppg_torch._core.checks import check_paired
 from rppg_torch._core.options import BREATHING_BAND_HZ, PULSE_BAND_HZ, Band, Fps, Lengths
 from rppg_torch._core.precision import like
 from rppg_torch._core.series import pick
 from rppg_torch.functional._contract import operation
-from rppg_torch.functional._periodogram import periodogram
+from rppg_torch.functional._periodogram import Periodogram, periodogram
 from rppg_torch.functional._spectral import refine
 
 SNR_BAND_HZ = (0.5, 4.0)  # Wedekind 2015
 SNR_REACH_HZ = 5 / 60
 LEAST_POWER = 1e-9  # of a standardised signal; keeps a flat one's logarithms finite
+HARMONICS = (2, 3)  # a finger's pulse has much of its power in these
+HARMONIC_STEEPNESS = 6.0  # a harmonic with half of its fundamental's power keeps 2% of that
+
+
+def _without_harmonics(spectrum: Periodogram) -> Tensor:
+    """Return the log power, lowered wherever a half or a third of the rate has more."""
+    freqs, level = spectrum.freqs, (spectrum.power + LEAST_POWER).log()
+    first, scores = freqs[..., :1], level
+    for harmonic in HARMONICS:
+        index = ((freqs / harmonic - first) / (freqs[..., 1:2] - first)).round().long()
+        below = level.gather(-1, index.clamp(min=0).expand_as(level))
+        scores = scores - softplus(HARMONIC_STEEPNESS * (below - level)) * (index >= 0)
+    return scores
 
 
 def _peak_rate(
@@ -24,7 +38,7 @@ def _peak_rate(
 ) -> Tensor:
     spectrum = periodogram(signal, fps, band_hz, "hann", cast(Tensor | None, lengths))
     if softness > 0:
-        scores = (spectrum.power + LEAST_POWER).log() / softness
+        scores = _without_harmonics(spectrum) / softness
         weights = torch.softmax(torch.where(spectrum.in_band, scores, -math.inf), -1)
         return 60 * (weights * spectrum.freqs).sum(-1)
     return 60 * refine(spectrum.power, spectrum.freqs, spectrum.strongest_peak())
@@ -48,7 +62,8 @@ def heart_rate(
         fps: Samples a second.
         band_hz: Where to look.
         softness: Above 0, return the mean rate weighted by ``power ** (1 / softness)``, whose
-            gradient can move one peak above another. 0.5 suits training.
+            gradient can move one peak above another. A stronger peak's harmonics do not count.
+            0.5 suits training.
         lengths: Each item's samples before its padding.
 
     Example:

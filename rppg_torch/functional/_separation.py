@@ -15,6 +15,7 @@ from rppg_torch._core.results import Separation
 from rppg_torch._core.series import centered
 from rppg_torch._kernels import dispatch
 from rppg_torch.functional._contract import operation
+from rppg_torch.functional._stability import stabilised
 
 EIGEN_SWEEPS = 4  # Jacobi converges quadratically; larger matrices get a few more
 POLAR_STEPS = 7
@@ -120,7 +121,8 @@ def _independent(traces: Tensor, rotate: Callable[[Tensor, Tensor], Tensor]) -> 
     )
     spread = torch.where(real, variance, 1).sqrt().unsqueeze(-1)
     whitening = axes / spread * real.unsqueeze(-1)
-    rotation = rotate(whitening.to(flat.dtype) @ centered(flat), real.to(variance.dtype))
+    white = whitening.to(flat.dtype) @ centered(flat)
+    rotation = stabilised(lambda signals: rotate(signals, real.to(variance.dtype)), white)
     mixing = rotation @ (axes * spread * real.unsqueeze(-1))  # each source's share in each trace
     unmixing = rotation @ whitening * _leading_sign(mixing)
     return _unmix(traces, _sorted_rows(unmixing, mixing.square().sum(-1)))
@@ -154,6 +156,8 @@ def jade(traces: Tensor, *, sweeps: int = 8) -> Separation:
 
     Sources have unit variance. They come in falling order of the variance that they explain, each
     signed to add to the trace in which it is strongest. Beyond the input's rank they are zero.
+
+    Where noise decides the rotation, as between Gaussian sources, the gradient treats it as fixed.
 
     Args:
         traces: ``(..., C, T)``, for a small C.
@@ -191,7 +195,7 @@ def fastica(traces: Tensor, *, iterations: int = 6) -> Separation:
     """Separate independent sources by symmetric FastICA with tanh (Hyvärinen 1999).
 
     It starts from JADE's solution in place of a random one, so it is deterministic and needs few
-    steps. Scale, order and sign are as in `jade`.
+    steps. Scale, order, sign and gradient are as in `jade`.
 
     Args:
         traces: ``(..., C, T)``, for a small C.

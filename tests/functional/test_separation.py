@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from sklearn.decomposition import PCA
 
 import rppg_torch.functional as F
-from benchmarks import peers, selection, signals
+from benchmarks import gradients, peers, selection, signals
 from rppg_torch.functional import _separation
 from rppg_torch.functional._fusion import FUSION_WEIGHTS
+from rppg_torch.functional.methods import METHODS
 
 
 def mixture(channels, seed=0):
@@ -107,3 +108,34 @@ def test_fusion_beats_self_snr_on_people_that_it_was_not_fitted_to(data):
     assert in_video["fusion"] >= max(85, in_video["snr"] + 5)
     assert selection.percent(torch.cat(hits["fusion"])) > selection.percent(torch.cat(hits["snr"]))
     assert weights.tolist() == pytest.approx(FUSION_WEIGHTS, abs=0.2)
+
+
+@pytest.fixture(scope="module")
+def face_windows(data):
+    return gradients.face_windows(data)[::3]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_real_window_has_a_gradient_that_swamps_the_others(method, face_windows):
+    assert gradients.largest_over_median(gradients.pulse_of(method), face_windows) <= 100
+
+
+def test_more_iterations_do_not_blow_the_gradient_up(face_windows):
+    def sources(traces):
+        return F.fastica(traces, iterations=30).sources
+
+    assert gradients.largest_over_median(sources, face_windows) <= 100
+
+
+def test_the_soft_rate_of_a_finger_is_not_pulled_up_by_its_harmonics(data):
+    assert abs(gradients.soft_rate_errors(data)["UBFC"].mean()) <= 1
+
+
+@pytest.mark.parametrize("wanted", [55, 95])
+def test_the_soft_rate_can_raise_a_peak_20_bpm_away(wanted):
+    strong, weak = (signals.beat(bpm / 60 * signals.clock(10)) for bpm in (75, wanted))
+    gain = torch.tensor(0.3, requires_grad=True)
+    for _ in range(30):
+        error = F.heart_rate(strong + gain * weak, fps=30, softness=0.5) - wanted
+        gain.data -= 0.03 * torch.autograd.grad(error.abs(), gain)[0]
+    assert F.heart_rate(strong + gain * weak, fps=30).item() == pytest.approx(wanted, abs=1)
