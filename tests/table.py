@@ -62,6 +62,7 @@ BOX = torch.tensor([[[0.5, 0.25, 5.5, 3.5]]])
 CASES = [
     Case("rgb_to_luv", (video()[:, :2],), {}),
     Case("rgb_to_ycbcr", (video()[:, :2],), {}),
+    Case("normalized_difference", (video()[:, :4],), {}),
     Case("skin_mask", (video()[:, :2],), {"softness": 4.0}),
     Case(
         "pool",

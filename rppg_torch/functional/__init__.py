@@ -9,7 +9,7 @@ A result that depends on a NaN sample is NaN.
 """
 
 from rppg_torch.functional._beats import beat_times, variability
-from rppg_torch.functional._color import rgb_to_luv, rgb_to_ycbcr, skin_mask
+from rppg_torch.functional._color import normalized_difference, rgb_to_luv, rgb_to_ycbcr, skin_mask
 from rppg_torch.functional._delay import phase_delay
 from rppg_torch.functional._extract import extract_pulse
 from rppg_torch.functional._filters import bandpass, detrend, resample, split_bands
@@ -45,6 +45,7 @@ __all__ = [
     "measure",
     "measure_breathing",
     "negative_pearson_loss",
+    "normalized_difference",
     "omit",
     "pbv",
     "pca",

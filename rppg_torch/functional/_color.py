@@ -5,12 +5,14 @@ from torch import Tensor
 
 from rppg_torch._core.pixels import FLOAT_CEILING
 from rppg_torch._core.precision import like
+from rppg_torch._core.series import FLAT
 from rppg_torch._kernels import colorimetry as c
 from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional._contract import operation
 
 PEAKS = {torch.uint8: 255, torch.uint16: 65535}
 SCALE_PROBE_STEP = 8  # pixels; a picture's scale shows in any few of them
+LEAST_LEVEL = 1e-7  # keeps black from dividing by zero
 
 
 def check_pixels(video: Tensor) -> None:
@@ -62,6 +64,27 @@ def rgb_to_luv(video: Tensor) -> Tensor:
     u = 13 * lightness * (4 * x / total - c.WHITE_U)
     v = 13 * lightness * (9 * y / total - c.WHITE_V)
     return torch.stack([lightness, u, v], -3)
+
+
+@operation("T", 3, "H", "W", pixels=True)
+def normalized_difference(video: Tensor) -> Tensor:
+    """Return each frame's relative change to the next, at unit variance (Chen and McDuff 2018).
+
+    That is ``(next - frame) / (next + frame)`` over its standard deviation in the clip. The last
+    frame is zeros, so the length is kept.
+
+    Args:
+        video: ``(..., T, 3, H, W)``; uint8, uint16, or float in 0-1.
+
+    Example:
+        >>> normalized_difference(torch.rand(2, 160, 3, 8, 8)).shape
+        torch.Size([2, 160, 3, 8, 8])
+    """
+    pixels = to_unit(video)
+    following = torch.cat([pixels, pixels.narrow(-4, -1, 1)], -4).narrow(-4, 1, video.shape[-4])
+    change = (following - pixels) / (following + pixels + LEAST_LEVEL)
+    variance = change.var((-4, -3, -2, -1), correction=0, keepdim=True)
+    return change * (variance + FLAT).rsqrt()
 
 
 def _ycbcr_levels(video: Tensor) -> tuple[Tensor, Tensor, Tensor]:

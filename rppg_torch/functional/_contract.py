@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rppg_torch._core.checks import check_shape
 from rppg_torch.functional._batches import by_clock, item_fps, item_lengths, map_result, within
+from rppg_torch.functional._learning import refuse_learnt
 from rppg_torch.functional._nan import with_nan, without_nan
 
 P = ParamSpec("P")
@@ -57,6 +58,7 @@ def operation(
     own_nan: bool = False,
     own_clocks: bool = False,
     result: str = "",
+    learns: tuple[str, ...] = (),
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Give a function the behaviour that all public ones share.
 
@@ -73,6 +75,7 @@ def operation(
         own_nan: The function applies the rule for NaN itself, as those of pixels do.
         own_clocks: It takes a tensor `fps` and `lengths` itself, without reading them.
         result: ``"pulse"`` if it returns a waveform, which is padded with zeros.
+        learns: Options that get a gradient here, beside those that do everywhere.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -80,6 +83,7 @@ def operation(
         positional = [each.name for each in parameters if each.kind is not each.KEYWORD_ONLY]
         item_dims = {positional[0]: dims, **(others or {})}
         call: Callable[..., Any] = function
+        title = function.__name__
 
         def guarded(**given: Any) -> Any:
             marks = []
@@ -108,6 +112,7 @@ def operation(
                     check_shape(name, given[name], first.shape[-1])
                     given[name] = given[name].to(first.device)
             _check_signs(given)
+            refuse_learnt(title, options, (*positional, *learns))
             if not pixels:
                 given |= {name: _widen(given[name]) for name in positional if name in given}
             if first.device.type == "meta":

@@ -1,6 +1,7 @@
 """Filtering and resampling."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,23 +12,34 @@ from rppg_torch._core.precision import like, precise
 from rppg_torch._core.results import Bands
 from rppg_torch._core.series import centered, fast_length, ramp, without_line
 from rppg_torch._extras import require
+from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional._contract import operation
+from rppg_torch.functional._learning import refuse_learnt
 from rppg_torch.functional._nan import with_nan, without_nan
 
 BAND_EDGES_HZ = (0.055, 0.75, 3.75)  # between drift, breathing, pulse and noise (Rustand 2012)
 SETTLING_CYCLES = 4  # of the lowest edge, after which a filter has forgotten the signal's end
+Edges = Any  # a `Band` whose edges may be tensors, or one tensor of both
 
 
-def butterworth_gain(length: int, fps: float, band_hz: Band, order: int, other: Tensor) -> Tensor:
+def _is_learnt(band_hz: Edges) -> bool:
+    return any(isinstance(edge, Tensor) for edge in band_hz)
+
+
+def _warped_edges(band_hz: Edges, fps: float, other: Tensor) -> tuple[Any, Any]:
+    """Return the lower edge, and the inverse of the upper, which is 0 for a high-pass."""
+    if _is_learnt(band_hz):
+        low, high = ((like(edge, other) / fps).clamp(0, 0.5) for edge in band_hz)
+        return torch.tan(math.pi * low), torch.tan(math.pi * (0.5 - high))
+    low_hz, high_hz = usable_band(band_hz, fps)
+    return math.tan(math.pi * low_hz / fps), math.tan(math.pi * (0.5 - high_hz / fps))
+
+
+def butterworth_gain(length: int, fps: float, band_hz: Edges, order: int, other: Tensor) -> Tensor:
     """Return a digital Butterworth filter's squared magnitude at the bins of a real FFT."""
-    low, high = usable_band(band_hz, fps)
     turns = (ramp(length // 2 + 1, other) / length).clamp(1e-7, 0.5 - 1e-7)
-    warped, below = torch.tan(math.pi * turns), math.tan(math.pi * low / fps)
-    if high < fps / 2:
-        above = math.tan(math.pi * high / fps)
-        distance = (warped - below * above / warped) / (above - below)
-    else:
-        distance = below / warped
+    warped, (below, per_above) = torch.tan(math.pi * turns), _warped_edges(band_hz, fps, other)
+    distance = (warped * per_above - below / warped) / (1 - below * per_above)
     return 1 / (1 + distance.square().clamp(max=1e3) ** order)
 
 
@@ -37,21 +49,33 @@ def apply_gain(signal: Tensor, gain: Tensor, length: int) -> Tensor:
     return torch.fft.irfft(torch.view_as_complex(spectrum), length)[..., : signal.shape[-1]]
 
 
-def _zero_phase(signal: Tensor, fps: float, band_hz: Band, order: int) -> Tensor:
-    count, slowest = signal.shape[-1], usable_band(band_hz, fps)[0] or band_hz[1]
-    margin = min(math.ceil(SETTLING_CYCLES * fps / slowest), count - 1)
+def _settling_samples(band_hz: Edges, fps: float, most: int) -> int:
+    """Edges on a GPU are not read, since that would stall it; they get the `most`."""
+    if not all(is_free_to_read(edge) for edge in band_hz if isinstance(edge, Tensor)):
+        return most
+    low, high = (edge.item() if isinstance(edge, Tensor) else edge for edge in band_hz)
+    slowest = usable_band((low, high), fps)[0] or high
+    return min(math.ceil(SETTLING_CYCLES * fps / slowest), most)
+
+
+def _zero_phase(signal: Tensor, fps: float, band_hz: Edges, order: int) -> Tensor:
+    count = signal.shape[-1]
+    margin = _settling_samples(band_hz, fps, count - 1)
     level = without_line(signal)
     before, after = level[..., 1 : margin + 1], level[..., count - margin - 1 : count - 1]
     mirrored = torch.cat([before.flip(-1), level, after.flip(-1)], -1)
     length = fast_length(count + 2 * margin)
     filtered = apply_gain(mirrored, butterworth_gain(length, fps, band_hz, order, signal), length)
     filtered = filtered[..., margin : margin + count]
+    if isinstance(band_hz[0], Tensor):
+        return filtered + (like(band_hz[0], signal) <= 0) * (signal - level)
     return filtered if band_hz[0] else filtered + (signal - level)
 
 
 def _causal(signal: Tensor, fps: float, band_hz: Band, order: int) -> Tensor:
     from scipy.signal import butter
 
+    refuse_learnt("a causal bandpass", {"band_hz": band_hz})
     audio = require("torchaudio.functional", extra="torchaudio", feature="causal filtering")
     low, high = usable_band(band_hz, fps)
     edges, kind = ((low, high), "bandpass") if low else (high, "lowpass")
@@ -64,7 +88,7 @@ def _causal(signal: Tensor, fps: float, band_hz: Band, order: int) -> Tensor:
     return signal if low else signal + start
 
 
-@operation("T")
+@operation("T", learns=("band_hz",))
 def bandpass(
     signal: Tensor,
     *,
@@ -78,7 +102,8 @@ def bandpass(
     Args:
         signal: ``(..., T)``.
         fps: Samples a second.
-        band_hz: The edges. 0 gives a low-pass, and ``fps / 2`` or more a high-pass.
+        band_hz: The edges. 0 gives a low-pass, and ``fps / 2`` or more a high-pass. They may be
+            a parameter, unless the filter is causal.
         order: The order of each pass.
         causal: Filter forwards only, as a live display must. Needs the ``torchaudio`` extra.
 
@@ -90,14 +115,14 @@ def bandpass(
     return (_causal if causal else _zero_phase)(signal, fps, band_hz, order)
 
 
-@operation("T")
+@operation("T", learns=("cutoff_hz",))
 def detrend(signal: Tensor, *, fps: Fps, cutoff_hz: float = 0.3) -> Tensor:
     """Remove drift, with the fourth-power roll-off of smoothness priors (Tarvainen 2002).
 
     Args:
         signal: ``(..., T)``.
         fps: Samples a second.
-        cutoff_hz: The frequency that is halved.
+        cutoff_hz: The frequency that is halved. It may be a parameter.
     """
     fps = float(fps)
     return _zero_phase(signal, fps, (cutoff_hz, math.inf), 2)

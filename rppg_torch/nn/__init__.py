@@ -1,7 +1,7 @@
 """A Module for each function: its constructor takes the options, and `forward` the tensors.
 
-An option given as a `torch.nn.Parameter` is learnt. `forward` also takes a batch's own ``fps``,
-which overrides the constructor's.
+An option given as a `torch.nn.Parameter` is learnt, or refused if no gradient can reach it.
+`forward` also takes a batch's own ``fps``, which overrides the constructor's.
 """
 
 from rppg_torch.nn._filters import (
@@ -18,6 +18,7 @@ from rppg_torch.nn._losses import NegativePearsonLoss, SNRLoss
 from rppg_torch.nn._pixels import (
     ExtractPulse,
     Measure,
+    NormalizedDifference,
     Pool,
     RGBToLuv,
     RGBToYCbCr,
@@ -75,6 +76,7 @@ __all__ = [
     "Measure",
     "MeasureBreathing",
     "NegativePearsonLoss",
+    "NormalizedDifference",
     "PhaseDelay",
     "Pool",
     "PulsatilityMap",

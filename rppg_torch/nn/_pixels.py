@@ -31,6 +31,16 @@ class RGBToYCbCr(Operation):
         return F.rgb_to_ycbcr(video)
 
 
+class NormalizedDifference(Operation):
+    """See `rppg_torch.functional.normalized_difference`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def forward(self, video: Tensor) -> Tensor:
+        return F.normalized_difference(video)
+
+
 class SkinMask(Operation):
     """See `rppg_torch.functional.skin_mask`."""
 

@@ -1,5 +1,7 @@
 import inspect
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from torch.utils._pytree import tree_leaves
@@ -7,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 import rppg_torch.functional as F
 from rppg_torch import nn
 from rppg_torch.functional.methods import METHODS
-from tests.table import CASES, FPS, FREQS, label, signal, video
+from tests.table import CASES, FPS, FREQS, label, signal, total, video
 
 MODULES = {name.lower(): getattr(nn, name) for name in nn.__all__}
 
@@ -105,3 +107,46 @@ def test_vmap_and_func_grad_give_each_items_own_gradient(module):
 def test_vmap_takes_bytes():
     frames, module = (255 * video()).to(torch.uint8), nn.Pool(skin=True)
     torch.testing.assert_close(torch.vmap(module)(frames), module(frames))
+
+
+def numeric_options(case):
+    defaults = {name: default for name, (default, _) in parameters(getattr(F, case.name)).items()}
+    for name, value in (defaults | case.options).items():
+        first = value[0] if isinstance(value, tuple | list) else value
+        if isinstance(first, float) and name in parameters(module_of(case.name).__init__):
+            yield name, value or 1.0
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case.smooth], ids=label)
+def test_every_numeric_option_is_learnt_or_refused(case):
+    for name, value in numeric_options(case):
+        learnt = torch.nn.Parameter(torch.tensor(value, dtype=torch.float64))
+        try:
+            outputs = case(**{name: learnt})
+        except ValueError as error:
+            assert f"{name} of " in str(error)
+            assert "cannot be learnt" in str(error)
+        else:
+            assert torch.autograd.grad(total(outputs), learnt)[0].abs().max() > 0, name
+
+
+def test_a_learnt_band_filters_as_a_fixed_one_and_has_the_true_gradient(device):
+    wave = signal().to(device)
+    for function, name, value in (
+        (F.bandpass, "band_hz", (0.7, 3.0)),
+        (F.detrend, "cutoff_hz", 0.3),
+    ):
+        edges = torch.tensor(value, dtype=torch.float64, requires_grad=True)
+        filtered = partial(lambda f, key, edges: f(wave, fps=FPS, **{key: edges}), function, name)
+        torch.testing.assert_close(filtered(edges), filtered(value))
+        assert torch.autograd.gradcheck(filtered, edges)
+    with pytest.raises(ValueError, match="causal bandpass gets no gradient"):
+        F.bandpass(wave, fps=FPS, band_hz=(edges, 3), causal=True)
+
+
+def test_the_normalized_difference_follows_its_formula():
+    frames = video()[0].numpy()
+    change = np.diff(frames, axis=0) / (frames[1:] + frames[:-1])
+    found = F.normalized_difference(video())[0]
+    np.testing.assert_allclose(found[:-1], change / change.std(), rtol=0.01, atol=1e-4)
+    assert not found[-1].any()
