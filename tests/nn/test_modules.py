@@ -150,3 +150,17 @@ def test_the_normalized_difference_follows_its_formula():
     found = F.normalized_difference(video())[0]
     np.testing.assert_allclose(found[:-1], change / change.std(), rtol=0.01, atol=1e-4)
     assert not found[-1].any()
+
+
+def test_a_parameter_inside_an_option_is_registered_and_learnt():
+    softness, low_hz = (torch.nn.Parameter(torch.tensor(value)) for value in (2.0, 0.7))
+    network = torch.nn.Sequential(
+        nn.ExtractPulse(fps=FPS, method="pca", options={"softness": softness}),
+        nn.Bandpass(fps=FPS, band_hz=(low_hz, 3.0)),
+    )
+    assert list(network.state_dict()) == ["0.options_softness", "1.band_hz_0"]
+    found = network(video())
+    found.pow(3).sum().backward()
+    assert all(parameter.grad.abs() > 0 for parameter in network.parameters())
+    changed = torch.func.functional_call(network, {"1.band_hz_0": torch.tensor(2.0)}, video())
+    assert changed.std() < found.std() / 2

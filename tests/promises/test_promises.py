@@ -95,3 +95,13 @@ def test_a_version_1_state_dict_loads():
     module.load_state_dict(torch.load(STORED / "state-1.pt"))
     assert module.projection.tolist() == [[0, 1, -1], [-2, 1, 1]]
     assert module.skin_bounds.tolist() == [80, 77, 127, 133, 173]
+
+
+@pytest.mark.parametrize(("version", "softness"), [(1, 3.0), (2, 0.5)])
+def test_a_state_dict_loads_into_a_module_with_a_parameter_inside_its_options(version, softness):
+    learnt = {"softness": torch.nn.Parameter(torch.tensor(3.0))}
+    tensors = {"projection": torch.zeros(2, 3), "skin_bounds": torch.zeros(5)}
+    module = nn.ExtractPulse(fps=30, options=learnt, **tensors)
+    module.load_state_dict(torch.load(STORED / f"state-{version}.pt"))
+    assert module.options["softness"].item() == softness
+    assert module.skin_bounds.tolist() == [80, 77, 127, 133, 173]
