@@ -3,6 +3,7 @@
 import dataclasses
 import multiprocessing
 from functools import partial
+from pathlib import Path
 
 import av
 import cv2
@@ -11,8 +12,9 @@ import torch
 
 import rppg_torch.functional as F
 from benchmarks import conditions, fingertip, ordinary
+from rppg_torch.collection._contact import Contact
+from rppg_torch.collection._reference_rates import window_rates
 from rppg_torch.collection._references import read_reference
-from rppg_torch.collection._scoring import reference_rates
 from rppg_torch.functional.estimator import CLOCK_FPS, Clock, Traces, _grid, waveform_traces
 from rppg_torch.pipeline.scanning import scan_source
 from rppg_torch.pipeline.settings import Settings
@@ -30,6 +32,10 @@ class Case:
     traces: Traces
     truth: np.ndarray  # for each window: NaN if there is no trusted reference, 0 for no pulse
     band_bpm: tuple = HUMAN_BPM
+
+
+def reference_rates(time_s, ppg, centers_s, window_s):
+    return window_rates(Contact(Path("a finger"), time_s, ppg), centers_s, window_s)
 
 
 def centers(traces):
@@ -55,7 +61,7 @@ def with_reference(condition, source, path, time_s, ppg, **reading):
 
 
 def ubfc_reference(video):
-    ppg = read_reference(video.with_name("ground_truth.txt")).ppg
+    ppg = read_reference(video.with_name("ground_truth.txt")).values
     with av.open(str(video)) as container:
         return np.arange(len(ppg)) / float(container.streams.video[0].average_rate), ppg
 

@@ -16,8 +16,8 @@ import torch
 import rppg_torch
 import rppg_torch.functional as F
 from benchmarks import fingertip, signals
+from benchmarks.cases import reference_rates
 from rppg_torch.collection._references import read_reference
-from rppg_torch.collection._scoring import reference_rates
 from rppg_torch.synthetic import Face, Video
 
 
@@ -71,7 +71,7 @@ def synthetic_video(data, scratch):
 def real_waveforms(data, scratch):
     for path in recordings(data):
         found = rppg_torch.analyze(path)
-        ppg = torch.from_numpy(read_reference(path.with_name("ground_truth.txt")).ppg).float()
+        ppg = torch.from_numpy(read_reference(path.with_name("ground_truth.txt")).values).float()
         ours, theirs = found.amplitude()[: len(ppg)], F.pulse_amplitude(ppg, fps=found.fps)
         r = np.corrcoef(ours, theirs[: len(ours)])[0, 1]
         yield (path.parent.name, f"amplitude r {r:.2f}")
@@ -86,7 +86,7 @@ def live(data, scratch):
             estimates.append(meter.update(frame, time_s))
             spent, frames = spent + time.perf_counter() - start, frames + 1
         ppg, fps = (
-            read_reference(path.with_name("ground_truth.txt")).ppg,
+            read_reference(path.with_name("ground_truth.txt")).values,
             (len(estimates) - 1) / time_s,
         )
         estimates = list(filter(None, estimates))

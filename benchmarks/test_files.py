@@ -11,7 +11,7 @@ import pytest
 
 import rppg_torch
 from benchmarks import peers
-from rppg_torch.collection import batch
+from rppg_torch.collection import ClipDataset, batch
 from rppg_torch.synthetic._encoding import encode
 
 
@@ -66,6 +66,20 @@ def test_batch(race, recordings, tmp_path, device):
         3,
     )
     assert [row.status for row in rows] == ["ok"] * len(counts)
+
+
+def test_cached_clips(race, recordings, timed, tmp_path):
+    source = recordings[0].parents[1 if timed else 0]
+    cached, plain = (ClipDataset(source, cache=cache) for cache in (tmp_path, None))
+    drawn = range(0, len(plain), 9)
+    ours, theirs = race(
+        f"{len(drawn)} cached clips of 160 x 72 x 72",
+        lambda: [cached[k]["video"].mean() for k in drawn],
+        "the same, uncached",
+        lambda: [plain[k]["video"].mean() for k in drawn],
+        50,
+    )
+    assert ours == pytest.approx(theirs, abs=1e-5)
 
 
 def test_start_up(race, recordings, tmp_path):

@@ -8,6 +8,7 @@ from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoError,
 if TYPE_CHECKING:
     from rppg_torch.faces.people import track_faces
     from rppg_torch.pipeline.analysis import analyze, analyze_each
+    from rppg_torch.pipeline.custom import CustomMethod
     from rppg_torch.pipeline.live import Live
     from rppg_torch.pipeline.measurement import Measurement
     from rppg_torch.pipeline.traces import analyze_traces
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Clip",
+    "CustomMethod",
     "Live",
     "Measurement",
     "NoFaceError",
@@ -38,6 +40,7 @@ _HOMES = {
     "analyze_each": "pipeline.analysis",
     "analyze_traces": "pipeline.traces",
     "Clip": "video.clip",
+    "CustomMethod": "pipeline.custom",
     "Live": "pipeline.live",
     "Measurement": "pipeline.measurement",
     "read_video": "video.reading",

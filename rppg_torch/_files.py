@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -11,6 +12,11 @@ from pathlib import Path
 from typing import IO
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def safe_name(text: str) -> str:
+    """Return `text` as a part of a file's name on any system."""
+    return re.sub(r"[^A-Za-z0-9_]+", "_", text)
 
 
 @contextmanager

@@ -70,12 +70,13 @@ def execute(arguments: argparse.Namespace) -> int:
         "band_bpm": arguments.band,
         "rotate": arguments.rotate,
     }
-    options.settings(arguments, methods=(arguments.method,), rois=(arguments.roi,), **shared)
+    method = options.method(arguments, arguments.method)
+    options.settings(arguments, methods=(method,), rois=(arguments.roi,), **shared)
     with progress_bar("Videos") as progress:
         rows = batch(
             arguments.sources,
             arguments.out,
-            method=arguments.method,
+            method=method,
             roi=arguments.roi,
             device=arguments.device,
             workers=arguments.workers,

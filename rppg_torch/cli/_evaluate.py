@@ -22,6 +22,7 @@ COLUMNS = {
     "Lower": ("lower_limit", ".1f"),
     "Upper": ("upper_limit", ".1f"),
     "Reliable": ("reliable", ".0%"),
+    "Dropped": ("dropped", "d"),
 }
 
 
@@ -36,9 +37,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="default auto; repeat it, or use commas, to compare several",
     )
-    options.add(parser, "--roi", *options.READING, "--workers", "--timeout", "--json")
+    options.add(parser, "--roi", *options.READING, "--band", "--workers", "--timeout", "--json")
     parser.add_argument(
-        "--out", metavar="FOLDER", help="write evaluation.csv and Bland-Altman plots there"
+        "--protocol",
+        choices=["windows", "video"],
+        default="windows",
+        help="score windows (default), or one spectral peak of each whole recording",
+    )
+    parser.add_argument(
+        "--subject", action="append", metavar="NAME", help="score only this one; may be repeated"
+    )
+    parser.add_argument(
+        "--out", metavar="FOLDER", help="write evaluation.csv, windows.csv and plots there"
     )
     parser.set_defaults(window=10.0)
 
@@ -52,6 +62,7 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
         "Method",
         "Status",
         *(Column(name, justify="right") for name in COLUMNS),
+        "MAE, 95% interval",
         box=None,
         pad_edge=False,
     )
@@ -60,19 +71,22 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
             "-" if math.isnan(row[key]) else format(row[key], form)
             for key, form in COLUMNS.values()
         )
-        table.add_row(printable(row["recording"]), row["method"], row["status"], *figures)
+        interval = "{mae_lower:.2f} to {mae_upper:.2f}".format(**row)
+        names = (printable(row[key]) for key in ("recording", "method", "status"))
+        table.add_row(*names, *figures, "" if math.isnan(row["mae_lower"]) else interval)
     Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from rppg_torch._files import atomic, write_csv
+    from rppg_torch._files import atomic, safe_name
     from rppg_torch.collection import evaluate
+    from rppg_torch.collection._scores import as_row
     from rppg_torch.report import _data, _plots
 
-    methods = tuple(name for given in arguments.method or ["auto"] for name in given.split(","))
-    options.settings(
-        arguments, methods=methods, rois=(arguments.roi,), **options.reading(arguments)
-    )
+    names = (name for given in arguments.method or ["auto"] for name in given.split(","))
+    methods = tuple(options.method(arguments, name) for name in dict.fromkeys(names))
+    shared = options.reading(arguments) | {"band_bpm": arguments.band}
+    options.settings(arguments, methods=methods, rois=(arguments.roi,), **shared)
     with progress_bar("Recordings") as progress:
         found = evaluate(
             arguments.source,
@@ -82,15 +96,11 @@ def execute(arguments: argparse.Namespace) -> int:
             workers=arguments.workers,
             timeout_s=arguments.timeout,
             progress=progress,
-            **options.reading(arguments),
+            protocol=arguments.protocol,
+            subjects=arguments.subject,
+            **shared,
         )
-    each, pooled = (
-        [
-            {key: value for key, value in vars(score).items() if key != "comparison"}
-            for score in scores
-        ]
-        for scores in (found.recordings, found.pooled.values())
-    )
+    each, pooled = ([*map(as_row, own)] for own in (found.recordings, found.pooled.values()))
     if arguments.json:
         say(_data.to_json({"recordings": each, "pooled": pooled}))
     else:
@@ -99,14 +109,11 @@ def execute(arguments: argparse.Namespace) -> int:
     for error in errors:
         say(f"rppg-torch: {error}", sys.stderr)
     if arguments.out:
-        (out := Path(arguments.out)).mkdir(parents=True, exist_ok=True)
-        write_csv(
-            out / "evaluation.csv", list(each[0]), [list(row.values()) for row in each + pooled]
-        )
+        found.write_csv(arguments.out)
         for method, score in found.pooled.items():
             draw = partial(
                 _plots.plot_bland_altman, score.comparison.bpm, score.comparison.reference_bpm
             )
-            with atomic(out / f"bland-altman-{method}.png") as file:
+            with atomic(Path(arguments.out, f"bland-altman-{safe_name(method)}.png")) as file:
                 file.write(_plots.png(draw, (6, 4)))
     return int(bool(errors))

@@ -3,6 +3,9 @@
 import argparse
 import json
 import math
+import os
+import pkgutil
+import sys
 from typing import Any
 
 
@@ -47,7 +50,7 @@ def _option(text: str) -> tuple[str, Any]:
 FLAGS: dict[str, dict[str, Any]] = {
     "--method": {
         "default": "auto",
-        "help": "auto (default), pos, green or another; a wrong name lists them all",
+        "help": "auto (default), pos, green, another name, or your own as package.module:name",
     },
     "--option": {
         "type": _option,
@@ -116,6 +119,27 @@ def reading(arguments: argparse.Namespace) -> dict[str, Any]:
         "decoder": arguments.decoder,
         "face_model": arguments.face_model,
     }
+
+
+def method(arguments: argparse.Namespace, text: str) -> Any:
+    """Return a method's name, or the `CustomMethod` for what `package.module:name` names."""
+    if ":" not in text:
+        return text
+    from rppg_torch.pipeline.custom import CustomMethod
+
+    if os.getcwd() not in sys.path:  # as `python -m` has it
+        sys.path.insert(0, os.getcwd())
+    try:
+        found = pkgutil.resolve_name(text)
+        found = found() if isinstance(found, type) else found
+        if isinstance(found, CustomMethod):
+            return found
+        return CustomMethod(found, name=text.rpartition(":")[2])
+    except Exception as error:  # importing runs the user's code
+        arguments.parser.error(
+            f"the method {text} did not load ({type(error).__name__}: {error}); name a "
+            "CustomMethod, a function or a Module that Python can import from here"
+        )
 
 
 def settings(arguments: argparse.Namespace, **values: Any) -> Any:

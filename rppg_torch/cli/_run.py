@@ -45,7 +45,7 @@ def _measure(arguments: argparse.Namespace, settings: "Settings") -> list["Measu
     from rppg_torch.pipeline.analysis import measure
 
     source = Path(arguments.source)
-    if source.suffix.lower() in _traces.SUFFIXES and not source.is_dir():
+    if _traces.is_table(source):
         if arguments.roi or arguments.all_faces or arguments.map_cell or arguments.face_model:
             arguments.parser.error("a table of traces has no picture, so no regions, faces or map")
         return [_traces.measure_traces(source, settings, parse_device(arguments.device))]
@@ -62,7 +62,7 @@ def execute(arguments: argparse.Namespace) -> int:
     rois = tuple(arguments.roi or ["face"])
     settings = options.settings(
         arguments,
-        methods=(arguments.method,),
+        methods=(options.method(arguments, arguments.method),),
         options=dict(arguments.option),
         rois=rois,
         everyone=arguments.all_faces,

@@ -18,6 +18,7 @@ from rppg_torch.collection._store import Row, Store, file_state
 from rppg_torch.collection._workers import usable_cores
 from rppg_torch.errors import RppgError
 from rppg_torch.faces.models import is_file, make_detector
+from rppg_torch.pipeline.custom import AnyMethod
 from rppg_torch.pipeline.rois import Roi
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.sources import Decoder
@@ -40,7 +41,7 @@ def batch(
     sources: PathLike | Iterable[PathLike],
     out: PathLike,
     *,
-    method: str = "auto",
+    method: AnyMethod = "auto",
     roi: Roi | None = None,
     fps: float | None = None,
     device: Device = None,

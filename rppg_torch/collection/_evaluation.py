@@ -1,97 +1,30 @@
 """Scoring methods against contact references."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
-
-import numpy as np
+from dataclasses import replace
+from typing import cast
 
 from rppg_torch._core.devices import Device, parse_device
-from rppg_torch.collection import _scoring as scoring
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.collection._batch import TIMEOUT_S, check_run
 from rppg_torch.collection._inputs import PathLike
-from rppg_torch.collection._layouts import Recording, find_recordings
+from rppg_torch.collection._layouts import check_subjects, find_recordings
 from rppg_torch.collection._local import measure_locally
-from rppg_torch.collection._outcome import Failure, Job
-from rppg_torch.collection._references import read_reference
+from rppg_torch.collection._outcome import Job
+from rppg_torch.collection._protocols import Protocol, ProtocolName
+from rppg_torch.collection._scores import Evaluation, Score, evaluation_of, score_recording
 from rppg_torch.collection._workers import usable_cores
-from rppg_torch.errors import RppgError
-from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.custom import AnyMethod, name_of
 from rppg_torch.pipeline.rois import Roi
 from rppg_torch.pipeline.settings import Settings
-from rppg_torch.video.reader import MAX_DURATION_S
 from rppg_torch.video.sources import Decoder
-
-POOLED = "all"
-NOTHING = scoring.unmeasured(np.empty(0))
-
-
-@dataclass(frozen=True)
-class Score:
-    """One method on one recording, or on all of them. Errors are in bpm, and `mape` in percent."""
-
-    recording: str
-    method: str
-    status: str
-    """``"ok"``, or ``"failed"`` if this recording or any of the pooled ones failed."""
-    windows: int
-    mae: float
-    rmse: float
-    mape: float
-    pearson_r: float
-    snr_db: float
-    bias: float
-    lower_limit: float
-    upper_limit: float
-    reliable: float
-    """The share of the windows that were reliable."""
-    error: str
-    comparison: scoring.Comparison = field(repr=False, compare=False)
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    recordings: list[Score]
-    """A score for every recording and method."""
-    pooled: dict[str, Score]
-    """By method, over the windows of all recordings."""
-
-
-def _score(recording: str, method: str, found: scoring.Comparison, error: str) -> Score:
-    status, figures = "failed" if error else "ok", scoring.metrics(found)
-    return Score(
-        recording, method, status, len(found.bpm), **figures, error=error, comparison=found
-    )
-
-
-def _compare(
-    recording: Recording, result: list[Measurement] | Failure, window_s: float, hop_s: float
-) -> list[scoring.Comparison]:
-    reference = read_reference(recording.reference, recording.reference_hz)
-    if isinstance(result, Failure):
-        if reference.time_s is None:
-            return []
-        end_s = min(reference.time_s[-1], MAX_DURATION_S)
-        centers_s = np.arange(window_s / 2, end_s - window_s / 2, hop_s)
-        return [
-            scoring.unmeasured(
-                scoring.reference_rates(reference.time_s, reference.ppg, centers_s, window_s)
-            )
-        ]
-    first = result[0]
-    time_s = reference.times(np.arange(len(first.pulse)) / first.fps)
-    rates = scoring.reference_rates(
-        time_s, reference.ppg, first.windows.time_s.numpy(), first.window_s
-    )
-    if np.isnan(rates).all():
-        raise RppgError(f"{reference.path} has no clear pulse during the video; check its clock")
-    return [scoring.compare(measurement, rates) for measurement in result]
 
 
 def evaluate(
     source: PathLike,
     *,
-    methods: Sequence[str] = ("auto",),
+    methods: Sequence[AnyMethod] | AnyMethod = ("auto",),
     roi: Roi | None = None,
     fps: float | None = None,
     device: Device = None,
@@ -102,28 +35,40 @@ def evaluate(
     workers: int | None = None,
     timeout_s: float = TIMEOUT_S,
     progress: Callable[[int, int], None] | None = None,
+    protocol: ProtocolName = "windows",
+    subjects: Iterable[str] | None = None,
+    band_bpm: Band = PULSE_BAND_BPM,
 ) -> Evaluation:
-    """Score methods against each recording's contact PPG, decoding each video once.
+    """Score methods against each recording's contact sensor, decoding each video once.
 
     A recording that cannot be measured is a failed row, and its windows cost 30 bpm each. The
     other options are as in `batch`.
 
     Args:
-        source: A folder laid out like a public data set, or a CSV with the columns ``video`` and
-            ``reference``, and optionally ``fps`` and ``reference_hz``.
-        methods: The names of the methods to compare.
+        source: A folder laid out like a public data set, a folder of traces, or a CSV with the
+            columns ``video`` and ``reference``, and optionally ``subject``, ``fps`` and
+            ``reference_hz``.
+        methods: Names and `CustomMethod` objects, to compare.
+        protocol: ``"windows"`` scores each window whose reference is clear. ``"video"`` compares
+            one spectral peak of each whole recording with its reference's, as most papers do.
+        subjects: Score only these, named as in `ClipDataset`.
     """
-    methods = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    alone = isinstance(methods, str) or not isinstance(methods, Iterable) or callable(methods)
     settings = Settings(
-        methods=methods,
+        methods=(methods,) if alone else tuple(dict.fromkeys(cast(Iterable[AnyMethod], methods))),
         rois=(roi,),
         window_s=window_s,
         hop_s=hop_s,
         decoder=decoder,
         face_model=face_model,
+        band_bpm=band_bpm,
     )
+    rules = Protocol(protocol, window_s, hop_s, settings.band_bpm)
     check_run(settings, workers, timeout_s)
-    recordings = find_recordings(source)
+    recordings, names = find_recordings(source), [name_of(each) for each in settings.methods]
+    if subjects is not None:
+        wanted = check_subjects(subjects, (each.subject for each in recordings))
+        recordings = [each for each in recordings if each.subject in wanted]
     jobs = [
         Job(k, str(r.video), replace(settings, fps=r.fps or fps)) for k, r in enumerate(recordings)
     ]
@@ -132,25 +77,8 @@ def evaluate(
         measure_locally(jobs, parse_device(device), workers or usable_cores(), timeout_s)
     ) as outcomes:
         for job, result in outcomes:
-            recording, error = (
-                recordings[job.key],
-                result.message if isinstance(result, Failure) else "",
-            )
-            try:
-                found = _compare(recording, result, window_s, hop_s)
-            except RppgError as problem:
-                found, error = [], error or str(problem)
-            found = found if len(found) == len(methods) else (found or [NOTHING]) * len(methods)
-            scores[job.key] = [_score(recording.name, *pair, error) for pair in zip(methods, found)]
+            own = recordings[job.key]
+            scores[job.key] = score_recording(own, own.read_reference, result, names, rules)
             if progress:
                 progress(len(scores), len(jobs))
-    rows = [score for key in sorted(scores) for score in scores[key]]
-    pooled = {}
-    for method in methods:
-        own = [row for row in rows if row.method == method]
-        joined = scoring.Comparison(*map(np.concatenate, zip(*(row.comparison for row in own))))
-        failed = sum(row.status != "ok" for row in own)
-        pooled[method] = _score(
-            POOLED, method, joined, f"{failed} of {len(own)} failed" * bool(failed)
-        )
-    return Evaluation(rows, pooled)
+    return evaluation_of([score for key in sorted(scores) for score in scores[key]])

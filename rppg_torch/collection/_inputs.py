@@ -7,6 +7,7 @@ from pathlib import Path
 
 from rppg_torch.collection._tables import find_table, locate, read_text
 from rppg_torch.errors import RppgError
+from rppg_torch.video.array_files import split_key
 from rppg_torch.video.images import IMAGE_SUFFIXES, natural_key
 
 PathLike = str | os.PathLike[str]
@@ -90,9 +91,10 @@ def find_videos(sources: PathLike | Iterable[PathLike]) -> list[str]:
     found: dict[str, None] = {}
     for source in listed:
         paths = [os.path.abspath(path) for path in _expand(source)]
-        if not paths or (
-            len(listed) == 1 and paths == [os.path.abspath(source)] and not os.path.exists(source)
-        ):
+        missing = paths == [os.path.abspath(source)] and not os.path.exists(
+            split_key(Path(source))[0]
+        )
+        if not paths or (len(listed) == 1 and missing):
             raise RppgError(f"no video was found at {source}; give a folder, a glob or a list file")
         found.update(dict.fromkeys(paths))
     return list(found)

@@ -3,12 +3,16 @@
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from rppg_torch.collection._contact import Reference
 from rppg_torch.collection._inputs import VIDEO_COLUMNS, VIDEO_SUFFIXES, PathLike, walk
+from rppg_torch.collection._references import read_reference
 from rppg_torch.collection._tables import find_table, locate, read_text
+from rppg_torch.collection._times import times_in_file
 from rppg_torch.errors import RppgError
 
 REFERENCE_COLUMNS = ("reference", "references", "ref", "ground_truth", "ppg", "reference_path")
@@ -20,6 +24,12 @@ LAYOUTS = (
     (r"vid_(s\d+_T\d+)", r"bvp_\1.csv"),
 )
 PURE_NAME = re.compile(r"\d\d-\d\d")
+MAT_FPS = 30.0
+MAT_VIDEOS = {r"p\d+_\d+\.mat": "video", r"P\d{6}\.mat": "Xsub"}  # MMPD and SCAMPS
+TRACES_NAME = re.compile(r"(.+)\.(?:rgb|ref)\.csv", re.I)
+TRACES_SUBJECT = re.compile(r"[^\W\d_]*\d+|.*")  # P1 of P1LC3, and 100004 of 100004_left
+FRAME_TIMES, RECORDER_PPG = "frames_timestamp.csv", "BVP.csv"
+SUBJECT_COLUMNS = ("subject", "subject_id", "person", "participant")
 
 
 class Recording(NamedTuple):
@@ -28,6 +38,11 @@ class Recording(NamedTuple):
     reference: Path
     fps: float | None = None
     reference_hz: float | None = None
+    subject: str = ""
+    frame_times: Path | None = None  # a table of when the frames were taken, by the sensor's clock
+
+    def read_reference(self) -> Reference:
+        return read_reference(self.reference, self.reference_hz, self.frame_times)
 
 
 def _in_folder(root: Path, files: list[str]) -> Iterator[tuple[Path, Path]]:
@@ -51,16 +66,54 @@ def _in_folder(root: Path, files: list[str]) -> Iterator[tuple[Path, Path]]:
             yield next((folder for folder in nested if folder.is_dir()), nested[-1]), root / name
 
 
+def _paired(root: Path, files: list[str]) -> Iterator[tuple[Path, Path, Recording]]:
+    """Yield the path that names each recording, that which names its subject, and the rest."""
+    for video, reference in _in_folder(root, files):
+        named = root if video.stem.lower() in ("vid", "data") else video.with_suffix("")
+        subject = root.parent if reference.suffix == ".hdf5" else root
+        if reference.suffix == ".json":
+            subject = (root.parent if root.name == reference.stem else root) / reference.stem[:2]
+        yield named, subject, Recording("", video, reference)
+
+
+def _single_files(root: Path, files: list[str]) -> Iterator[tuple[Path, Path, Recording]]:
+    for name in files:
+        for key in (key for form, key in MAT_VIDEOS.items() if re.fullmatch(form, name)):
+            named = (root / name).with_suffix("")
+            subject = root if root.name.startswith("subject") else root / named.name.split("_")[0]
+            yield named, subject, Recording("", root / f"{name}:{key}", root / name, MAT_FPS)
+    for stem in dict.fromkeys(m[1] for name in files if (m := TRACES_NAME.fullmatch(name))):
+        rgb, reference = root / f"{stem}.rgb.csv", root / f"{stem}.ref.csv"
+        subject = root / TRACES_SUBJECT.findall(stem)[0]
+        yield root / stem, subject, Recording("", rgb, reference, frame_times=rgb)
+
+
+def _recorded(root: Path, files: list[str]) -> Iterator[tuple[Path, Path, Recording]]:
+    """PhysRecorder writes a nominal frame rate into its videos, and the true times beside them."""
+    if FRAME_TIMES not in files and RECORDER_PPG not in files:
+        return
+    fps, frame_times = None, root / FRAME_TIMES
+    with suppress(RppgError):  # reading the reference will say what is wrong
+        time_s = times_in_file(frame_times)
+        fps = float((len(time_s) - 1) / (time_s[-1] - time_s[0] or math.inf)) or None
+    subject = root.parent if re.fullmatch(r"v\d+", root.name) else root  # as in RLAP: p001/v01
+    pictures = [path for path in sorted(root.glob("pictures_*")) if path.is_dir()]
+    for video in (*sorted(root.glob("video_*.avi")), *pictures):
+        recording = Recording("", video, root / RECORDER_PPG, fps, frame_times=frame_times)
+        yield video.with_suffix(""), subject, recording
+
+
 def _from_layout(folder: Path) -> list[Recording]:
-    recordings = []
-    for root, files in walk(folder):
-        for video, reference in _in_folder(root, files or []):
-            named = root if video.stem.lower() in ("vid", "data") else video.with_suffix("")
-            name = named.relative_to(folder).as_posix()
-            recordings.append(
-                Recording(folder.resolve().name if name == "." else name, video, reference)
-            )
-    return recordings
+    def name_of(path: Path) -> str:
+        inside = path != folder and path.is_relative_to(folder)
+        return path.relative_to(folder).as_posix() if inside else path.resolve().name
+
+    return [
+        recording._replace(name=name_of(named), subject=name_of(subject))
+        for root, files in walk(folder)
+        for find in (_paired, _single_files, _recorded)
+        for named, subject, recording in find(root, files or [])
+    ]
 
 
 def _from_list(path: Path) -> list[Recording]:
@@ -77,8 +130,10 @@ def _from_list(path: Path) -> list[Recording]:
         for column in (table.column(("fps",)), table.column(("reference_hz",)))
     ]
     recordings = []
-    for (line, video), (_, reference), *hz in zip(
-        table.texts(videos), table.texts(references), *rates
+    people = table.column(SUBJECT_COLUMNS)
+    subjects = [(0, "")] * len(table.rows) if people is None else table.texts(people)
+    for (line, video), (_, reference), (_, subject), *hz in zip(
+        table.texts(videos), table.texts(references), subjects, *rates
     ):
         if not video or not reference or any(rate <= 0 for rate in hz):
             raise RppgError(
@@ -88,9 +143,8 @@ def _from_list(path: Path) -> list[Recording]:
         name = (
             os.path.relpath(found, path.parent) if found.is_relative_to(path.parent) else str(found)
         )
-        recordings.append(
-            Recording(name, found, partner, *(None if math.isnan(r) else r for r in hz))
-        )
+        fps, reference_hz = (None if math.isnan(rate) else rate for rate in hz)
+        recordings.append(Recording(name, found, partner, fps, reference_hz, subject or name))
     return recordings
 
 
@@ -100,6 +154,16 @@ def find_recordings(source: PathLike) -> list[Recording]:
     if not recordings:
         raise RppgError(
             f"no recordings were found in {path}; give a folder laid out like UBFC-rPPG, PURE, "
-            "UBFC-Phys or COHFACE, or a CSV with the columns video and reference"
+            "UBFC-Phys, COHFACE, MMPD, SCAMPS or PhysRecorder's, a folder of traces, or a CSV "
+            "with the columns video and reference"
         )
     return recordings
+
+
+def check_subjects(names: str | Iterable[str], known: Iterable[str]) -> set[str]:
+    """Return the subjects that were asked for, all of which must be `known`."""
+    wanted, subjects = {names} if isinstance(names, str) else set(names), dict.fromkeys(known)
+    if (unknown := sorted(map(str, wanted - set(subjects)))) or not wanted:
+        cause = f"there is no subject {unknown[0]!r}" if unknown else "no subject was named"
+        raise ValueError(f"{cause}; choose among {', '.join(subjects):.300}")
+    return wanted

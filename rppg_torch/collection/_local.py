@@ -2,17 +2,68 @@
 
 import time
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
+from pathlib import Path
 
 import torch
 
+from rppg_torch.collection import _traces
 from rppg_torch.collection._outcome import Failure, Job, Outcome
-from rppg_torch.collection._workers import scan_all
+from rppg_torch.collection._workers import run_all
+from rppg_torch.errors import RppgError
+from rppg_torch.pipeline.crops import Crops, Sink
 from rppg_torch.pipeline.estimation import estimate
+from rppg_torch.pipeline.inference import Inference, Network, make_networks
 from rppg_torch.pipeline.scan import Scan
+from rppg_torch.pipeline.scanning import scan_source
 
 BATCH_VIDEOS = {"cpu": 4, "other": 64}  # a CPU gains little from more, and its cache is small
 BATCH_WAIT_S = 2.0  # no scan waits longer for company, so little is lost if the run is killed
+
+
+def _scan(job: Job, sink: Sink) -> Scan:
+    if _traces.is_table(Path(job.source)):
+        return _traces.scan_table(Path(job.source), job.settings)
+    return scan_source(job.source, job.settings, threads=1, sink=sink)[0]
+
+
+@contextmanager
+def _torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+class _Models:
+    """Runs the custom methods here, on the device, as each video's crops arrive."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._threads = device, torch.get_num_threads()
+        self._networks: dict[str, Network] = {}
+        self._videos: dict[int, Inference | Failure] = {}
+
+    def take(self, job: Job, message: Crops | Scan | Failure) -> Scan | Failure | None:
+        """Return the job's scan or its failure, once it has ended."""
+        if not job.settings.custom_methods and not isinstance(message, Crops):
+            return message
+        self._networks = self._networks or make_networks(job.settings.custom_methods, self._device)
+        state = self._videos.pop(job.key, None) or Inference(self._networks, job.source)
+        if isinstance(state, Inference) and not isinstance(message, Failure):
+            try:
+                with _torch_threads(self._threads):  # the workers mostly wait for the network
+                    if isinstance(message, Crops):
+                        state.add(message)
+                    else:
+                        state.complete(message)
+            except RppgError as error:
+                state = Failure.of(job, error)
+        if isinstance(message, Crops):
+            self._videos[job.key] = state
+            return None
+        return state if isinstance(state, Failure) else message
 
 
 def _measure(scanned: list[tuple[Job, Scan]], device: torch.device) -> Iterator[Outcome]:
@@ -29,26 +80,23 @@ def _measure(scanned: list[tuple[Job, Scan]], device: torch.device) -> Iterator[
 
 
 def measure_locally(
-    jobs: Iterable[Job], device: torch.device, workers: int, timeout_s: float, threads: int = 1
+    jobs: Iterable[Job], device: torch.device, workers: int, timeout_s: float
 ) -> Generator[Outcome, None, None]:
     """Yield an outcome for every job, in any order. Jobs may differ only in how they are read."""
     size = BATCH_VIDEOS.get(device.type, BATCH_VIDEOS["other"])
-    scanned, since = list[tuple[Job, Scan]](), 0.0
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)  # the cores belong to the decoders
-    try:
-        with closing(scan_all(jobs, workers, timeout_s, threads)) as rounds:
-            for ended in rounds:
-                for job, result in ended:
-                    if isinstance(result, Failure):
-                        yield job, result
-                    else:
-                        since = since if scanned else time.monotonic()
-                        scanned.append((job, result))
-                if scanned and (len(scanned) >= size or time.monotonic() - since > BATCH_WAIT_S):
-                    yield from _measure(scanned, device)
-                    scanned = []
+    scanned, since, models = list[tuple[Job, Scan]](), 0.0, _Models(device)
+    # The cores belong to the decoders.
+    with _torch_threads(1), closing(run_all(_scan, jobs, workers, timeout_s)) as rounds:
+        for arrived in rounds:
+            for job, message in arrived:
+                result = models.take(job, message)
+                if isinstance(result, Failure):
+                    yield job, result
+                elif result is not None:
+                    since = since if scanned else time.monotonic()
+                    scanned.append((job, result))
+            if scanned and (len(scanned) >= size or time.monotonic() - since > BATCH_WAIT_S):
+                yield from _measure(scanned, device)
+                scanned = []
         if scanned:
             yield from _measure(scanned, device)
-    finally:
-        torch.set_num_threads(before)

@@ -1,8 +1,11 @@
 """What becomes of one video."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from rppg_torch.errors import RppgError
+from rppg_torch.pipeline.custom import CustomMethod
+from rppg_torch.pipeline.inference import MethodError
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.settings import Settings
 
@@ -12,6 +15,16 @@ class Job(NamedTuple):
     source: str
     settings: Settings
 
+    def without_models(self) -> "Job":
+        """Return it for a worker, which only crops for a custom method, and may not unpickle it."""
+        if not self.settings.custom_methods:
+            return self
+        methods = tuple(
+            replace(method, function=abs) if isinstance(method, CustomMethod) else method
+            for method in self.settings.methods
+        )
+        return self._replace(settings=replace(self.settings, methods=methods))
+
 
 class Failure(NamedTuple):
     message: str
@@ -20,8 +33,8 @@ class Failure(NamedTuple):
     @classmethod
     def of(cls, job: Job, error: Exception) -> "Failure":
         if isinstance(error, RppgError | ValueError):
-            cause = error.__cause__
-            return cls(str(error), not isinstance(cause, OSError | MemoryError))
+            passing = isinstance(error.__cause__, OSError | MemoryError)
+            return cls(str(error), not passing and not isinstance(error, MethodError))
         text = " ".join(str(error).split())[:300]
         return cls(f"{job.source} could not be measured ({type(error).__name__}: {text})", False)
 

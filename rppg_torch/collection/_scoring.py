@@ -1,20 +1,14 @@
-"""A reference's rate in each window, and the errors of estimates against it."""
+"""The errors of estimates against their references."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from rppg_torch.functional import bandpass, heart_rate, snr
-from rppg_torch.pipeline.measurement import Measurement
-
-REFERENCE_FPS = 60.0
-REFERENCE_BAND_HZ = (0.65, 3.5)
-AGREEMENT_BPM = 3.0  # between a reference's spectrum and its beats, for a window to be scored
-MIN_BEATS = 4
 NO_ESTIMATE_BPM = 30.0  # the error charged for a window with no estimate
 LIMITS_SIGMAS = 1.96
+RESAMPLES, INTERVAL = 2000, (2.5, 97.5)
 
 
 class Comparison(NamedTuple):
@@ -27,46 +21,37 @@ class Comparison(NamedTuple):
     snr_db: np.ndarray
 
 
-def reference_rates(
-    time_s: np.ndarray, ppg: np.ndarray, centers_s: np.ndarray, window_s: float
-) -> np.ndarray:
-    """Return the spectral peak in each window, or NaN where the beats do not bear it out."""
-    from scipy.signal import find_peaks
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """One value for every window, scored or not."""
 
-    clock = np.arange(0, max(time_s[-1], 0) + 1 / REFERENCE_FPS, 1 / REFERENCE_FPS)
-    even = torch.from_numpy(np.interp(clock, time_s, ppg))
-    wave = bandpass(even, fps=REFERENCE_FPS, band_hz=REFERENCE_BAND_HZ).numpy()
-    beats = clock[find_peaks(wave, distance=0.3 * REFERENCE_FPS, prominence=0.5 * wave.std())[0]]
-    rates = np.full(len(centers_s), np.nan)
-    for index, start in enumerate(centers_s - window_s / 2):
-        inside = beats[(beats >= start) & (beats < start + window_s)]
-        covered = time_s[0] - 0.1 <= start and start + window_s <= time_s[-1] + 0.1
-        if covered and len(inside) >= MIN_BEATS:
-            window = torch.from_numpy(
-                wave[round(start * REFERENCE_FPS) :][: round(window_s * REFERENCE_FPS)]
-            )
-            peak = float(heart_rate(window, fps=REFERENCE_FPS, band_hz=REFERENCE_BAND_HZ))
-            if abs(60 / np.diff(inside).mean() - peak) <= AGREEMENT_BPM:
-                rates[index] = peak
-    return rates
+    time_s: np.ndarray
+    """The windows' centres."""
+    reference_bpm: np.ndarray
+    """NaN where the reference was not trusted, so that the window was dropped."""
+    bpm: np.ndarray
+    """NaN where there was no estimate."""
+    confidence: np.ndarray
+    reliable: np.ndarray
+    snr_db: np.ndarray
 
+    @classmethod
+    def missing(cls, time_s: np.ndarray, reference_bpm: np.ndarray) -> "Estimates":
+        unknown, zeros = np.full(len(time_s), np.nan), np.zeros(len(time_s))
+        return cls(time_s, reference_bpm, unknown, zeros, zeros > 0, unknown)
 
-def compare(measurement: Measurement, reference_bpm: np.ndarray) -> Comparison:
-    scored, fps, windows = np.isfinite(reference_bpm), measurement.fps, measurement.windows
-    length = min(round(measurement.window_s * fps), len(measurement.pulse))
-    starts = (
-        (windows.time_s * fps - length / 2).round().long().clamp(0, len(measurement.pulse) - length)
-    )
-    pieces = measurement.pulse.unfold(0, length, 1)[starts]
-    ratio = snr(pieces, fps=fps, bpm=torch.from_numpy(np.nan_to_num(reference_bpm)))
-    ratio = torch.where(windows.bpm.isfinite(), ratio, math.nan)
-    found = (windows.bpm.double(), windows.reliable, ratio.double())
-    return Comparison(reference_bpm[scored], *(values.numpy()[scored] for values in found))
+    @classmethod
+    def joined(cls, parts: list["Estimates"]) -> "Estimates":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
+
+    def scored(self) -> Comparison:
+        kept = np.isfinite(self.reference_bpm)
+        return Comparison(*(getattr(self, name)[kept] for name in Comparison._fields))
 
 
-def unmeasured(reference_bpm: np.ndarray) -> Comparison:
-    known = reference_bpm[np.isfinite(reference_bpm)]
-    return Comparison(known, known * np.nan, np.zeros(len(known), bool), known * np.nan)
+def _errors(found: Comparison) -> np.ndarray:
+    made = np.isfinite(found.bpm)
+    return np.where(made, np.abs(found.bpm - found.reference_bpm), NO_ESTIMATE_BPM)
 
 
 def _mean(values: np.ndarray) -> float:
@@ -75,8 +60,7 @@ def _mean(values: np.ndarray) -> float:
 
 def metrics(found: Comparison) -> dict[str, float]:
     """MAE, RMSE and MAPE charge for missing estimates; the rest describe those that were made."""
-    made = np.isfinite(found.bpm)
-    error = np.where(made, np.abs(found.bpm - found.reference_bpm), NO_ESTIMATE_BPM)
+    made, error = np.isfinite(found.bpm), _errors(found)
     ours, theirs = found.bpm[made], found.reference_bpm[made]
     varies = len(ours) > 1 and ours.std() > 0 and theirs.std() > 0
     bias = _mean(ours - theirs)
@@ -91,4 +75,29 @@ def metrics(found: Comparison) -> dict[str, float]:
         "lower_limit": bias - spread,
         "upper_limit": bias + spread,
         "reliable": _mean(found.reliable),
+    }
+
+
+def intervals(subjects: list[Comparison]) -> dict[str, float]:
+    """Return 95% intervals, by resampling whole subjects: their windows are not independent."""
+    sums = np.array(
+        [
+            (len(error), error.sum(), (error**2).sum(), 100 * (error / each.reference_bpm).sum())
+            for each in subjects
+            if len(error := _errors(each))
+        ]
+    )
+    if len(sums) < 2:
+        return {}
+    shares = np.full(len(sums), 1 / len(sums))
+    count, *totals = (np.random.default_rng(0).multinomial(len(sums), shares, RESAMPLES) @ sums).T
+    figures = {
+        "mae": totals[0] / count,
+        "rmse": (totals[1] / count) ** 0.5,
+        "mape": totals[2] / count,
+    }
+    return {
+        f"{name}_{side}": float(edge)
+        for name, values in figures.items()
+        for side, edge in zip(("lower", "upper"), np.percentile(values, INTERVAL))
     }

@@ -4,20 +4,22 @@ import hashlib
 import json
 import math
 import os
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from filelock import FileLock
 
-from rppg_torch._files import atomic, write_csv
+from rppg_torch._files import atomic, safe_name, write_csv
+from rppg_torch.collection._fingerprint import fingerprint
 from rppg_torch.collection._outcome import Failure
 from rppg_torch.errors import RppgError
 from rppg_torch.faces.models import is_file
+from rppg_torch.pipeline.custom import CustomMethod
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Shape
 from rppg_torch.pipeline.settings import Settings
+from rppg_torch.video.array_files import split_key
 
 FORMAT, VERSION = "rppg-torch collection", 1
 # The summary's columns after those of `Row`, which is a released tuple and cannot grow.
@@ -38,11 +40,14 @@ class Row(NamedTuple):
     """The saved `Measurement`, relative to the folder."""
 
 
-def _digest(text: str) -> str:
+def digest_of(text: str) -> str:
     return hashlib.sha256(text.encode("utf-8", "surrogateescape")).hexdigest()[:20]
 
 
 def _recorded(option: Any) -> Any:
+    if isinstance(option, CustomMethod):
+        settings = {k: v for k, v in vars(option).items() if k != "batch_size"}
+        return settings | {"function": fingerprint(option.function)}
     return option.digest() if isinstance(option, Shape) else option.tolist()
 
 
@@ -61,6 +66,7 @@ def _figures(found: Measurement) -> dict[str, float]:
 
 def file_state(source: str | os.PathLike[str]) -> list[int] | None:
     """Return what changes when a file, or any file in a folder, does."""
+    source = split_key(Path(source))[0]
     try:
         stats = (
             [e.stat() for e in os.scandir(source)] if os.path.isdir(source) else [os.stat(source)]
@@ -70,15 +76,17 @@ def file_state(source: str | os.PathLike[str]) -> list[int] | None:
     return [len(stats), sum(s.st_size for s in stats), sum(s.st_mtime_ns for s in stats)]
 
 
+def model_state(face_model: str | os.PathLike[str] | None) -> object:
+    return file_state(face_model) if face_model and is_file(face_model) else face_model
+
+
 class Store:
     """A record per video says what was measured and how. It is written last, so it never lies."""
 
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.folder = folder
         self._later: dict[str, tuple[Any, ...]] = {}  # each source's `LATER_COLUMNS`
-        model = settings.face_model
-        recorded_model = file_state(model) if model and is_file(model) else model
-        options = dict(vars(settings), face_model=recorded_model)
+        options = dict(vars(settings), face_model=model_state(settings.face_model))
         # Only what differs from the default, so that a new option does not outdate old results.
         changed = {
             k: v for k, v in options.items() if (v or None) != (getattr(Settings(), k) or None)
@@ -104,8 +112,10 @@ class Store:
             )
 
     def _stem(self, source: str) -> Path:
-        digest, name = _digest(source), re.sub(r"[^A-Za-z0-9_]+", "_", Path(source).stem)[:30]
-        return self.folder / "results" / digest[:2] / f"{name}-{digest}"
+        digest = digest_of(source)
+        return (
+            self.folder / "results" / digest[:2] / f"{safe_name(Path(source).stem)[:30]}-{digest}"
+        )
 
     def load(self, source: str, *, lasting: bool = False) -> Row | None:
         """Return the row for the file and options as they are now.

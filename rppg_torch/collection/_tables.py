@@ -26,8 +26,12 @@ CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "cp437", "mac_roman", "cp93
 DELIMITERS = "\t;|,"
 NUMBER = re.compile(r"[+-]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:([.,])[0-9]{3})(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+NUMERIC_LINE = re.compile(r'^[ \t"]*[+\u2212-]?[0-9.,][0-9eE+\u2212\-.,;|" \t\u00a0]*$', re.M)
 # A first value that went wrong, which must not be passed over as a title.
-SPOILT_NUMBER = re.compile(r"nan|-?inf|n/?a|null|#\S+|\S*\d[.,\uff0e]\d+\S*|\w+ \d+[.,]\d+", re.I)
+SPOILT_NUMBER = re.compile(r"-?inf|na|#\S+|\S*\d[.,\uff0e]\d+\S*|\w+ \d+[.,]\d+", re.I)
+LOST = re.compile(r"[+-]?nan|#?n/?a|null|none", re.I)
+LOST_AMONG_NUMBERS = re.compile(r"(?<![\w/])(?:nan|#?n/a|null)(?![\w/])", re.I)
+EMPTY_ROW = re.compile(r'\s*[,;|"][\s,;|"]*')
 TITLE_LINES = 50  # a header is looked for this far down
 
 Row = tuple[int, list[str]]  # a line's number and its cells
@@ -118,6 +122,26 @@ class Table:
     def numbers(self, column: int, *, optional: bool = False) -> np.ndarray:
         return parse_numbers(self.path, self.texts(column), optional=optional)
 
+    def samples(self, column: int) -> np.ndarray:
+        return parse_samples(self.path, self.texts(column))
+
+    def with_empty_rows(self, text: str) -> "Table":
+        """Put back the rows of empty cells. With no times, each holds a lost sample's place."""
+        if not self.rows:
+            return self
+        first, last = self.rows[0][0], self.rows[-1][0]
+        lines = text.split("\n")
+        while first > 1 and self.header[0] and EMPTY_ROW.fullmatch(lines[first - 2]):
+            first -= 1
+        empty = [(n, [""]) for n in range(first, last) if EMPTY_ROW.fullmatch(lines[n - 1])]
+        return Table(self.path, self.header, sorted(self.rows + empty))
+
+
+def parse_samples(path: Path, cells: list[tuple[int, str]]) -> np.ndarray:
+    """Read numbers of which any may have been lost, and is then NaN."""
+    kept = [(line, "" if LOST.fullmatch(cell) else cell) for line, cell in cells]
+    return parse_numbers(path, kept, optional=True)
+
 
 def parse_numbers(
     path: Path, cells: list[tuple[int, str]], *, optional: bool = False
@@ -182,7 +206,9 @@ def find_table(path: Path, text: str, names: Collection[str]) -> Table | None:
             header = [_key(cell) for cell in cells]
             # Spaces split only above numbers, since a title or a file's name may hold such a word.
             fits = delimiter != " " or (
-                below and sum(bool(NUMBER.fullmatch(c)) for c in below[1]) == len(cells)
+                below
+                and sum(bool(NUMBER.fullmatch(c) or LOST.fullmatch(c)) for c in below[1])
+                == len(cells)
             )
             if fits and any(name in names for name in header):
                 candidates.append((len(header), line, delimiter, header))
@@ -196,9 +222,10 @@ def find_table(path: Path, text: str, names: Collection[str]) -> Table | None:
 
 def numeric_rows(path: Path, text: str, *, single: bool = False) -> list[Row]:
     """Return the rows of a table that needs no header, skipping any words above its numbers."""
-    first = re.search(r'^[ \t"]*[+\u2212-]?[0-9.,][0-9eE+\u2212\-.,;|" \t\u00a0]*$', text, re.M)
+    filled_in = LOST_AMONG_NUMBERS.sub(lambda lost: "0" * len(lost[0]), text)
+    first = NUMERIC_LINE.search(filled_in)
     while first and not re.search("[0-9]", first[0]):
-        first = first.re.search(text, first.end() + 1)
+        first = NUMERIC_LINE.search(filled_in, first.end() + 1)
     if first is None:
         raise RppgError(f"{path} has no row of numbers; check that it is the right file")
     line = first[0].strip()

@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from functools import cache
 from multiprocessing.connection import Connection, wait
 from typing import Any
@@ -18,10 +18,12 @@ import torch
 
 from rppg_torch.collection._outcome import Failure, Job
 from rppg_torch.faces.template import Template
-from rppg_torch.pipeline.scanning import Scan, scan_source
+from rppg_torch.pipeline.crops import Crops, Sink
+from rppg_torch.pipeline.motion import MotionRecorder
 from rppg_torch.video.frame import Frame
 
 TICK_S = 0.5
+Work = Callable[[Job, Sink], Any]  # any `Crops` that it gives the sink arrive before its result
 
 
 def usable_cores() -> int:
@@ -34,19 +36,22 @@ def _leave_with(parent: int) -> None:
     os._exit(1)
 
 
-def _serve(connection: Connection, parent: int, threads: int) -> None:
+def _serve(connection: Connection, parent: int, work: Work) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
     threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
     torch.set_num_threads(1)
     cv2.setNumThreads(1)
+
+    def send(message: Any) -> None:
+        connection.send_bytes(pickle.dumps(message))  # by value: shared memory may be scarce
+
     while True:
         job = connection.recv()
-        result: Scan | Failure
         try:
-            result = scan_source(job.source, job.settings, threads=threads)[0]
+            result = work(job, send)
         except Exception as error:
             result = Failure.of(job, error)
-        connection.send_bytes(pickle.dumps(result))  # by value: shared memory may be scarce
+        send(result)
 
 
 @cache
@@ -55,15 +60,16 @@ def _load_kernels() -> None:
     frame = Frame.from_rgb(0, np.zeros((32, 32, 3), np.uint8))
     frame.means(frame.bounds, (1, 1))
     Template(frame, frame.bounds).align(frame, frame.bounds)
+    MotionRecorder().add(0, frame)
 
 
 class _Worker:
-    def __init__(self, threads: int) -> None:
+    def __init__(self, work: Work) -> None:
         # A fork starts at once, where a spawn imports torch again and needs a guarded script.
         context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         self.connection, theirs = context.Pipe()
         self._process = context.Process(
-            target=_serve, args=(theirs, os.getpid(), threads), daemon=True
+            target=_serve, args=(theirs, os.getpid(), work), daemon=True
         )
         _load_kernels()
         before = cv2.getNumThreads()
@@ -75,11 +81,11 @@ class _Worker:
     def give(self, job: Job, timeout_s: float) -> None:
         self.job, self.deadline = job, time.monotonic() + timeout_s
         try:
-            self.connection.send(job)
+            self.connection.send(job.without_models())
         except OSError:
             self._process.kill()  # `take` will report it
 
-    def take(self) -> Scan | Failure:
+    def take(self) -> Any:
         try:
             return pickle.loads(self.connection.recv_bytes())
         except (EOFError, OSError):
@@ -96,33 +102,38 @@ class _Worker:
         self.connection.close()
 
 
-def scan_all(
-    jobs: Iterable[Job], workers: int, timeout_s: float, threads: int = 1
-) -> Generator[list[tuple[Job, Scan | Failure]], None, None]:
-    """Yield, at least every `TICK_S`, the jobs that have ended since the last time."""
+def run_all(
+    work: Work, jobs: Iterable[Job], workers: int, timeout_s: float
+) -> Generator[list[tuple[Job, Any]], None, None]:
+    """Yield, at least every `TICK_S`, the crops, results and failures that have arrived."""
     waiting, busy, idle = iter(jobs), list[_Worker](), list[_Worker]()
-    ended: list[tuple[Job, Scan | Failure]] = []
+    arrived: list[tuple[Job, Any]] = []
     try:
         while True:
             while len(busy) < workers and (job := next(waiting, None)) is not None:
-                busy.append(idle.pop() if idle else _Worker(threads))
+                busy.append(idle.pop() if idle else _Worker(work))
                 busy[-1].give(job, timeout_s)
-            yield ended
+            paused = time.monotonic()
+            yield arrived
             if not busy:
                 return
-            ended, ready = [], wait([worker.connection for worker in busy], TICK_S)
+            for worker in busy:  # it may have been waiting for its crops to be taken
+                worker.deadline += time.monotonic() - paused
+            arrived, ready = [], wait([worker.connection for worker in busy], TICK_S)
             for worker in list(busy):
                 if worker.connection in ready:
-                    ended.append((worker.job, worker.take()))
+                    message = worker.take()
                 elif time.monotonic() > worker.deadline and not worker.connection.poll():
                     worker.stop()
                     cause = f"{worker.job.source} hit the time limit of {timeout_s:g} s"
-                    ended.append((worker.job, Failure(f"{cause}; raise the timeout", False)))
+                    message = Failure(f"{cause}; raise the timeout", False)
                 else:
                     continue
-                busy.remove(worker)
-                if not worker.connection.closed:
-                    idle.append(worker)
+                arrived.append((worker.job, message))
+                if not isinstance(message, Crops):
+                    busy.remove(worker)
+                    if not worker.connection.closed:
+                        idle.append(worker)
     finally:
         for worker in busy + idle:
             worker.stop()

@@ -12,19 +12,19 @@ from rppg_torch.video.random_access import FrameIndex
 from rppg_torch.video.sources import open_source
 
 
-def index_frames(path: Path, fps: float | None, detector: Detector) -> FrameIndex:
+def index_frames(path: Path, fps: float | None, detector: Detector, threads: int = 0) -> FrameIndex:
     tracker, time_s, stamps = Tracker(detector, everyone=False), [], []
     faces: dict[Track, dict[int, np.ndarray]] = defaultdict(dict)
-    with open_source(path, fps=fps) as reader:
+    with open_source(path, fps=fps, threads=threads) as reader:
         for index, frame in enumerate(reader.frames()):
             time_s.append(frame.time_s)
             stamps.append(reader.stamp if isinstance(reader, FileReader) else None)
             for track in tracker.update(frame):
                 faces[track][index] = track.box
     boxes = np.full((len(time_s), 4), np.nan)
-    believed = [seen for track, seen in faces.items() if track.believed]
+    believed, degrees = [track for track in faces if track.believed], 0
     if believed:
-        main = max(believed, key=lambda seen: sum(side_of(box) for box in seen.values()))
-        boxes[list(main)] = list(main.values())
+        main = max(believed, key=lambda track: sum(map(side_of, faces[track].values())))
+        boxes[list(faces[main])], degrees = list(faces[main].values()), main.view.degrees
     ordered = None not in stamps and (np.diff(np.array(stamps)) > 0).all()
-    return FrameIndex(np.array(time_s), boxes, np.array(stamps) if ordered else None, fps)
+    return FrameIndex(np.array(time_s), boxes, np.array(stamps) if ordered else None, fps, degrees)

@@ -8,7 +8,9 @@ from typing import Any
 from rppg_torch._core.devices import Device, parse_device
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.errors import VideoWarning
+from rppg_torch.pipeline.custom import AnyMethod
 from rppg_torch.pipeline.estimation import estimate
+from rppg_torch.pipeline.inference import Inference, make_networks
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Roi
 from rppg_torch.pipeline.scanning import Progress, scan_source
@@ -21,7 +23,11 @@ def measure(
 ) -> list[Measurement]:
     """Return a measurement per region, by the first method of `settings`."""
     chosen = parse_device(device)
-    scans = scan_source(source, settings, chosen, progress=progress)
+    name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the video"
+    inference = Inference(make_networks(settings.custom_methods, chosen), name)
+    scans = scan_source(source, settings, chosen, progress=progress, sink=inference.add)
+    for scan in scans:
+        inference.complete(scan)
     return [by_method[0] for by_method in estimate(scans, settings, chosen)]
 
 
@@ -34,7 +40,7 @@ def warned(measurements: list[Measurement]) -> list[Measurement]:
 def analyze(
     source: Source,
     *,
-    method: str = "auto",
+    method: AnyMethod = "auto",
     roi: Roi | None = None,
     fps: float | None = None,
     device: Device = None,
@@ -54,7 +60,7 @@ def analyze(
     Args:
         source: A video's path, a folder of images, a `Clip`, a ``(T, H, W, 3)`` RGB array or a
             ``(T, 3, H, W)`` tensor; uint8, uint16, or float in 0-1.
-        method: As in `functional.extract_pulse`.
+        method: A name, as in `functional.extract_pulse`, or a `CustomMethod`.
         roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, or a region in pixels of the
             upright frame: a box x1, y1, x2, y2; boxes ``(T, 4)``; a polygon of x, y, ``(N, 2)`` or
             ``(T, N, 2)``; or a boolean mask, ``(H, W)`` or ``(T, H, W)``. T counts the frames that
@@ -107,7 +113,7 @@ def analyze_each(
     source: Source,
     *,
     rois: Sequence[Roi] | None = None,
-    method: str = "auto",
+    method: AnyMethod = "auto",
     fps: float | None = None,
     device: Device = None,
     window_s: float | None = None,

@@ -1,6 +1,8 @@
 """From scans to measurements: the estimator's results, on each video's own clock."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,10 +10,11 @@ from torch import Tensor
 from rppg_torch._core.options import Band
 from rppg_torch._core.results import Rate, Windows
 from rppg_torch._core.series import moving_mean
-from rppg_torch.functional import estimator, pulsatility_map
+from rppg_torch.functional import bandpass, estimator, pulsatility_map
 from rppg_torch.functional.estimator import CLOCK_FPS, Hints
 from rppg_torch.functional.methods import METHODS, crop_boxes
 from rppg_torch.pipeline.advice import advise
+from rppg_torch.pipeline.custom import CustomMethod, name_of
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
 from rppg_torch.pipeline.scan import Scan
 from rppg_torch.pipeline.settings import Settings
@@ -41,7 +44,7 @@ def _map(
 
 def _measurement(
     scan: Scan,
-    method: str,
+    method: str | CustomMethod,
     rate: Rate,
     hints: Hints,
     signs: VitalSigns,
@@ -50,13 +53,13 @@ def _measurement(
 ) -> Measurement:
     clock, present = scan.clock, scan.traces.present[0]
     pulse, reliable = rate.pulse[0].cpu(), bool(rate.reliable)
-    window_s = settings.window_s or METHODS[method].window_s
+    window_s = settings.window_s or METHODS[method if isinstance(method, str) else "auto"].window_s
     return Measurement(
         bpm=float(rate.bpm),
         reliable=reliable,
         confidence=float(rate.confidence),
         source=scan.name,
-        method=method,
+        method=name_of(method),
         fps=float(clock.video_fps),
         window_s=min(float(window_s), clock.samples / CLOCK_FPS),
         band_bpm=settings.band_bpm,
@@ -72,25 +75,38 @@ def _measurement(
     )
 
 
+def _custom_rate(scan: Scan, method: CustomMethod, reading: dict[str, Any]) -> Rate:
+    """Judge a custom method's waveform by itself, as `track_rate` does."""
+    waveform = torch.from_numpy(scan.waveforms[method.name])[None]
+    clock = scan.clock.with_frames(waveform.shape[-1], method.fps)
+    traces = estimator.waveform_traces(clock, waveform.float(), waveform.isfinite())
+    [([rate], _)] = estimator.estimate([traces], {"auto": METHODS["auto"]}, **reading)
+    band_hz = METHODS["auto"].band_for(reading["band_bpm"])
+    pulse = bandpass(rate.pulse.cpu(), fps=CLOCK_FPS, band_hz=band_hz)
+    return replace(rate, pulse=pulse * traces.present)
+
+
 @torch.no_grad()
 def estimate(
     scans: list[Scan], settings: Settings, device: torch.device
 ) -> list[list[Measurement]]:
     """Return, for each scan, a measurement by each method of `settings`."""
-    methods = {name: METHODS[name] for name in settings.methods}
+    named = {name: METHODS[name] for name in settings.named_methods}
+    reading: dict[str, Any] = {
+        "device": device,
+        "window_s": settings.window_s,
+        "hop_s": settings.hop_s,
+        "band_bpm": settings.band_bpm,
+    }
     estimates = estimator.estimate(
-        [scan.traces for scan in scans],
-        methods,
-        device=device,
-        window_s=settings.window_s,
-        hop_s=settings.hop_s,
-        band_bpm=settings.band_bpm,
-        options=settings.options,
+        [scan.traces for scan in scans], named, options=settings.options, **reading
     )
     found = []
-    for scan, (rates, tracked) in zip(scans, estimates):
+    for scan, (named_rates, tracked) in zip(scans, estimates):
+        rates: dict[str | CustomMethod, Rate] = dict(zip(named, named_rates))
+        rates |= {method: _custom_rate(scan, method, reading) for method in settings.custom_methods}
         shared = (tracked.hints, vital_signs(scan, tracked.cpu(), settings.band_bpm))
         found.append(
-            [_measurement(scan, *pair, *shared, settings, device) for pair in zip(methods, rates)]
+            [_measurement(scan, m, rates[m], *shared, settings, device) for m in settings.methods]
         )
     return found

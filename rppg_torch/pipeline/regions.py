@@ -10,6 +10,7 @@ import torch
 from rppg_torch.errors import VideoError
 from rppg_torch.functional.methods import FOREHEAD, METHODS, Crop
 from rppg_torch.functional.vitals import CHEST, HEAD
+from rppg_torch.pipeline.crops import CropStream, Sink, face_picture
 from rppg_torch.pipeline.motion import BodyRecorder, MotionRecorder
 from rppg_torch.pipeline.pooling import make_pooler
 from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Mask, Polygon, Shape
@@ -81,15 +82,24 @@ class MapRecorder:
 class Region:
     """The boxes and traces of one roi. `auto`'s are always kept, since they give the confidence."""
 
-    def __init__(self, roi: str | Box | Shape, settings: Settings, device: torch.device) -> None:
-        self.roi, self._settings = roi, settings
+    def __init__(
+        self,
+        roi: str | Box | Shape,
+        settings: Settings,
+        device: torch.device,
+        key: int,
+        sink: Sink | None,
+    ) -> None:
+        self.roi, self.key, self._settings = roi, key, settings
         self.numbers: list[int] = []  # of the frames in which it was seen
         self.boxes: list[np.ndarray] = []  # of the face, for a forehead too
         self.degrees = 0  # by which a face lies turned, as in `turned_crop`
         masked = isinstance(roi, Mask | Polygon)
         self.poolers = {
-            name: make_pooler(METHODS[name], device, masked) for name in ("auto", *settings.methods)
+            name: make_pooler(METHODS[name], device, masked)
+            for name in ("auto", *settings.named_methods)
         }
+        self.streams = [CropStream(key, each, sink) for each in settings.custom_methods if sink]
         self.map: MapRecorder | None = None
         self.body = BodyRecorder()
 
@@ -116,6 +126,13 @@ class Region:
             box = self._part(area, "auto").box
             self.map = self.map or MapRecorder(box, self._settings)
             self.map.add(frame, box)
+
+    def add_crops(self, time_s: float, frame: Frame, area: Area) -> None:
+        """Take a frame for the custom methods, at its time from the video's first."""
+        box = self._part(area, "auto").box if self.roi == "forehead" else area.box
+        for stream in self.streams:
+            size, margin = stream.method.size, stream.method.margin * (self.roi == "face")
+            stream.add(time_s, face_picture(frame, box, size, margin, self.degrees))
 
     def forget_before(self, number: int) -> None:
         count = bisect.bisect_left(self.numbers, number)

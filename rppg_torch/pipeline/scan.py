@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
 from torch import Tensor
 
 from rppg_torch._core.checks import MIN_BAND_BPM
@@ -32,6 +33,10 @@ class Scan:
     greens: Tensor | None = None  # (rows, cols, T), for a map
     picture: Tensor | None = None
     warnings: list[str] = field(default_factory=list)
+    region: int = 0  # as in its `Crops`
+    waveforms: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # of custom methods, at their fps
 
 
 def is_long_enough(duration_s: float) -> bool:

@@ -1,6 +1,7 @@
 """One pass over the frames, which leaves only traces."""
 
 import bisect
+import itertools
 from collections.abc import Callable
 from contextlib import closing, nullcontext
 
@@ -21,6 +22,7 @@ from rppg_torch.functional.estimator import (
     gather_traces,
 )
 from rppg_torch.functional.methods import FOREHEAD
+from rppg_torch.pipeline.crops import Sink
 from rppg_torch.pipeline.motion import MotionRecorder
 from rppg_torch.pipeline.regions import Region, turned_crop
 from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Boxes, Shape
@@ -38,8 +40,11 @@ PROGRESS_FRAMES = 32
 class Scanner:
     """Takes frames one at a time, and keeps each region's traces."""
 
-    def __init__(self, name: str, settings: Settings, device: torch.device = CPU) -> None:
+    def __init__(
+        self, name: str, settings: Settings, device: torch.device = CPU, sink: Sink | None = None
+    ) -> None:
         self._name, self._settings, self._device = name, settings, device
+        self._sink, self._keys = sink, itertools.count()
         self._face_rois = [roi for roi in dict.fromkeys(settings.rois) if roi in FACE_ROIS]
         self._tracker = None
         if self._face_rois:
@@ -55,7 +60,7 @@ class Scanner:
         self._motion = MotionRecorder()
 
     def _region(self, roi: str | Box | Shape) -> Region:
-        return Region(roi, self._settings, self._device)
+        return Region(roi, self._settings, self._device, next(self._keys), self._sink)
 
     def _fit(self, roi: str | Box | Shape, frame: Frame) -> Area:
         """Place a roi that never moves."""
@@ -69,6 +74,13 @@ class Scanner:
             )
         return area
 
+    def _add_to(
+        self, region: Region, number: int, frame: Frame, area: Area, motion: MotionRecorder | None
+    ) -> None:
+        region.add(number, frame, area, motion)
+        if region.streams:
+            region.add_crops(frame.time_s - self.time_s[0], frame, area)
+
     def add(self, frame: Frame) -> None:
         if self._size != (frame.height, frame.width):
             fixed = [roi for roi in self._given if not (isinstance(roi, Shape) and roi.per_frame)]
@@ -81,14 +93,14 @@ class Scanner:
         motion = self._motion if self._motion.add(number, frame) else None
         for roi, region in self._given.items():
             if area := self._fixed_areas.get(roi) or roi.area(number, self._bounds):
-                region.add(number, frame, area, motion)
+                self._add_to(region, number, frame, area, motion)
         for track in self._tracker.update(frame) if self._tracker else ():
             if track not in self._people:
                 self._people = {t: r for t, r in self._people.items() if t.visible or t.believed}
                 self._people[track] = {roi: self._region(roi) for roi in self._face_rois}
             for region in self._people[track].values():
                 region.degrees = track.view.degrees
-                region.add(number, frame, Area(track.box), motion)
+                self._add_to(region, number, frame, Area(track.box), motion)
 
     def forget_before(self, time_s: float) -> None:
         count = bisect.bisect_left(self.time_s, time_s)
@@ -165,7 +177,10 @@ class Scanner:
             traces,
             body=self._motion.body(region.body, clock, self._forgotten, region.degrees),
             warnings=[*warnings],
+            region=region.key,
         )
+        for stream in region.streams:
+            stream.flush()
         if region.roi == "forehead":
             scan.crop = turned_crop(FOREHEAD, region.degrees)
         if region.map:
@@ -187,12 +202,16 @@ def scan_source(
     *,
     threads: int = 0,
     progress: Progress | None = None,
+    sink: Sink | None = None,
 ) -> list[Scan]:
-    """Read a source once, and return the traces of its regions."""
+    """Read a source once, and return the traces of its regions. `sink` gets their `Crops`."""
     span = Span(settings.start_s, settings.stop_s)
     with open_source(source, fps=settings.fps, decoder=settings.decoder, threads=threads) as reader:
         name = reader.name if span == Span() else f"{reader.name} {span}"
-        scanner, wanted = Scanner(name, settings, device), reader.frames_in(span, settings.rotate)
+        scanner, wanted = (
+            Scanner(name, settings, device, sink),
+            reader.frames_in(span, settings.rotate),
+        )
         total_s = span.length_s(reader.duration_s)
         direct = threads == 1 or reader.works_ahead
         with nullcontext(wanted) if direct else closing(read_ahead(wanted)) as frames:

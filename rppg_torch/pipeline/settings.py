@@ -8,6 +8,7 @@ from typing import Any
 from rppg_torch._core.checks import check_windows, parse_band
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.functional.methods import find_method
+from rppg_torch.pipeline.custom import CustomMethod, name_of, parse_method
 from rppg_torch.pipeline.rois import parse_roi
 from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import check_options
@@ -17,7 +18,7 @@ MIN_CELL_PX = 2  # chroma is no finer
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    methods: tuple[str, ...] = ("auto",)
+    methods: tuple[Any, ...] = ("auto",)  # names and `CustomMethod`s
     rois: tuple[Any, ...] = ("face",)
     everyone: bool = False  # each face, not only the largest
     fps: float | None = None
@@ -37,11 +38,28 @@ class Settings:
         object.__setattr__(self, "rois", tuple(parse_roi(roi) for roi in self.rois))
         if not self.rois or not self.methods:
             raise ValueError("expected at least one roi and one method, got none")
-        for method in self.methods:
-            find_method(method, self.options)
+        object.__setattr__(self, "methods", tuple(map(parse_method, self.methods)))
+        self._check_methods()
         check_options(self.fps, self.decoder, self.rotate)
         object.__setattr__(self, "band_bpm", parse_band(self.band_bpm))
         check_windows(self.window_s, self.hop_s)
         Span(self.start_s, self.stop_s)
         if self.map_cell_px is not None and not self.map_cell_px >= MIN_CELL_PX:
             raise ValueError(f"map_cell_px must be at least {MIN_CELL_PX}, got {self.map_cell_px}")
+
+    def _check_methods(self) -> None:
+        for name in self.named_methods:
+            find_method(name, self.options)
+        if self.options and self.custom_methods:
+            raise ValueError("a CustomMethod takes no options; bind them to its function")
+        names = [name_of(method) for method in self.methods]
+        if repeated := [m.name for m in self.custom_methods if names.count(m.name) > 1]:
+            raise ValueError(f"two methods are called {repeated[0]!r}; give each its own name")
+
+    @property
+    def named_methods(self) -> list[str]:
+        return [method for method in self.methods if not isinstance(method, CustomMethod)]
+
+    @property
+    def custom_methods(self) -> list[CustomMethod]:
+        return [method for method in self.methods if isinstance(method, CustomMethod)]

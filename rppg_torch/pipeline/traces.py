@@ -14,6 +14,7 @@ from rppg_torch.errors import TooShortError
 from rppg_torch.functional.estimator import Clock, color_traces, waveform_traces
 from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline.analysis import warned
+from rppg_torch.pipeline.custom import name_of
 from rppg_torch.pipeline.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.scan import Scan, check_clock, is_long_enough, too_short
@@ -28,7 +29,7 @@ RGB_METHODS = [
 NEGATIVE_SHARE = 0.1  # of the brightest mean; a black channel's noise does not go further below 0
 
 
-def _numbers(name: str, values: ArrayLike | Tensor) -> np.ndarray:
+def as_numbers(name: str, values: ArrayLike | Tensor) -> np.ndarray:
     if isinstance(values, Tensor):
         values = values.detach().cpu().double().numpy()
     try:
@@ -43,7 +44,7 @@ def _clock(name: str, count: int, fps: float | None, time_s: ArrayLike | Tensor 
     elif time_s is None:
         raise ValueError(f"{name} has no clock; give its fps, or the time of each sample")
     else:
-        times = _numbers("time_s", time_s)
+        times = as_numbers("time_s", time_s)
     if times.shape != (count,):
         raise ValueError(f"expected time_s of shape {(count,)}, got {times.shape}")
     if len(wrong := np.flatnonzero(~np.isfinite(times) | (np.diff(times, prepend=-np.inf) < 0))):
@@ -71,12 +72,12 @@ def _check_colors(name: str, rgb: np.ndarray) -> None:
 def scan_traces(
     name: str, traces: ArrayLike | Tensor, time_s: ArrayLike | Tensor | None, settings: Settings
 ) -> Scan:
-    values = _numbers("traces", traces)
+    values = as_numbers("traces", traces)
     if values.shape[:-1] not in ((), (3,)) or not values.ndim:
         raise ValueError(f"expected traces of shape (3, T) or (T,), got {values.shape}")
     allowed, kind = (RGB_METHODS, "RGB means") if values.ndim == 2 else (["auto"], "a waveform")
-    if (method := settings.methods[0]) not in allowed:
-        raise ValueError(f"the method for {kind} must be {' or '.join(allowed)}; got {method!r}")
+    if wrong := [name_of(method) for method in settings.methods if method not in allowed]:
+        raise ValueError(f"the method for {kind} must be {' or '.join(allowed)}; got {wrong[0]!r}")
     clock = _clock(name, values.shape[-1], settings.fps, time_s)
     warnings = check_clock(name, clock, settings.band_bpm)
     known = np.isfinite(np.atleast_2d(values)).all(0)
@@ -88,7 +89,8 @@ def scan_traces(
     if values.ndim == 2:
         _check_colors(name, values[:, known])
         unit = np.abs(values[:, known]).max() or 1
-        found = color_traces(clock, torch.from_numpy(values / unit).float()[None], seen, [method])
+        rgb = torch.from_numpy(values / unit).float()[None]
+        found = color_traces(clock, rgb, seen, settings.methods)
     else:
         level = np.median(values[known])
         found = waveform_traces(clock, torch.from_numpy(values - level).float()[None], seen)

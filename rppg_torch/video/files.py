@@ -11,7 +11,7 @@ import av
 from rppg_torch.errors import VideoError
 from rppg_torch.video.frame import Frame
 from rppg_torch.video.pixel_formats import FrameConverter
-from rppg_torch.video.reader import MAX_SIDE_PX, Reader
+from rppg_torch.video.reader import MAX_SIDE_PX, Reader, check_file
 
 CLOCKLESS = ("h264", "hevc", "m4v", "mjpeg", "obu")  # bare streams: FFmpeg invents 25 fps
 # Only formats that hold their own pictures. FFmpeg refuses any other before it parses the file,
@@ -30,17 +30,7 @@ SLACK_S = 0.5  # a header's duration may exceed the frames' by this with nothing
 
 def open_container(path: Path) -> tuple[av.container.InputContainer, av.VideoStream]:
     """Open a file's video stream, or say why there is none."""
-    try:
-        if not path.exists():
-            raise VideoError(f"{path} does not exist; check the path")
-        if not path.is_file():
-            raise VideoError(f"{path} is not a regular file; give a video file")
-        with path.open("rb") as file:
-            head = file.read(512)
-    except OSError as error:
-        raise VideoError(f"{path} cannot be read ({error.strerror}); check the path") from error
-    if not head:
-        raise VideoError(f"{path} is empty; copy or record it again")
+    head = check_file(path)
     guards = {
         "format_whitelist": ",".join(CONTAINERS),
         "protocol_whitelist": "file",

@@ -20,8 +20,10 @@ class Frame(NamedTuple):
 
     @classmethod
     def from_rgb(cls, time_s: float, pixels: np.ndarray) -> "Frame":
-        """Wrap `(H, W, 3)` uint8 or uint16 pixels."""
-        if pixels.flags.c_contiguous:
+        """Wrap `(H, W, 3)` uint8 or uint16 pixels, or grey ones."""
+        if pixels.shape[2:] != (3,):
+            red = green = blue = np.array(pixels.reshape(pixels.shape[:2]), order="C")
+        elif pixels.flags.c_contiguous:
             red, green, blue = cv2.split(pixels)
         else:
             red, green, blue = (np.array(pixels[..., k], order="C") for k in range(3))

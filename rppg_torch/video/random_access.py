@@ -9,6 +9,7 @@ import numpy as np
 from av.video.reformatter import VideoReformatter
 
 from rppg_torch.errors import VideoError
+from rppg_torch.video.array_files import ArrayFileReader, is_array_file
 from rppg_torch.video.decord_files import DecordReader
 from rppg_torch.video.files import FileReader
 from rppg_torch.video.frame import Frame
@@ -20,6 +21,7 @@ class FrameIndex(NamedTuple):
     boxes: np.ndarray  # (frames, 4), NaN where there is no face
     stamps: np.ndarray | None  # the file's own, if they identify its frames
     fps: float | None
+    degrees: int = 0  # by which the face has to be turned anticlockwise to be upright
 
 
 def _pixels(path: Path, index: FrameIndex, wanted: range, decoder: str) -> Iterator[np.ndarray]:
@@ -52,5 +54,9 @@ def _pixels(path: Path, index: FrameIndex, wanted: range, decoder: str) -> Itera
 
 
 def read_clip(path: Path, index: FrameIndex, wanted: range, decoder: str) -> Iterator[Frame]:
-    """Yield consecutive frames as 8-bit RGB, or an image folder's at their own depth."""
-    return (Frame.from_rgb(0.0, pixels) for pixels in _pixels(path, index, wanted, decoder))
+    """Yield consecutive frames as 8-bit RGB, or those of images and arrays at their own depth."""
+    if is_array_file(path):
+        with ArrayFileReader(path, index.fps) as arrays:
+            yield from arrays.frames_at(wanted)
+    else:
+        yield from (Frame.from_rgb(0.0, pixels) for pixels in _pixels(path, index, wanted, decoder))

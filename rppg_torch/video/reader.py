@@ -4,7 +4,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Self
+
+import numpy as np
 
 from rppg_torch.errors import VideoError
 from rppg_torch.video.frame import Frame
@@ -13,6 +16,22 @@ MAX_SIDE_PX = 8192  # 8K video fits
 MAX_DURATION_S = 12 * 3600  # a night's recording fits
 MAX_FPS = 2000
 ROUNDING_S = 1e-6  # a frame this near an edge of a span is on it
+
+
+def check_file(path: Path) -> bytes:
+    """Return the first bytes of a file, or say why there are none."""
+    try:
+        if not path.exists():
+            raise VideoError(f"{path} does not exist; check the path")
+        if not path.is_file():
+            raise VideoError(f"{path} is not a regular file; give a video file")
+        with path.open("rb") as file:
+            head = file.read(1024)
+    except OSError as error:
+        raise VideoError(f"{path} cannot be read ({error.strerror}); check the path") from error
+    if not head:
+        raise VideoError(f"{path} is empty; copy or record it again")
+    return head
 
 
 @dataclass(frozen=True)
@@ -33,6 +52,11 @@ class Span:
 
     def has_ended(self, time_s: float) -> bool:
         return self.stop_s is not None and time_s >= self.stop_s - ROUNDING_S
+
+    def among(self, time_s: np.ndarray) -> range:
+        """Return the numbers of its frames, of all frames at these rising times."""
+        edges_s = np.array([self.start_s, self.stop_s or math.inf]) - ROUNDING_S
+        return range(*np.searchsorted(time_s, edges_s))
 
     def length_s(self, duration_s: float | None) -> float | None:
         """Return how much of a source of that length it holds, if that is known."""

@@ -8,6 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 import torch
 
+from rppg_torch.video.array_files import ArrayFileReader, is_array_file
 from rppg_torch.video.arrays import ArrayReader
 from rppg_torch.video.clip import Clip
 from rppg_torch.video.decord_files import DecordReader
@@ -41,4 +42,6 @@ def open_source(
         raise TypeError(f"expected a path, an array or a tensor, got {type(source).__name__}")
     if os.path.isdir(source):
         return ImageReader(Path(source), fps)
+    if is_array_file(Path(source)):
+        return ArrayFileReader(Path(source), fps)
     return (DecordReader if decoder == "decord" else FileReader)(Path(source), fps, threads)

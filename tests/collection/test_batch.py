@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from rppg_torch import Measurement, RppgError, analyze
-from rppg_torch.collection import _ray, _workers, batch
+from rppg_torch.collection import _local, _ray, batch
 from tests.helpers import small
 
 
@@ -77,7 +77,7 @@ def test_only_what_is_missing_or_changed_is_redone(clips, tmp_path):
 
 
 def test_a_crash_or_a_hang_fails_one_video_and_is_tried_again(clips, tmp_path, monkeypatch):
-    scan = _workers.scan_source
+    scan = _local.scan_source
 
     def faulty(source, *arguments, **options):
         if source == str(clips[1]):
@@ -86,7 +86,7 @@ def test_a_crash_or_a_hang_fails_one_video_and_is_tried_again(clips, tmp_path, m
         return scan(source, *arguments, **options)
 
     with monkeypatch.context() as broken:
-        broken.setattr(_workers, "scan_source", faulty)
+        broken.setattr(_local, "scan_source", faulty)
         rows = batch(clips, tmp_path, timeout_s=4)
     assert [row.status for row in rows] == ["ok", "failed", "failed", "ok", "ok"]
     assert "crashed" in rows[1].error

@@ -1,102 +1,23 @@
-import json
+import os
+import shutil
+import subprocess
+import sys
+import time
 
-import cv2
-import h5py
 import numpy as np
 import pytest
 import torch
-from scipy import stats
 from torch.utils.data import DataLoader
 
-from rppg_torch import VideoWarning
-from rppg_torch.collection import ClipDataset, _scoring, evaluate
-from tests.helpers import BPM, contact_ppg, small, ubfc_subject, write
-
-
-def at(rate_hz):
-    return np.arange(12 * rate_hz) / rate_hz
-
-
-@pytest.fixture(scope="module")
-def layouts(tmp_path_factory):
-    """One recording in each public layout."""
-    root, frames = tmp_path_factory.mktemp("sets"), small(12, 15).to_numpy()
-    ubfc_subject(root / "subject1", small(12, 30))
-    for folder in ("5-gt", "s1", "1/0", "01-01/01-01"):
-        (root / folder).mkdir(parents=True)
-    for name in ("5-gt/vid.avi", "s1/vid_s1_T1.avi", "1/0/data.avi"):
-        write(root / name, frames, "ffv1", fps=15)
-    columns = [1000 * at(62), 0 * at(62) + BPM, 0 * at(62) + 98, contact_ppg(at(62))]
-    np.savetxt(root / "5-gt/gtdump.xmp", np.transpose(columns), delimiter=",")
-    np.savetxt(root / "s1/bvp_s1_T1.csv", contact_ppg(at(64)))
-    with h5py.File(root / "1/0/data.hdf5", "w") as file:
-        file["pulse"] = contact_ppg(at(256))
-    images, samples = ([1392643993642815000 + round(1e9 * t) for t in at(hz)] for hz in (15, 60))
-    for stamp, frame in zip(images, frames):
-        cv2.imwrite(str(root / f"01-01/01-01/Image{stamp}.png"), frame[..., ::-1])
-    pure = {
-        "/Image": [{"Timestamp": stamp} for stamp in images],
-        "/FullPackage": [
-            {"Timestamp": t, "Value": {"waveform": v}} for t, v in zip(samples, contact_ppg(at(60)))
-        ],
-    }
-    (root / "01-01/01-01.json").write_text(json.dumps(pure))
-    return root
-
-
-def test_every_layout_is_scored_by_several_methods(layouts, command, tmp_path):
-    status, out, _ = command(
-        "evaluate", layouts, "--method", "auto,pos", "--json", "--out", tmp_path
-    )
-    rows = json.loads(out)["recordings"]
-    assert status == 0
-    assert [row["recording"] for row in rows[::2]] == [
-        "1/0",
-        "01-01/01-01",
-        "5-gt",
-        "s1/vid_s1_T1",
-        "subject1",
-    ]
-    assert all(row["mae"] < 1 and row["windows"] == 3 and row["snr_db"] > 0 for row in rows)
-    assert sorted(path.name for path in tmp_path.iterdir()) == [
-        "bland-altman-auto.png",
-        "bland-altman-pos.png",
-        "evaluation.csv",
-    ]
-
-
-def test_no_face_is_a_failure_that_costs(layouts, tmp_path, command):
-    ubfc_subject(tmp_path / "empty", small(12, 15, absent_s=(0, 99)))
-    pairs = [
-        (layouts / "s1/vid_s1_T1.avi", layouts / "s1/bvp_s1_T1.csv"),
-        ("empty/vid.mp4", "empty/ground_truth.txt"),
-    ]
-    (tmp_path / "pairs.csv").write_text(
-        "video,reference\n" + "".join(f"{a},{b}\n" for a, b in pairs)
-    )
-    found = evaluate(tmp_path / "pairs.csv")
-    assert [(score.status, round(score.mae)) for score in found.recordings] == [
-        ("ok", 0),
-        ("failed", 30),
-    ]
-    assert found.pooled["auto"].mae > 10
-    status, out, err = command("evaluate", tmp_path)
-    assert (status, "failed" in out, "no face" in err) == (1, True, True)
-
-
-def test_metrics_agree_with_scipy():
-    truth, noise = np.random.default_rng(0).normal((80, 1), (10, 3), (50, 2)).T
-    found = _scoring.metrics(_scoring.Comparison(truth, truth + noise, noise > 0, noise))
-    assert found["pearson_r"] == pytest.approx(stats.pearsonr(truth, truth + noise)[0])
-    assert found["rmse"] == pytest.approx(np.linalg.norm(noise) / 50**0.5)
-    assert found["mape"] == pytest.approx(100 * np.abs(noise / truth).mean())
-    limits = stats.norm.interval(0.95, noise.mean(), stats.tstd(noise))
-    assert (found["lower_limit"], found["upper_limit"]) == pytest.approx(limits, abs=1e-3)
+import rppg_torch.functional as F
+from rppg_torch import CustomMethod, RppgError, VideoWarning, analyze
+from rppg_torch.collection import ClipDataset
+from tests.helpers import BPM, small, ubfc_subject
 
 
 def test_every_clip_is_aligned_with_its_ppg(layouts):
     clips = ClipDataset(layouts, clip_frames=80, size=8)
-    assert len(clips) == 4 * 2 + 4
+    assert len(clips) == 5 * 2 + 3 * 4
     for clip in clips:
         assert clip["video"].shape == (80, 3, 8, 8)
         assert np.corrcoef(clip["video"][:, 1, 2:6, 2:6].mean((1, 2)), clip["ppg"])[0, 1] < -0.9
@@ -131,3 +52,100 @@ def test_a_recording_that_gives_no_clips_is_reported(tmp_path):
     with pytest.warns(VideoWarning, match="no face"):
         clips = ClipDataset(tmp_path, clip_frames=30)
     assert (clips.recordings, list(clips.failures)) == (["a"], ["b"])
+
+
+SMALL = {"clip_frames": 60, "size": 8}
+
+
+@pytest.fixture
+def people(layouts, tmp_path):
+    for name in ("a", "b"):
+        shutil.copytree(layouts / "subject1", tmp_path / "set" / name)
+    return tmp_path / "set"
+
+
+def entries(cache):
+    return {path.name: path.stat().st_mtime_ns for path in cache.glob("*.npy")}
+
+
+@pytest.mark.parametrize("options", [{}, {"margin": 0.2, "resample_fps": 20}], ids=str)
+def test_cached_clips_equal_uncached_ones_within_16_bits(options, layouts, tmp_path):
+    cached = ClipDataset(layouts, cache=tmp_path, **SMALL, **options)
+    for ours, expected in zip(cached, ClipDataset(layouts, **SMALL, **options), strict=True):
+        torch.testing.assert_close(ours, expected, atol=0.51 / 65535, rtol=0)
+
+
+def test_only_what_changed_or_was_damaged_is_cached_again(people, tmp_path):
+    cache = tmp_path / "cache"
+    first = ClipDataset(people, cache=cache, **SMALL)[0]["video"]
+    before = entries(cache)
+    ClipDataset(people, cache=cache, clip_frames=30, size=8, resample_fps=10)
+    assert entries(cache) == before
+    small(12, skin_tone=4).write(people / "a/vid.mp4")
+    assert (ClipDataset(people, cache=cache, **SMALL)[0]["video"] - first).abs().mean() > 0.02
+    [kept] = entries(cache).items() & before.items()
+    assert len(entries(cache)) == 2
+    os.truncate(cache / kept[0], 1000)
+    assert torch.equal(ClipDataset(people, cache=cache, **SMALL).subset(["b"])[0]["video"], first)
+    ClipDataset(people, cache=cache, margin=0.1, **SMALL)
+    assert len(entries(cache)) == 4
+
+
+def test_a_cache_survives_a_kill(people, tmp_path):
+    cache = tmp_path / "cache"
+    build = (
+        "import sys, rppg_torch; rppg_torch.collection.ClipDataset(sys.argv[1], cache=sys.argv[2])"
+    )
+    run = subprocess.Popen([sys.executable, "-c", build, people, cache], start_new_session=True)
+    while not list(cache.glob(".*.tmp")) and run.poll() is None:
+        time.sleep(0.001)
+    os.killpg(run.pid, 9)
+    assert run.wait() == -9
+    torch.testing.assert_close(
+        ClipDataset(people, cache=cache)[3], ClipDataset(people)[3], atol=1e-5, rtol=0
+    )
+    assert not list(cache.glob(".*.tmp"))
+
+
+def test_a_cache_that_cannot_be_written_is_one_error(people):
+    with pytest.raises(RppgError, match="cannot be written"):
+        ClipDataset(people, cache=people / "a/vid.mp4/cache")
+
+
+def test_a_split_by_subject_shares_nobody(people):
+    rows = [f"{name}/vid.mp4,a/ground_truth.txt,{who}" for name, who in zip("aba", "xyx")]
+    (people / "list.csv").write_text("\n".join(["video,reference,subject", *rows]))
+    clips = ClipDataset(people / "list.csv", **SMALL, transform=lambda item: item["recording"])
+    assert clips.subjects == ["x", "y"]
+    assert [each.item() for each in clips.subset(["x"])] == [0] * 6 + [1] * 6
+    assert (clips.subset(["y"]).recordings, len(clips)) == (["b/vid.mp4"], 18)
+    with pytest.raises(ValueError, match="no subject 'z'; choose among x, y"):
+        clips.subset(["z"])
+
+
+def test_speed_changes_the_videos_rate_and_its_label_together(people, tmp_path):
+    clips = ClipDataset(people, cache=tmp_path, size=8, speed=(0.6, 1.6), resample_fps=25)
+    torch.manual_seed(0)
+    rates = []
+    for clip in [clips[1] for _ in range(12)]:
+        green = -clip["video"][:, 1, 2:6, 2:6].mean((1, 2))
+        assert np.corrcoef(green, clip["ppg"])[0, 1] > 0.9
+        assert clip["fps"].item() == pytest.approx(25)
+        rates.append(F.heart_rate(green, fps=25).item() / BPM)
+    assert 0.59 < min(rates) < 0.8 < 1.25 < max(rates) < 1.61
+
+
+def test_a_network_is_trained_on_what_it_will_be_given(people):
+    given = []
+
+    def keep(faces):
+        given.append(faces[0])
+        return faces.mean((2, 3, 4))
+
+    method = CustomMethod(keep, name="kept", margin=0.1, fps=12, **SMALL)
+    analyze(people / "a/vid.mp4", method=method)
+    options = {"margin": 0.1, "resample_fps": 12, **SMALL}
+    clip = ClipDataset(people / "a", **options)[0]["video"]
+    torch.testing.assert_close(clip, given[0], atol=2.5 / 255, rtol=0)
+    different = ClipDataset(people / "a", difference=True, **options)[0]["video"]
+    assert torch.equal(different, F.normalized_difference(clip))

@@ -21,8 +21,8 @@ RESULTS = {
         *("Pooled", "Separation", "Bands", "Variability", "PulsatilityMap"),
     ),
     "collection._store": ("Row",),
-    "collection._evaluation": ("Evaluation", "Score"),
-    "collection._scoring": ("Comparison",),
+    "collection._scores": ("Evaluation", "Score"),
+    "collection._scoring": ("Comparison", "Estimates"),
 }
 
 

@@ -39,6 +39,12 @@ class Clock:
     def even(cls, frames: int, fps: float) -> Self:
         return cls(np.arange(frames) / fps)
 
+    def with_frames(self, frames: int, fps: float) -> "Clock":
+        """Return the clock of other, even frames of the same video, with the same samples."""
+        other = Clock.even(frames, fps)
+        other.samples, other.top_hz = self.samples, min(other.top_hz, self.top_hz)
+        return other
+
     def _ticks_s(self) -> np.ndarray:
         return np.arange(self.samples) / CLOCK_FPS
 
