@@ -67,10 +67,10 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(
 
 @pytest.fixture
 def example(capsys, monkeypatch, tmp_path):
-    def run(name):
+    def run(name, *arguments):
         monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(sys, "argv", [name])
-        runpy.run_path(str(ROOT / "examples" / name))
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
         return [
             [float(n) for n in re.findall(r"[\d.]+", line)]
             for line in capsys.readouterr().out.splitlines()
@@ -79,6 +79,7 @@ def example(capsys, monkeypatch, tmp_path):
     assert {path.name for path in ROOT.glob("examples/*.py")} == {
         "many_regions.py",
         "train.py",
+        "train_network.py",
         "picture.py",
     }
     return run
@@ -93,6 +94,12 @@ def test_the_regions_example_finds_every_rate(example):
 def test_the_training_example_lowers_the_held_out_error(example):
     [before], [after] = example("train.py")
     assert after < min(2, before / 5)
+
+
+def test_the_network_example_learns_from_real_recordings(example, data, tmp_path):
+    *_, network, auto, pos = example("train_network.py", data / "ubfc", tmp_path / "cache", 100)
+    assert auto[0] < 2
+    assert network[0] < pos[0]
 
 
 def test_the_picture_example_draws(example, tmp_path):
