@@ -1,9 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Without bytecode the install is far quicker, and only what is imported gets compiled.
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
+OLDEST := build/lower-bounds
+EXTRAS := test,torchaudio,decord,ray,hdf5,yunet
+# Without bytecode the install is far quicker, and what is imported is compiled then. Where Python
+# is told not to keep that, every start would compile torch again, so it is done once, here.
+COMPILE := $(if $(PYTHONDONTWRITEBYTECODE),--compile,--no-compile)
+INSTALL := -m pip install --quiet $(COMPILE) --editable
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test reference bench
+.PHONY: demo test reference bench lower-bounds
 
 # VIDEO reaches the shell as a variable, so that no character in its name is interpreted.
 override VIDEO := $(value VIDEO)
@@ -25,13 +30,19 @@ reference: .venv/.installed-all
 bench: .venv/.installed-all
 	$(BIN)/pytest -q --benchmark-columns=median,min,max,rounds benchmarks/test_*.py
 
+lower-bounds:
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) tests/lower_bounds.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python $(INSTALL) ".[$(EXTRAS)]" --constraint $(OLDEST)/pins.txt
+	$(OLDEST)/bin/pytest -q -n 2 --dist worksteal tests rppg_torch
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/python
-	$(INSTALL) .
+	$(BIN)/python $(INSTALL) .
 	@touch $@
 
 .venv/.installed-all: pyproject.toml | $(BIN)/python
-	$(INSTALL) ".[dev,torchaudio,decord,ray,hdf5,yunet]"
+	$(BIN)/python $(INSTALL) ".[dev,$(EXTRAS)]"
 	@touch $@ .venv/.installed

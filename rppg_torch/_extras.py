@@ -5,6 +5,12 @@ from types import ModuleType
 
 from rppg_torch.errors import RppgError
 
+# Every OpenCV package installs the same folder, cv2, so the last one installed wins.
+REPAIR_OPENCV = (
+    "run: pip uninstall -y opencv-python opencv-contrib-python opencv-python-headless && "
+    'pip install "opencv-python-headless<5"'
+)
+
 
 class MissingExtraError(RppgError, ImportError):
     """An optional dependency is absent or fails to load."""

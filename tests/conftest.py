@@ -1,5 +1,9 @@
+import os
+
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 from rppg_torch import analyze
 from rppg_torch.cli import main
@@ -37,6 +41,18 @@ def long_clip(tmp_path_factory):
 @pytest.fixture(scope="session")
 def measurement(long_clip):
     return analyze(long_clip, map_cell_px=4)
+
+
+@pytest.fixture
+def fake_cuda():
+    """A mode in which CUDA tensors have shapes and no bytes."""
+    try:
+        with FakeTensorMode():
+            (torch.empty(2, device="cuda")[..., :1].isfinite() + 1).sum()
+    except (RuntimeError, AssertionError):
+        assert not os.environ.get("CI"), "CI's torch must be able to fake a GPU"
+        pytest.skip("this torch cannot fake a GPU with no driver")
+    return FakeTensorMode(allow_non_fake_inputs=True)
 
 
 @pytest.fixture

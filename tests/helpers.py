@@ -28,6 +28,7 @@ def write(
     after=None,
     tags=None,
     options=None,
+    encoder=None,
 ):
     """Encode RGB frames. `before` may add other streams, and `after` may change the video's."""
     quality = {
@@ -35,12 +36,13 @@ def write(
         "libx265": {"crf": "12", "preset": "ultrafast", "x265-params": "log-level=none"},
         "libvpx-vp9": {"crf": "10", "b": "0", "deadline": "realtime", "cpu-used": "8"},
         "libsvtav1": {"crf": "8", "preset": "10"},
+        "mpeg2video": {"qmin": "1", "qmax": "1", "g": "600"},
         "mjpeg": {"qmin": "2", "qmax": "2"},
     }
     convert, tags = VideoReformatter().reformat, tags or {}
     with av.open(f"file:{path}", "w", options=options or {}) as container:
         write_others = before(container) if before else None
-        stream = container.add_stream(codec, fps, quality.get(codec, {}))
+        stream = container.add_stream(codec, fps, quality.get(codec, {}) | (encoder or {}))
         stream.height, stream.width = frames[0].shape[:2]
         stream.pix_fmt, stream.thread_count = pix_fmt, 1
         if time_s is not None:

@@ -6,13 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cv2
 import pytest
 import torch
 
 import rppg_torch.functional as F
 from rppg_torch import RppgError, _extras, analyze
 from rppg_torch.collection import batch
-from rppg_torch.collection._references import read_reference
+from rppg_torch.faces import viola_jones
 
 ROOT = Path(__file__).parents[1]
 EXTRAS = ("torchaudio", "decord", "ray", "h5py", "huggingface_hub")
@@ -52,7 +53,7 @@ def test_the_wheel_runs_the_main_job_with_no_extras(clip, tmp_path):
         ("decord", lambda clip, out: analyze(clip, decoder="decord")),
         ("ray", lambda clip, out: batch(clip, out, engine="ray")),
         ("yunet", lambda clip, out: analyze(clip, face_model="yunet")),
-        ("hdf5", lambda clip, out: read_reference(out / "data.hdf5")),
+        ("hdf5", lambda clip, out: analyze(shutil.copy(clip, out / "data.hdf5"))),
     ],
 )
 def test_a_missing_or_broken_extra_says_what_to_install(
@@ -64,3 +65,18 @@ def test_a_missing_or_broken_extra_says_what_to_install(
     monkeypatch.setattr(_extras, "import_module", fail)
     with pytest.raises(RppgError, match=rf'pip install "\.\[{extra}\]"'):
         use(clip, tmp_path)
+
+
+def test_an_opencv_with_no_cascades_is_one_line_before_any_decoding(clip, command, monkeypatch):
+    monkeypatch.delattr(cv2, "CascadeClassifier")
+    monkeypatch.setattr("rppg_torch.video.files.FileReader._decoded", None)
+    status, _, err = command("run", clip)
+    assert (status, err.count("\n"), "pip install" in err) == (1, 1, True)
+
+
+def test_a_cascade_is_loaded_without_giving_opencv_its_path(tmp_path, monkeypatch):
+    folder = tmp_path / os.fsdecode(b"Jos\xe9")  # which OpenCV cannot take on any system
+    folder.mkdir()
+    shutil.copy(viola_jones._file_of("eye"), folder)
+    monkeypatch.setattr(cv2.data, "haarcascades", str(folder))
+    assert not viola_jones._load("eye").empty()

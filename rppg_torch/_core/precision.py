@@ -16,6 +16,17 @@ def like(values: Any, other: Tensor) -> Tensor:
     return torch.tensor(values, dtype=dtype, device="cpu").to(other.device, non_blocking=True)
 
 
+def is_apple(value: Tensor) -> bool:
+    """Say whether it is on an Apple GPU, which has no float64 and lacks some operations."""
+    return value.device.type == "mps"
+
+
+def beside(values: Tensor, other: Tensor) -> Tensor:
+    """Return `values` on `other`'s device, in their own dtype if that has it."""
+    narrow = values.dtype == torch.float64 and is_apple(other)
+    return (values.float() if narrow else values).to(other.device, non_blocking=values.is_cpu)
+
+
 def precise(value: Tensor) -> Tensor:
     """Return `value` in the widest float that its device has."""
-    return value.float() if value.device.type == "mps" else value.double()
+    return value.float() if is_apple(value) else value.double()

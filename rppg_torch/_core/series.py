@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch._core.precision import TINY, precise
+from rppg_torch._core.precision import TINY, is_apple, precise
 
 FLAT = 1e-14  # a variance below this is rounding error in a trace of about 1
 
@@ -95,7 +95,27 @@ def is_peak(values: Tensor) -> Tensor:
 def last_marked(marked: Tensor) -> Tensor:
     """Return the index of the latest mark at or before each sample, or -1."""
     index = torch.arange(marked.shape[-1], device=marked.device)
-    return torch.where(marked, index, -1).cummax(-1).values
+    latest = torch.where(marked, index, -1)
+    if not is_apple(marked):
+        return latest.cummax(-1).values
+    for power in range((len(index) - 1).bit_length()):
+        latest = latest.maximum(pad(latest, (2**power, 0), value=-1)[..., : len(index)])
+    return latest
+
+
+def nan_median(values: Tensor, dim: int) -> Tensor:
+    """Return the lower median of what is not NaN."""
+    if not is_apple(values):
+        return values.nanmedian(dim).values
+    values = values.movedim(dim, -1)
+    count = (~values.isnan()).sum(-1)
+    ordered = torch.where(values.isnan(), math.inf, values).sort(-1).values
+    return torch.where(count > 0, pick(ordered, (count - 1).clamp(min=0) // 2), math.nan)
+
+
+def look_up(table: Tensor, index: Tensor) -> Tensor:
+    """Return `table.take(index)`, which neither Apple's GPUs nor `vmap` have."""
+    return table.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
 def runs(marked: Tensor) -> list[list[int]]:

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from rppg_torch import __version__
+from rppg_torch._extras import REPAIR_OPENCV
+from rppg_torch._kernels import notice
 from rppg_torch.cli import _batch, _demo, _evaluate, _live, _run
 from rppg_torch.cli._terminal import say
 from rppg_torch.errors import RppgError
@@ -33,12 +35,17 @@ def make_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success and 1 on bad input; exit with 2 on bad usage."""
     arguments = make_parser().parse_args(argv)
+    notice.wanted = sys.stderr.isatty()
     try:
         status = arguments.execute(arguments)
         sys.stdout.flush()
         return status
     except (RppgError, ValueError) as error:
         say(f"rppg-torch: {error}", sys.stderr)
+    except ImportError as error:  # as when the full OpenCV package finds no libGL
+        if (error.name or "").partition(".")[0] != "cv2":
+            raise
+        say(f"rppg-torch: OpenCV did not load ({error}); {REPAIR_OPENCV}", sys.stderr)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE

@@ -44,6 +44,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="I/N",
         help="take part I of N, counting from 0",
     )
+    parser.add_argument(
+        "--redo-older", action="store_true", help="measure again what an earlier release measured"
+    )
 
 
 def _log() -> Callable[[int, int], None]:
@@ -84,6 +87,7 @@ def execute(arguments: argparse.Namespace) -> int:
             engine=arguments.engine,
             address=arguments.address,
             shard=arguments.shard,
+            redo_older=arguments.redo_older,
             progress=progress if sys.stderr.isatty() else _log(),
             **shared,
         )

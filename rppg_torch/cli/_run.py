@@ -17,7 +17,11 @@ REPORT_CELLS = 20  # along the region's longer side, unless --map-cell is given
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", help="a video, a folder of images, or a CSV of r, g, b or ppg")
+    parser.add_argument(
+        "source",
+        nargs="+",
+        help="a video or its chapters, a folder of images, or a CSV of r, g, b or ppg",
+    )
     options.add(parser, "--method", "--option")
     options.add(
         parser, "--roi", action="append", help=options.FLAGS["--roi"]["help"] + "; may be repeated"
@@ -44,8 +48,8 @@ def _measure(arguments: argparse.Namespace, settings: "Settings") -> list["Measu
     from rppg_torch.collection import _traces
     from rppg_torch.pipeline.analysis import measure
 
-    source = Path(arguments.source)
-    if _traces.is_table(source):
+    source = Path(arguments.source[0])
+    if len(arguments.source) == 1 and _traces.is_table(source):
         if arguments.roi or arguments.all_faces or arguments.map_cell or arguments.face_model:
             arguments.parser.error("a table of traces has no picture, so no regions, faces or map")
         return [_traces.measure_traces(source, settings, parse_device(arguments.device))]
@@ -55,9 +59,11 @@ def _measure(arguments: argparse.Namespace, settings: "Settings") -> list["Measu
 
 def execute(arguments: argparse.Namespace) -> int:
     from rppg_torch.report import _data, _words, write_html
+    from rppg_torch.video.array_files import split_key
 
     outputs = (arguments.csv, arguments.signals, arguments.report, arguments.save)
-    if os.path.realpath(arguments.source) in [os.path.realpath(path) for path in outputs if path]:
+    sources = {os.path.realpath(split_key(Path(path))[0]) for path in arguments.source}
+    if sources & {os.path.realpath(path) for path in outputs if path}:
         arguments.parser.error("an output file would replace the video")
     rois = tuple(arguments.roi or ["face"])
     settings = options.settings(

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from rppg_torch._core.checks import check_choice
+from rppg_torch._core.cores import usable_cores
 from rppg_torch._core.devices import Device, parse_device
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._extras import require
@@ -15,7 +16,6 @@ from rppg_torch.collection._local import measure_locally
 from rppg_torch.collection._outcome import Failure, Job
 from rppg_torch.collection._ray import measure_on_ray
 from rppg_torch.collection._store import Row, Store, file_state
-from rppg_torch.collection._workers import usable_cores
 from rppg_torch.errors import RppgError
 from rppg_torch.faces.models import is_file, make_detector
 from rppg_torch.pipeline.custom import AnyMethod
@@ -58,6 +58,7 @@ def batch(
     address: str | None = None,
     shard: tuple[int, int] = (0, 1),
     progress: Callable[[int, int], None] | None = None,
+    redo_older: bool = False,
 ) -> list[Row]:
     """Measure every video into the folder `out`, skipping what it already holds.
 
@@ -69,10 +70,11 @@ def batch(
         out: Receives a `Measurement` per video, and ``summary.csv``.
         workers: Decoding processes. By default, one per core.
         timeout_s: The longest that one video may take to read.
-        engine: ``"ray"`` runs on Ray, with a GPU per worker where there are any.
+        engine: ``"ray"`` runs on every machine of a Ray cluster, with its GPUs if it has any.
         address: A Ray cluster to join. By default, a local instance is started.
         shard: ``(i, n)`` takes every n-th video, from the i-th on, counting from 0.
         progress: Called with the numbers of videos done and to do in this run.
+        redo_older: Also measure again what an earlier release measured.
 
     Returns:
         The rows of ``summary.csv`` that belong to this shard, as named tuples.
@@ -106,20 +108,20 @@ def batch(
             states[key] = file_state(source)
             yield Job(key, source, settings)
 
-    if engine == "ray":
-        outcomes = measure_on_ray(
-            jobs(), (device and str(device)) or None, workers, timeout_s, address
-        )
-    else:
-        outcomes = measure_locally(
-            jobs(), parse_device(device), workers or usable_cores(), timeout_s
-        )
+    local = parse_device(device) if engine == "local" else None
     try:
         store = Store(Path(out), settings)
         rows = {source: row for source in mine if (row := store.load(source, lasting=True))}
+        if redo_older:
+            rows = {source: row for source, row in rows.items() if not store.is_older(source)}
         missing = [source for source in mine if source not in rows]
         if progress:
             progress(0, len(missing))
+        if local is None:
+            wanted = str(device) if device else None
+            outcomes = measure_on_ray(jobs(), len(missing), wanted, workers, timeout_s, address)
+        else:
+            outcomes = measure_locally(jobs(), local, workers or usable_cores(), timeout_s)
         with closing(outcomes):
             for done, (job, result) in enumerate(outcomes if missing else (), 1):
                 found = result if isinstance(result, Failure) else result[0]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from rppg_torch._core.cores import usable_cores
 from rppg_torch._core.series import runs
 from rppg_torch.collection._batch import check_run
 from rppg_torch.collection._contact import Reference
@@ -20,7 +21,6 @@ from rppg_torch.collection._face_cache import Cache, Cropping, Faces, find_faces
 from rppg_torch.collection._inputs import PathLike
 from rppg_torch.collection._layouts import Recording, check_subjects, find_recordings
 from rppg_torch.collection._outcome import Failure, Job
-from rppg_torch.collection._workers import usable_cores
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoWarning
 from rppg_torch.functional import normalized_difference
 from rppg_torch.functional.estimator import GAP_S
@@ -133,6 +133,8 @@ class ClipDataset(Dataset[Item]):
                 reference = _ppg_reference(recording)
                 faces = cached.get(job.key) or find_faces(job, cropping)
                 videos.append(self._video(recording, reference, faces))
+                for message in videos[-1].faces.frames.warnings:
+                    warnings.warn(message, VideoWarning, stacklevel=2)
             except RppgError as error:
                 self.failures[recording.name] = str(error)
                 message = f"{recording.name} gives no clips: {error}"

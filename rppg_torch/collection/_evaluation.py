@@ -5,6 +5,7 @@ from contextlib import closing
 from dataclasses import replace
 from typing import cast
 
+from rppg_torch._core.cores import usable_cores
 from rppg_torch._core.devices import Device, parse_device
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.collection._batch import TIMEOUT_S, check_run
@@ -14,7 +15,6 @@ from rppg_torch.collection._local import measure_locally
 from rppg_torch.collection._outcome import Job
 from rppg_torch.collection._protocols import Protocol, ProtocolName
 from rppg_torch.collection._scores import Evaluation, Score, evaluation_of, score_recording
-from rppg_torch.collection._workers import usable_cores
 from rppg_torch.pipeline.custom import AnyMethod, name_of
 from rppg_torch.pipeline.rois import Roi
 from rppg_torch.pipeline.settings import Settings

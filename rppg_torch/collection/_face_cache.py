@@ -37,7 +37,7 @@ class Cropping:
     def pictures(self, video: Path, frames: FrameIndex, wanted: range) -> Iterator[np.ndarray]:
         """Yield `(3, size, size)` floats, which are zeros where there is no face."""
         boxes = frames.boxes[wanted.start : wanted.stop]
-        for frame, box in zip(read_clip(video, frames, wanted, self.decoder), boxes, strict=True):
+        for frame, box in zip(read_clip(video, frames, wanted), boxes, strict=True):
             if np.isnan(box[0]):
                 yield np.zeros((3, self.size, self.size), np.float32)
             else:
@@ -69,7 +69,7 @@ class Faces:
 
 def find_faces(job: Job, cropping: Cropping, threads: int = 0) -> Faces:
     detector = make_detector(job.settings.face_model)
-    frames = index_frames(Path(job.source), job.settings.fps, detector, threads)
+    frames = index_frames(Path(job.source), job.settings.fps, detector, cropping.decoder, threads)
     return Faces(Path(job.source), frames, cropping)
 
 
@@ -96,10 +96,11 @@ class Cache:
         try:
             with stem.with_suffix(".npz").open("rb") as file, np.load(file) as index:
                 time_s, boxes, degrees = index["time_s"], index["boxes"], int(index["degrees"])
+                warnings = tuple(index["warnings"].tolist())
             whole = len(np.load(stored, mmap_mode="r")) == len(time_s)
         except Exception:  # whatever is wrong with an entry, it is built again
             return None
-        frames = FrameIndex(time_s, boxes, None, job.settings.fps, degrees)
+        frames = FrameIndex(time_s, boxes, degrees, warnings=warnings)
         return Faces(Path(job.source), frames, self.cropping, stored) if whole else None
 
     def _write(self, faces: Faces, stem: Path) -> None:
@@ -111,7 +112,8 @@ class Cache:
             for picture in self.cropping.pictures(faces.video, frames, range(count)):
                 file.write((picture * LEVELS + 0.5).astype("<u2").tobytes())
         with atomic(stem.with_suffix(".npz")) as file:
-            np.savez(file, time_s=frames.time_s, boxes=frames.boxes, degrees=frames.degrees)
+            kept = ("time_s", "boxes", "degrees", "warnings")
+            np.savez(file, **{name: getattr(frames, name) for name in kept})
 
     def build(self, job: Job, sink: Sink) -> Faces | OSError | None:
         """Make an entry, in a worker. The lock lets several programs share a cache."""

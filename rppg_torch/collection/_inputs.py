@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from rppg_torch.collection._tables import find_table, locate, read_text
+from rppg_torch._text.tables import find_table, locate, read_text
 from rppg_torch.errors import RppgError
 from rppg_torch.video.array_files import split_key
 from rppg_torch.video.images import IMAGE_SUFFIXES, natural_key
@@ -14,6 +14,7 @@ PathLike = str | os.PathLike[str]
 VIDEO_SUFFIXES = {
     *(".mp4", ".m4v", ".mov", ".qt", ".3gp", ".avi", ".mkv", ".webm", ".mts", ".m2ts", ".ts"),
     *(".mpg", ".mpeg", ".wmv", ".asf", ".flv", ".ogv", ".mxf", ".nut", ".y4m", ".dv", ".ivf"),
+    *(".m2v", ".m1v"),
 }
 LIST_SUFFIXES = {".txt", ".csv", ".tsv", ".lst", ".list"}
 VIDEO_COLUMNS = (

@@ -8,11 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from rppg_torch._text.tables import find_table, locate, read_text
+from rppg_torch._text.times import times_in_file
 from rppg_torch.collection._contact import Reference
 from rppg_torch.collection._inputs import VIDEO_COLUMNS, VIDEO_SUFFIXES, PathLike, walk
 from rppg_torch.collection._references import read_reference
-from rppg_torch.collection._tables import find_table, locate, read_text
-from rppg_torch.collection._times import times_in_file
 from rppg_torch.errors import RppgError
 
 REFERENCE_COLUMNS = ("reference", "references", "ref", "ground_truth", "ppg", "reference_path")

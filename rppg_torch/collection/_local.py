@@ -67,16 +67,18 @@ class _Models:
 
 
 def _measure(scanned: list[tuple[Job, Scan]], device: torch.device) -> Iterator[Outcome]:
+    jobs, results = [job for job, _ in scanned], None
     try:
-        results = estimate([scan for _, scan in scanned], scanned[0][0].settings, device)
-    except Exception as error:
-        if len(scanned) == 1:
-            yield scanned[0][0], Failure.of(scanned[0][0], error)
-        else:  # out of memory, or one video that spoils the batch
-            for pair in scanned:
-                yield from _measure([pair], device)
-        return
-    yield from zip((job for job, _ in scanned), results)
+        results = estimate([scan for _, scan in scanned], jobs[0].settings, device)
+    except Exception as error:  # its traceback holds the batch's tensors until this block ends
+        failure = Failure.of(jobs[0], error)
+    if results is not None:
+        yield from zip(jobs, results)
+    elif len(scanned) == 1:
+        yield jobs[0], failure
+    else:  # out of memory, or one video that spoils the batch
+        for pair in scanned:
+            yield from _measure([pair], device)
 
 
 def measure_locally(

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rppg_torch.collection._contact import Reference, rates_of_beats, rates_of_intervals
-from rppg_torch.collection._tables import Table, find_table, numeric_rows, parse_samples, read_text
-from rppg_torch.collection._times import (
+from rppg_torch._text.tables import Table, find_table, numeric_rows, parse_samples, read_text
+from rppg_torch._text.times import (
     SLOW_STEP_S,
     TIME_COLUMNS,
     in_seconds,
@@ -17,6 +16,7 @@ from rppg_torch.collection._times import (
     rising,
     times_in_file,
 )
+from rppg_torch.collection._contact import Reference, rates_of_beats, rates_of_intervals
 from rppg_torch.errors import RppgError
 from rppg_torch.video import array_files
 

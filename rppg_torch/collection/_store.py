@@ -13,6 +13,7 @@ from filelock import FileLock
 from rppg_torch._files import atomic, safe_name, write_csv
 from rppg_torch.collection._fingerprint import fingerprint
 from rppg_torch.collection._outcome import Failure
+from rppg_torch.collection._release import FIRST_RELEASE, is_older, this_release
 from rppg_torch.errors import RppgError
 from rppg_torch.faces.models import is_file
 from rppg_torch.pipeline.custom import CustomMethod
@@ -23,7 +24,10 @@ from rppg_torch.video.array_files import split_key
 
 FORMAT, VERSION = "rppg-torch collection", 1
 # The summary's columns after those of `Row`, which is a released tuple and cannot grow.
-LATER_COLUMNS = ("confidence", "breaths_per_min", "mean_interval_ms", "sdnn_ms", "rmssd_ms")
+LATER_COLUMNS = (
+    *("confidence", "breaths_per_min", "mean_interval_ms", "sdnn_ms", "rmssd_ms"),
+    *("release", "build"),
+)
 
 
 class Row(NamedTuple):
@@ -124,6 +128,7 @@ class Store:
         """
         try:
             record = json.loads(self._stem(source).with_suffix(".json").read_bytes())
+            record.setdefault("release", FIRST_RELEASE)
             row = Row(**record["row"] | {"bpm": record["row"]["bpm"] or math.nan})
             self._later[source] = tuple(map(record.get, LATER_COLUMNS))
             current = record["file"] == file_state(source) and record["options"] == self._options
@@ -135,6 +140,11 @@ class Store:
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
+    def is_older(self, source: str) -> bool:
+        """Say whether an earlier release made the row that was last loaded for `source`."""
+        columns = dict(zip(LATER_COLUMNS, self._later[source]))
+        return is_older(str(columns["release"]), columns["build"])
+
     def save(self, source: str, state: list[int] | None, result: Measurement | Failure) -> Row:
         """Store a result, with the `file_state` from before the video was read."""
         stem = self._stem(source)
@@ -143,6 +153,7 @@ class Store:
         for stale in (index, *stem.parent.glob(f".{stem.name}.*.tmp")):
             stale.unlink(missing_ok=True)
         record: dict[str, Any] = {"file": state, "options": self._options, "lasting": True}
+        record |= this_release()
         if isinstance(result, Failure):
             row = Row(source, "failed", math.nan, False, result.message, "", "")
             record["lasting"] = result.lasting

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from rppg_torch._text.tables import Table, find_table, numeric_rows, read_text
+from rppg_torch._text.times import TIME_COLUMNS, read_times
 from rppg_torch.collection._references import PPG_COLUMNS
-from rppg_torch.collection._tables import Table, find_table, numeric_rows, read_text
-from rppg_torch.collection._times import TIME_COLUMNS, read_times
 from rppg_torch.errors import RppgError
 from rppg_torch.pipeline.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement

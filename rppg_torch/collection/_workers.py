@@ -23,15 +23,13 @@ from rppg_torch.pipeline.motion import MotionRecorder
 from rppg_torch.video.frame import Frame
 
 TICK_S = 0.5
+MAX_ON_WINDOWS = 60  # it can wait for at most 63 things at once
 Work = Callable[[Job, Sink], Any]  # any `Crops` that it gives the sink arrive before its result
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-
-
 def _leave_with(parent: int) -> None:
-    while os.getppid() == parent:
+    handle = multiprocessing.parent_process()  # Windows goes on reporting a dead parent's number
+    while os.getppid() == parent and (sys.platform != "win32" or (handle and handle.is_alive())):
         time.sleep(TICK_S)
     os._exit(1)
 
@@ -107,6 +105,7 @@ def run_all(
 ) -> Generator[list[tuple[Job, Any]], None, None]:
     """Yield, at least every `TICK_S`, the crops, results and failures that have arrived."""
     waiting, busy, idle = iter(jobs), list[_Worker](), list[_Worker]()
+    workers = min(workers, MAX_ON_WINDOWS) if sys.platform == "win32" else workers
     arrived: list[tuple[Job, Any]] = []
     try:
         while True:

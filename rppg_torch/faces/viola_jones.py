@@ -2,10 +2,14 @@
 
 import threading
 from itertools import permutations
+from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
 
+from rppg_torch._extras import REPAIR_OPENCV
+from rppg_torch.errors import RppgError
 from rppg_torch.faces.detectors import EQUALISED, UPRIGHT, Detector, View, may_be_skin
 from rppg_torch.video.frame import Frame
 
@@ -19,11 +23,24 @@ LOCAL_SHARE = 1 / 12  # of a picture; the light is taken to be even within this
 _cascades = threading.local()  # a cascade is slow to load and not safe to share between threads
 
 
+def _file_of(cascade: str) -> Path:
+    folder = getattr(getattr(cv2, "data", None), "haarcascades", "")
+    return Path(folder, f"haarcascade_{cascade}.xml")
+
+
+def _load(cascade: str) -> Any:
+    """Through memory, since on Windows OpenCV cannot open a path that is not ASCII."""
+    text = _file_of(cascade).read_text("ascii", "ignore")
+    storage = cv2.FileStorage(text, cv2.FILE_STORAGE_READ | cv2.FILE_STORAGE_MEMORY)
+    classifier = cv2.CascadeClassifier()
+    classifier.read(storage.getFirstTopLevelNode())
+    return classifier
+
+
 def _run(cascade: str, grey: np.ndarray, sides: tuple[float, float], votes: int) -> np.ndarray:
     """Return the centre and the side, `(N, 3)`, of each detection."""
     if not hasattr(_cascades, cascade):
-        path = f"{cv2.data.haarcascades}haarcascade_{cascade}.xml"
-        setattr(_cascades, cascade, cv2.CascadeClassifier(path))
+        setattr(_cascades, cascade, _load(cascade))
     least, most = ((round(side),) * 2 for side in sides)
     found = getattr(_cascades, cascade).detectMultiScale(
         grey, SCALE_STEP, votes, minSize=least, maxSize=most
@@ -90,6 +107,11 @@ class ViolaJones(Detector):
 
     def __init__(self, cascade: str = "alt2") -> None:
         self._cascade = f"frontalface_{cascade}"
+        if not hasattr(cv2, "CascadeClassifier") or not _file_of(self._cascade).is_file():
+            raise RppgError(
+                f"OpenCV {cv2.__version__} has no face cascades, so another package has replaced "
+                f"ours; {REPAIR_OPENCV}"
+            )
 
     def _image(self, frame: Frame, region: np.ndarray, grid: tuple[int, int]) -> np.ndarray:
         return frame.brightness(region, grid)

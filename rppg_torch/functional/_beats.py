@@ -11,7 +11,7 @@ from rppg_torch._core.checks import usable_band
 from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps, Lengths
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import Variability
-from rppg_torch._core.series import is_peak, ramp, sample, vertex, window_sizes, zscore
+from rppg_torch._core.series import is_peak, nan_median, ramp, sample, vertex, window_sizes, zscore
 from rppg_torch.functional._contract import operation
 from rppg_torch.functional._filters import bandpass
 from rppg_torch.functional._ridge import track_ridge
@@ -82,7 +82,7 @@ def find_beats(
     points = position.unsqueeze(-1) + period.gather(-1, index).unsqueeze(-1) * offsets
     whole = marked.gather(-1, index) & (points[..., 0] >= 0) & (points[..., -1] <= count - 1)
     shapes = zscore(sample(wave, points.flatten(-2)).reshape(points.shape))
-    median = torch.where(whole.unsqueeze(-1), shapes, math.nan).nanmedian(-2, keepdim=True).values
+    median = nan_median(torch.where(whole.unsqueeze(-1), shapes, math.nan), -2).unsqueeze(-2)
     correlation = (shapes * zscore(median.nan_to_num())).mean(-1)
     return Beats(position / fps, whole, correlation)
 

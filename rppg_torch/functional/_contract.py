@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_shape
+from rppg_torch._core.precision import beside, is_apple
 from rppg_torch.functional._batches import by_clock, item_fps, item_lengths, map_result, within
 from rppg_torch.functional._learning import refuse_learnt
 from rppg_torch.functional._nan import with_nan, without_nan
@@ -27,6 +28,11 @@ def _widen(value: Any) -> Any:
     return value if value.is_floating_point() and value.dtype not in HALF else value.float()
 
 
+def _from_zero(name: str, values: Tensor, first: Tensor) -> Tensor:
+    """Times lose their origin before they lose their precision: float32 cannot hold a Unix time."""
+    return values - values[..., :1] if name == "time_s" and is_apple(first) else values
+
+
 def _check_signs(given: dict[str, Any]) -> None:
     for option in ("fps", "window_s", "hop_s"):
         value = given.get(option)
@@ -42,7 +48,7 @@ def _mask_padding(given: dict[str, Any], item_dims: Mapping[str, Dims]) -> dict[
     first = given[signals[0]]
     batch, count, changed = first.shape[:-1], first.shape[-1], {}
     if isinstance(given.get("fps"), Tensor):
-        changed["fps"] = item_fps(given["fps"], batch).to(first.device, non_blocking=True)
+        changed["fps"] = beside(item_fps(given["fps"], batch), first)
     if given.get("lengths") is not None:
         lengths = item_lengths(given["lengths"], batch, count).to(first.device, non_blocking=True)
         changed |= {name: torch.where(within(lengths, count), given[name], 0) for name in signals}
@@ -102,7 +108,7 @@ def operation(
 
         @functools.wraps(function)
         def checked(*args: Any, **options: Any) -> Any:
-            given = dict(zip(positional, args)) | options
+            given = {**dict(zip(positional, args)), **options}  # torch 2.5 cannot compile `|`
             if len(given) < len(args) + len(options):  # Python's own error names the mistake
                 return call(*args, **options)
             first: Any = given.get(positional[0])
@@ -110,11 +116,11 @@ def operation(
             for name, own in item_dims.items():
                 if name != positional[0] and given.get(name) is not None and own == ("T",):
                     check_shape(name, given[name], first.shape[-1])
-                    given[name] = given[name].to(first.device)
+                    given[name] = beside(_from_zero(name, given[name], first), first)
             _check_signs(given)
             refuse_learnt(title, options, (*positional, *learns))
             if not pixels:
-                given |= {name: _widen(given[name]) for name in positional if name in given}
+                given.update({name: _widen(given[name]) for name in positional if name in given})
             if first.device.type == "meta":
                 found = clocked(given)
             else:

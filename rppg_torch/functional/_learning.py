@@ -16,7 +16,7 @@ LEARNT = frozenset(
 
 
 def _wants_gradient(value: Any) -> bool:
-    if isinstance(value, tuple | list):
+    if isinstance(value, (tuple, list)):
         return any(_wants_gradient(each) for each in value)
     return isinstance(value, Tensor) and value.requires_grad
 

@@ -14,6 +14,7 @@ from rppg_torch._core.series import (
     FLAT,
     fast_length,
     is_peak,
+    look_up,
     power_of,
     ramp,
     without_line,
@@ -65,7 +66,7 @@ def _fast_lengths(least: Tensor, most: int) -> Tensor:
     while table[-1] < most:
         table.append(fast_length(table[-1] + 1))
     lengths = like(table, least)
-    return lengths.take((lengths[:-1] < least.unsqueeze(-1)).sum(-1))
+    return look_up(lengths, (lengths[:-1] < least.unsqueeze(-1)).sum(-1))
 
 
 def _chirp_z_power(signal: Tensor, length: Tensor, bins: int) -> Tensor:

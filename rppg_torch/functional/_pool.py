@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rppg_torch._core.checks import check_choice, check_shape, expands_to
 from rppg_torch._core.pixels import EMPTY
+from rppg_torch._core.precision import beside
 from rppg_torch._core.results import Pooled
 from rppg_torch._core.series import ramp
 from rppg_torch._kernels import dispatch
@@ -135,7 +136,7 @@ def _frame_masks(video: Tensor, mask: Tensor | None) -> Tensor | None:
             f"expected mask of shape {(*frames, *size)}, or with 1 for any but the last two; "
             f"got {tuple(mask.shape)}"
         )
-    return mask.to(video.device).expand(*frames, -1, -1)
+    return beside(mask, video).expand(*frames, -1, -1)
 
 
 def _is_flat(values: Tensor, frame_dim: int) -> bool:

@@ -12,7 +12,7 @@ def _members(value: Any) -> dict[Any, Any]:
     """Return what an option holds, if it is a mapping such as `options` or a pair like a band."""
     if isinstance(value, Mapping):
         return dict(value)
-    return dict(enumerate(value)) if isinstance(value, tuple | list) else {}
+    return dict(enumerate(value)) if isinstance(value, (tuple, list)) else {}
 
 
 class Operation(nn.Module):

@@ -58,8 +58,9 @@ def analyze(
     """Measure the heart rate of the largest face, or of a region.
 
     Args:
-        source: A video's path, a folder of images, a `Clip`, a ``(T, H, W, 3)`` RGB array or a
-            ``(T, 3, H, W)`` tensor; uint8, uint16, or float in 0-1.
+        source: A video's path, a list of its chapters, a folder of images, a file of arrays, a
+            `Clip`, a ``(T, H, W, 3)`` RGB array or a ``(T, 3, H, W)`` tensor, or a grey one; uint8,
+            uint16, or float in 0-1.
         method: A name, as in `functional.extract_pulse`, or a `CustomMethod`.
         roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, or a region in pixels of the
             upright frame: a box x1, y1, x2, y2; boxes ``(T, 4)``; a polygon of x, y, ``(N, 2)`` or

@@ -1,60 +1,21 @@
 """Video files, through PyAV."""
 
-import re
 from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
+from itertools import chain, dropwhile, islice
 from pathlib import Path
 
 import av
 
 from rppg_torch.errors import VideoError
+from rppg_torch.video import containers
 from rppg_torch.video.frame import Frame
 from rppg_torch.video.pixel_formats import FrameConverter
-from rppg_torch.video.reader import MAX_SIDE_PX, Reader, check_file
+from rppg_torch.video.reader import MAX_SIDE_PX, Reader
 
-CLOCKLESS = ("h264", "hevc", "m4v", "mjpeg", "obu")  # bare streams: FFmpeg invents 25 fps
-# Only formats that hold their own pictures. FFmpeg refuses any other before it parses the file,
-# so no playlist, manifest or script is ever followed.
-CONTAINERS = (
-    *("mov", "avi", "matroska", "mpegts", "mpeg", "flv", "asf", "ogg", "mxf", "nut", "ivf"),
-    *("yuv4mpegpipe", "gif", "dv", *CLOCKLESS),
-)
-PLAYLIST = re.compile(
-    rb"#EXTM3U|ffconcat|^file |<MPD|\[playlist\]|<playlist|<asx|^v=0|^\w+://", re.I | re.M
-)
 RESTART_S = 1.0  # a clock that steps back by more than this has restarted
-SEEK_EARLY_S = 1.0  # in an open GOP, a seek can land some frames after the one asked for
+# A seek goes by decoding times, so in an open GOP it can land after the frame asked for.
+SEEK_EARLY_S = (0.0, 1.0, 10.0)
 SLACK_S = 0.5  # a header's duration may exceed the frames' by this with nothing lost
-
-
-def open_container(path: Path) -> tuple[av.container.InputContainer, av.VideoStream]:
-    """Open a file's video stream, or say why there is none."""
-    head = check_file(path)
-    guards = {
-        "format_whitelist": ",".join(CONTAINERS),
-        "protocol_whitelist": "file",
-        "max_pixels": str(2 * MAX_SIDE_PX**2),
-    }
-    try:
-        container = av.open(f"file:{path}", options=guards, metadata_errors="ignore")
-    except (av.FFmpegError, ValueError) as error:
-        if PLAYLIST.search(head):
-            raise VideoError(
-                f"{path} is a playlist or names other files, and is not followed; "
-                "give the video file itself"
-            ) from error
-        raise VideoError(
-            f"{path} is not a video, or its header is damaged; give a complete MP4, MOV, AVI, "
-            "MKV or WebM file"
-        ) from error
-    cover_art = av.stream.Disposition.attached_pic
-    streams = [s for s in container.streams.video if s.codec_context]
-    streams = [s for s in streams if not s.disposition & cover_art]
-    if not streams:
-        container.close()
-        raise VideoError(f"{path} has no video stream that can be decoded; give a video file")
-    return container, max(streams, key=lambda s: (s.frames != 1, s.width * s.height))
 
 
 class FileReader(Reader):
@@ -62,40 +23,43 @@ class FileReader(Reader):
 
     def __init__(self, path: Path, fps: float | None = None, threads: int = 0) -> None:
         super().__init__(str(path), fps)
-        self._container, self._stream = open_container(path)
+        self._path, self._threads = path, threads
+        self._open()
         self._damaged = self._bytes = self._packet_count = 0
         self.stamp: int | None = None  # of the last picture
-        self.can_seek = self._container.format.name.startswith(("mov", "matroska"))  # exactly
-        stream = self._stream
+        self._can_seek = self._container.format.name.startswith(("mov", "matroska"))  # exactly
         try:
-            if fps is None and self._container.format.name in CLOCKLESS:
-                raise VideoError(f"{path} is a bare stream with no timestamps; give its fps")
-            self.check_size(stream.height, stream.width)
-            self._claimed_s = self._header_duration_s()
-            if fps and stream.frames:
-                self.claim_duration(stream.frames / fps)
-            elif self._claimed_s and not fps:
-                self.claim_duration(self._claimed_s)
+            self.check_size(self._stream.height, self._stream.width)
+            self._set_clock()
         except VideoError:
             self.close()
             raise
-        stream.thread_type, stream.thread_count = "AUTO", threads
-        frame_threads = stream.codec.capabilities & av.codec.Capabilities.frame_threads
-        self.works_ahead = threads != 1 and bool(frame_threads)
-        stream.codec_context.options = {"max_pixels": str(2 * MAX_SIDE_PX**2)}
 
-    def _header_duration_s(self) -> float | None:
-        stream, container = self._stream, self._container
-        if container.format.name == "avi" and stream.frames and stream.time_base:
-            return float(stream.frames * stream.time_base)  # its duration shrinks with the file
-        if stream.duration and stream.time_base:
-            return float(stream.duration * stream.time_base)
-        start_s = float((stream.start_time or 0) * (stream.time_base or 0))
-        if tag := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", stream.metadata.get("DURATION", "")):
-            return 3600 * int(tag[1]) + 60 * int(tag[2]) + float(tag[3]) - start_s
-        if container.duration and len(container.streams) == 1:
-            return container.duration / av.time_base - start_s
-        return None
+    def _open(self) -> None:
+        self._container, stream = containers.open_container(self._path)
+        stream.thread_type, stream.thread_count = "AUTO", self._threads
+        stream.codec_context.options = {"max_pixels": str(2 * MAX_SIDE_PX**2)}
+        frame_threads = stream.codec.capabilities & av.codec.Capabilities.frame_threads
+        self._stream, self.works_ahead = stream, self._threads != 1 and bool(frame_threads)
+
+    def _set_clock(self) -> None:
+        container, stream, fps = self._container, self._stream, self.fps
+        if fps is None and container.format.name in containers.CLOCKLESS:
+            raise VideoError(f"{self.name} is a bare stream with no timestamps; give its fps")
+        pace = 1.0  # true seconds in each of the file's
+        if fps is None and (captured := containers.capture_fps(container, stream)):
+            pace = float(stream.average_rate or 0) / captured
+            self.warnings.append(
+                f"{self.name} was shot at {captured:g} fps and plays at {pace * captured:.3g}, by "
+                "its Android tag, so its clock was corrected; give fps to override that"
+            )
+        self._tick_s = pace * float(stream.time_base or 0)
+        self._step_s = pace / float(stream.guessed_rate or stream.average_rate or 30)
+        self._claimed_s = pace * (containers.header_duration_s(container, stream) or 0) or None
+        if fps and stream.frames:
+            self.claim_duration(stream.frames / fps)
+        elif self._claimed_s and not fps:
+            self.claim_duration(self._claimed_s)
 
     def close(self) -> None:
         # A decoder's threads can hang at exit if they still hold frames.
@@ -119,29 +83,44 @@ class FileReader(Reader):
             except av.FFmpegError:
                 self._damaged += 1
 
+    def _sought(self, stamp: int) -> Iterator[av.VideoFrame]:
+        """Return the pictures from a key frame that is not after `stamp`, or from the start."""
+        for early_s in SEEK_EARLY_S:
+            try:
+                self._container.seek(stamp - int(early_s / self._tick_s), stream=self._stream)
+            except av.FFmpegError:  # it has no index
+                break
+            pictures = dropwhile(lambda picture: not picture.key_frame, self._decoded())
+            if (key := next(pictures, None)) is None or key.pts is None:
+                break
+            if key.pts <= stamp:
+                return chain([key], pictures)
+        self.close()
+        self._open()
+        return self._decoded()
+
     def _decoded_near_span(self) -> Iterator[av.VideoFrame]:
         """Yield the first picture, which starts the clock, and skip what is safe to skip."""
-        skip_s, tick = self.span.start_s - SEEK_EARLY_S, self._stream.time_base
-        pictures = self._decoded()
-        for first in islice(pictures, 1):
-            yield first
-            if skip_s > 0 and self.can_seek and not self.fps and tick and first.pts is not None:
-                with suppress(av.FFmpegError):  # a file with no index is read through
-                    self._container.seek(first.pts + int(skip_s / tick), stream=self._stream)
-                    pictures = self._decoded()
+        pictures, start_s = self._decoded(), self.span.start_s
+        if (first := next(pictures, None)) is None:
+            return
+        yield first
+        origin = first.pts
+        if start_s > 0 and self._can_seek and not self.fps and self._tick_s and origin is not None:
+            sought = self._sought(origin + int(start_s / self._tick_s))
+            pictures = dropwhile(lambda picture: picture.pts == origin, sought)
         yield from pictures
 
     def pictures(self) -> Iterator[tuple[float, av.VideoFrame]]:
         """Yield each picture of the span with its time, which never runs backwards."""
-        tick = float(self._stream.time_base or 0)
-        step = 1 / float(self._stream.guessed_rate or self._stream.average_rate or 30)
+        tick, step, kind = self._tick_s, self._step_s, self._container.format.name
         # AVI has no presentation times: its chunks are evenly spaced in decoding order.
-        field = "dts" if self._container.format.name == "avi" else "pts"
+        field = "dts" if kind == "avi" else "pts"
         origin, now, count = None, -step, 0
         for picture in self._decoded_near_span():
             self._damaged += picture.is_corrupt
             self.check_size(picture.height, picture.width)
-            stamp = self.stamp = getattr(picture, field)
+            stamp = self.stamp = None if kind in containers.COUNTED else getattr(picture, field)
             if stamp is None:
                 now += step
             else:
@@ -165,11 +144,6 @@ class FileReader(Reader):
             8 * self._bytes / (self._packet_count * picture.width * picture.height)
         )
 
-    def pictures_from(self, stamp: int) -> Iterator[av.VideoFrame]:
-        """Seek, and yield the pictures from the one that had this `stamp` on."""
-        self._container.seek(stamp, stream=self._stream)
-        return (each for each in self._decoded() if each.pts is not None and each.pts >= stamp)
-
     def _report_losses(self, read_s: float, count: int) -> None:
         if self._claimed_s and read_s < self._claimed_s - SLACK_S:
             self.warnings.append(
@@ -182,14 +156,26 @@ class FileReader(Reader):
                 f"over {read_s:.1f} s"
             )
 
+    def _converted(self, convert: FrameConverter, time_s: float, picture: av.VideoFrame) -> Frame:
+        try:
+            return convert(time_s, picture)
+        except (av.FFmpegError, ValueError) as error:
+            raise VideoError(
+                f"{self.name} has pixels in {picture.format.name}, which cannot be converted; "
+                "encode it again as YUV or RGB"
+            ) from error
+
     def frames(self) -> Iterator[Frame]:
         convert = FrameConverter()
-        for time_s, picture in self.pictures():
-            try:
-                frame = convert(time_s, picture)
-            except (av.FFmpegError, ValueError) as error:
-                raise VideoError(
-                    f"{self.name} has pixels in {picture.format.name}, which cannot be converted; "
-                    "encode it again as YUV or RGB"
-                ) from error
-            yield frame
+        return (self._converted(convert, *timed) for timed in self.pictures())
+
+    def frames_at(
+        self, wanted: range, stamp: int | None, size: tuple[int, int] | None
+    ) -> Iterator[Frame]:
+        """Yield frames by number, of which the first had this `stamp`, as decord converts them."""
+        if wanted.start and stamp is not None and self._can_seek and self._tick_s:
+            pictures = (p for p in self._sought(stamp) if p.pts is not None and p.pts >= stamp)
+        else:
+            pictures = (picture for _, picture in islice(self.pictures(), wanted.start, None))
+        convert = FrameConverter(size, through_rgb=True)
+        return (self._converted(convert, 0.0, each) for each in islice(pictures, len(wanted)))

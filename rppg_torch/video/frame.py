@@ -1,5 +1,6 @@
 """A decoded picture, left in the layout that its decoder gave it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cv2
@@ -9,6 +10,7 @@ from rppg_torch._kernels import planes as kernels
 
 # Planes of RGB pictures are ordered G, B, R, so that the first plane always stands for brightness.
 GBR_TO_RGB = np.array([[0, 0, 1, 0], [1, 0, 0, 0], [0, 1, 0, 0]], float)
+TURNS = {90: cv2.ROTATE_90_COUNTERCLOCKWISE, 180: cv2.ROTATE_180, 270: cv2.ROTATE_90_CLOCKWISE}
 
 
 class Frame(NamedTuple):
@@ -40,6 +42,10 @@ class Frame(NamedTuple):
         return len(self.planes[0])
 
     @property
+    def size(self) -> tuple[int, int]:
+        return len(self.planes[0]), self.widths[0]
+
+    @property
     def bounds(self) -> np.ndarray:
         return np.array([0.0, 0.0, self.width, self.height])
 
@@ -61,13 +67,34 @@ class Frame(NamedTuple):
         kernels.rgb_crop(self.planes, self.widths, self.matrix, left, top, peak, out)
         return out
 
+    def _changed(self, change: Callable[[np.ndarray, int], np.ndarray]) -> "Frame":
+        """Apply `change` to each plane's picture, with the plane's number."""
+        pictures = (plane[:, : self.widths[min(k, 1)]] for k, plane in enumerate(self.planes))
+        planes = tuple(change(picture, k) for k, picture in enumerate(pictures))
+        return self._replace(planes=planes, widths=(planes[0].shape[1], planes[1].shape[1]))
+
     def rotated(self, degrees: int) -> "Frame":
         """Return the frame turned anticlockwise by 90, 180 or 270 degrees."""
-        code = {90: cv2.ROTATE_90_COUNTERCLOCKWISE, 180: cv2.ROTATE_180}
-        planes = tuple(
-            cv2.rotate(
-                plane[:, : self.widths[min(k, 1)]], code.get(degrees, cv2.ROTATE_90_CLOCKWISE)
-            )
-            for k, plane in enumerate(self.planes)
-        )
-        return self._replace(planes=planes, widths=(planes[0].shape[1], planes[1].shape[1]))
+        return self._changed(lambda picture, _: cv2.rotate(picture, TURNS[degrees]))
+
+    def mirrored(self) -> "Frame":
+        return self._changed(lambda picture, _: cv2.flip(picture, 1))
+
+    def fitted(self, size: tuple[int, int]) -> "Frame":
+        """Return it at this height and width, with its shape kept between black bars."""
+        if size == self.size:
+            return self
+        scale = min(size[0] / self.height, size[1] / self.width)
+        # Each bar is whole samples of chroma wide.
+        bars = [int(side - scale * own) // 8 * 4 for side, own in zip(size, self.size)]
+        black = np.linalg.lstsq(self.matrix[:, :3], -self.matrix[:, 3], rcond=None)[0].round()
+
+        def fit(picture: np.ndarray, k: int) -> np.ndarray:
+            steps = [round(whole / own) for whole, own in zip(self.size, picture.shape)]
+            out = np.full([-(-side // n) for side, n in zip(size, steps)], black[k], picture.dtype)
+            top, left = (bar // n for bar, n in zip(bars, steps))
+            inner = out[top : len(out) - top, left : out.shape[1] - left]
+            inner[:] = cv2.resize(picture, inner.shape[::-1], interpolation=cv2.INTER_AREA)
+            return out
+
+        return self._changed(fit)

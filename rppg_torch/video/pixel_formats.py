@@ -1,10 +1,12 @@
 """From FFmpeg's pixel formats and colour tags to a `Frame`, keeping every bit."""
 
+import math
 import re
 from functools import cache
 
 import av
 import numpy as np
+from av.sidedata.sidedata import Type as SideDataType
 from av.video.frame import PictureType
 from av.video.reformatter import VideoReformatter
 
@@ -39,34 +41,61 @@ def _layout(name: str, colorspace: int, color_range: int) -> tuple[type, int, np
     return sample, 3, np.column_stack([mix, -mix @ zero])
 
 
+def is_deep(source: av.VideoFormat) -> bool:
+    return any(component.bits > 8 for component in source.components)
+
+
+def orientation(picture: av.VideoFrame) -> tuple[int, bool]:
+    """Return how a player turns a picture anticlockwise, and whether it mirrors it first."""
+    stored = picture.side_data.get(SideDataType.DISPLAYMATRIX)
+    if stored is None:
+        return 0, False
+    (a, b, _), (c, d, _), _ = np.frombuffer(bytes(stored), np.int32).reshape(3, 3).tolist()
+    mirrored = a * d < b * c  # PyAV's `rotation` would read that as a turn
+    sign = -1 if mirrored else 1
+    return round(-math.degrees(math.atan2(sign * b, sign * a)) / 90) % 4 * 90, mirrored
+
+
 class FrameConverter:
-    """Gives every picture of a stream the first one's size, and turns it upright."""
+    """Turns every picture of a stream upright, and fits it to one size: by default, the first's.
 
-    def __init__(self) -> None:
+    With `through_rgb`, pictures of 8 bits go through FFmpeg's own conversion, as they do in decord.
+    """
+
+    def __init__(self, size: tuple[int, int] | None = None, through_rgb: bool = False) -> None:
+        # PyAV's shared converter has threads, which a fork would lose.
         self._reformat = VideoReformatter().reformat
-        self._size: tuple[int, int] | None = None
-        self._degrees = 0
+        self._size, self._through_rgb = size, through_rgb
+        self._stored_as: tuple[int, int, int] | None = None
+        self._degrees, self._mirrored = 0, False
 
-    def __call__(self, time_s: float, picture: av.VideoFrame) -> Frame:
+    def _planar(self, time_s: float, picture: av.VideoFrame) -> Frame:
         coding = picture.key_frame, picture.pict_type == PictureType.B
-        if self._size is None:
-            self._size = picture.width, picture.height
-            self._degrees = round(picture.rotation / 90) % 4 * 90
-        if (picture.width, picture.height) != self._size:
-            picture = self._reformat(picture, *self._size)
         layout = _layout(picture.format.name, picture.colorspace, picture.color_range)
         if layout is None:
             source = picture.format
             family = "gbrp" if source.is_rgb or source.has_palette else "yuv444p"
-            deep = any(component.bits > 8 for component in source.components)
-            picture = self._reformat(picture, format=family + ("16le" if deep else ""))
+            picture = self._reformat(picture, format=family + "16le" * is_deep(source))
             layout = _layout(picture.format.name, picture.colorspace, picture.color_range)
             assert layout is not None
         sample, count, matrix = layout
         sources = picture.planes[:count] * (3 // count)
-        planes = tuple(_view(plane, sample) for plane in sources)
-        frame = Frame(time_s, planes, (sources[0].width, sources[1].width), matrix, coding)
-        return frame.rotated(self._degrees) if self._degrees else frame
+        planes = tuple([_view(plane, sample) for plane in sources])
+        return Frame(time_s, planes, (sources[0].width, sources[1].width), matrix, coding)
+
+    def __call__(self, time_s: float, picture: av.VideoFrame) -> Frame:
+        if self._stored_as is None or picture.key_frame:
+            stored_as = picture.width, picture.height, picture.rotation
+            if stored_as != self._stored_as:
+                self._stored_as, (self._degrees, self._mirrored) = stored_as, orientation(picture)
+        if self._through_rgb and not is_deep(picture.format):
+            frame = Frame.from_rgb(time_s, self._reformat(picture, format="rgb24").to_ndarray())
+        else:
+            frame = self._planar(time_s, picture)
+        frame = frame.mirrored() if self._mirrored else frame
+        frame = frame.rotated(self._degrees) if self._degrees else frame
+        self._size = self._size or frame.size
+        return frame.fitted(self._size)
 
 
 def _view(plane: av.video.plane.VideoPlane, sample: type) -> np.ndarray:

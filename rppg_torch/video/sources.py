@@ -1,22 +1,27 @@
 """The choice of reader for a source."""
 
 import os
+from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 
 from rppg_torch.video.array_files import ArrayFileReader, is_array_file
 from rppg_torch.video.arrays import ArrayReader
+from rppg_torch.video.chapters import ChapterReader
 from rppg_torch.video.clip import Clip
-from rppg_torch.video.decord_files import DecordReader
+from rppg_torch.video.decord_files import open_with_decord
 from rppg_torch.video.files import FileReader
-from rppg_torch.video.images import ImageReader
+from rppg_torch.video.images import ImageReader, StackReader, is_stack
 from rppg_torch.video.reader import MAX_FPS, Reader
 
-Source = str | os.PathLike[str] | np.ndarray | torch.Tensor | Clip
+Source = (
+    str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | np.ndarray | torch.Tensor | Clip
+)
 Decoder = Literal["pyav", "decord"]
 
 
@@ -29,19 +34,30 @@ def check_options(fps: float | None, decoder: str = "pyav", rotate: int = 0) -> 
         raise ValueError(f"decoder must be one of {get_args(Decoder)}, got {decoder!r}")
 
 
+def _open_path(path: Path, fps: float | None, decoder: str, threads: int) -> Reader:
+    if os.path.isdir(path):
+        return ImageReader(path, fps)
+    if is_stack(path):
+        return StackReader(path, fps)
+    if is_array_file(path):
+        return ArrayFileReader(path, fps)
+    return (open_with_decord if decoder == "decord" else FileReader)(path, fps, threads)
+
+
 def open_source(
     source: Source, *, fps: float | None = None, decoder: str = "pyav", threads: int = 0
 ) -> Reader:
-    """Open a video file, a folder of images, an array, a tensor or a clip; at `fps` if given."""
+    """Open a file, a list of chapters, a folder of images, an array, a tensor or a clip."""
     check_options(fps, decoder)
     if isinstance(source, np.ndarray | torch.Tensor):
         return ArrayReader(source, fps)
     if isinstance(source, Clip):
         return ArrayReader(source.video, fps, source.time_s.cpu().double().numpy())
-    if not isinstance(source, str | os.PathLike):
-        raise TypeError(f"expected a path, an array or a tensor, got {type(source).__name__}")
-    if os.path.isdir(source):
-        return ImageReader(Path(source), fps)
-    if is_array_file(Path(source)):
-        return ArrayFileReader(Path(source), fps)
-    return (DecordReader if decoder == "decord" else FileReader)(Path(source), fps, threads)
+    parts: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
+    if not parts or not all(isinstance(part, str | os.PathLike) for part in parts):
+        raise TypeError(
+            f"expected a path, a list of paths, an array or a tensor, got {type(source).__name__}"
+        )
+    open_one = partial(_open_path, fps=fps, decoder=decoder, threads=threads)
+    paths = [Path(part) for part in parts]
+    return open_one(paths[0]) if len(paths) == 1 else ChapterReader(paths, fps, open_one)

@@ -58,3 +58,12 @@ def layouts(tmp_path_factory):
     (root / "01-01/01-01.json").write_text(json.dumps(pure))
     later_layouts(root)
     return root
+
+
+@pytest.fixture(scope="session")
+def clips(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clips")
+    kinds = ((4.5, 10), (5, 12), (11, 10), (12.5, 10), (4, 25))
+    return [
+        small(*kind, bpm=60 + 15 * k).write(folder / f"{k}.mp4") for k, kind in enumerate(kinds)
+    ]

@@ -7,22 +7,19 @@ import signal
 import subprocess
 import sys
 import time
+import weakref
+from unittest.mock import Mock
 
 import pytest
 import torch
 
-from rppg_torch import Measurement, RppgError, analyze
-from rppg_torch.collection import _local, _ray, batch
-from tests.helpers import small
-
-
-@pytest.fixture(scope="module")
-def clips(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("clips")
-    kinds = ((4.5, 10), (5, 12), (11, 10), (12.5, 10), (4, 25))
-    return [
-        small(*kind, bpm=60 + 15 * k).write(folder / f"{k}.mp4") for k, kind in enumerate(kinds)
-    ]
+import rppg_torch
+from rppg_torch import Measurement, RppgError, __version__, analyze
+from rppg_torch._core import cores
+from rppg_torch._core.devices import CPU
+from rppg_torch.collection import _local, _release, _workers, batch
+from rppg_torch.collection._outcome import Job
+from rppg_torch.pipeline.settings import Settings
 
 
 def fill(folder, clips, count, broken_every=20):
@@ -147,48 +144,61 @@ def test_globs_lists_and_odd_names(clips, tmp_path, monkeypatch):
         batch("absent", "out")
 
 
-ON_RAY = """
-import glob, os, signal, sys, threading, time
-from rppg_torch.collection import batch
-
-def kill_a_busy_worker():
-    while not glob.glob(sys.argv[2] + "/results/*/*.json"):
-        time.sleep(0.01)
-    while True:
-        for folder in glob.glob("/proc/[0-9]*"):
-            try:
-                ours = os.readlink(folder + "/ns/net") == os.readlink("/proc/self/ns/net")
-                if ours and open(folder + "/cmdline").read().startswith("ray::_task"):
-                    os.kill(int(folder[6:]), signal.SIGKILL)
-                    return print("killed", flush=True)
-            except OSError:
-                pass
-
-threading.Thread(target=kill_a_busy_worker, daemon=True).start()
-batch(sys.argv[1], sys.argv[2], engine="ray", workers=1)
-"""
+def test_rows_name_their_release_and_a_flag_redoes_older_ones(
+    clips, tmp_path, monkeypatch, command
+):
+    for version, source in (("0.1.9", clips[0]), ("10.0", clips[1])):
+        with monkeypatch.context() as other:
+            other.setattr(rppg_torch, "__version__", version)
+            batch(source, tmp_path)
+    assert redone(clips[:3], tmp_path) == 1
+    assert [row["release"] for row in summary(tmp_path)] == ["0.1.9", "10.0", __version__]
+    command("batch", *clips[:3], "--out", tmp_path, "--redo-older")
+    assert [row["release"] for row in summary(tmp_path)] == [__version__, "10.0", __version__]
+    assert redone(clips[:3], tmp_path, redo_older=True) == 0
+    monkeypatch.setattr(_release, "build", lambda: "after a pull")
+    assert redone(clips[:3], tmp_path, redo_older=True) == 2
 
 
-def test_ray_with_a_killed_worker_gives_the_same_summary(clips, tmp_path, monkeypatch):
-    monkeypatch.setenv("RAY_worker_niceness", "0")  # or the other tests would starve its workers
-    # Ray asks cloud metadata addresses at start-up, so it runs only where there is just loopback.
-    isolated = ["unshare", "-n", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
-    if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:
-        assert not os.environ.get("CI"), "CI must be able to make a network namespace"
-        pytest.skip("no network namespace can be made")
-    folder = fill(tmp_path / "in", clips, 16)
-    printed = subprocess.check_output(
-        [*isolated, sys.executable, "-c", ON_RAY, folder, tmp_path / "ray"], timeout=300
-    )
-    batch(folder, tmp_path / "local")
-    assert b"killed" in printed
-    assert summary(tmp_path / "ray") == summary(tmp_path / "local")
+def test_a_batch_that_ran_out_of_memory_is_freed_before_its_retry(clips, monkeypatch):
+    held = []
+
+    def estimate(scans, settings, device):
+        assert not any(reference() is not None for reference in held)
+        if len(scans) > 1:
+            tensor = torch.zeros(1)
+            held.append(weakref.ref(tensor))
+            raise torch.OutOfMemoryError
+        return [["measured"]]
+
+    monkeypatch.setattr(_local, "estimate", estimate)
+    scanned = [(Job(k, "a.mp4", Settings()), None) for k in range(2)]
+    assert [result for _, result in _local._measure(scanned, CPU)] == [["measured"]] * 2
 
 
-def test_a_ray_task_gets_a_gpu_and_its_share_of_cores():
-    assert _ray.task_shape({"CPU": 32, "GPU": 4}, None) == ("cuda", 8, 1)
-    assert (
-        _ray.task_shape({"CPU": 32, "GPU": 4}, "cpu") == _ray.task_shape({}, None) == ("cpu", 1, 0)
-    )
-    with pytest.raises(RppgError, match="no GPU"):
-        _ray.task_shape({}, "cuda")
+def test_windows_gets_no_more_workers_than_it_can_wait_for(monkeypatch):
+    started = []
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr(_workers, "_Worker", lambda work: started.append(Mock()) or started[-1])
+    next(_workers.run_all(print, range(200), 128, 1))
+    assert 32 < len(started) <= 61
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        ("0::/a/b", {"a/cpu.max": "50000 100000", "a/b/cpu.max": "max 100000"}, 1),
+        ("3:cpu:/gone", {"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"}, 4),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_a_containers_quota_limits_the_workers(membership, files, expected, tmp_path, monkeypatch):
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(cores, "CGROUPS", tmp_path)
+    monkeypatch.setattr(cores, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    assert cores.usable_cores() == expected

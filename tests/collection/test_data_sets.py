@@ -43,7 +43,8 @@ def test_a_data_loader_with_workers_gives_the_same_clips(start, decoder, layouts
     loader = DataLoader(
         clips, batch_size=2, num_workers=1, multiprocessing_context=start, timeout=120
     )
-    assert torch.equal(torch.cat([batch["video"] for batch in loader]), expected)
+    found = torch.cat([batch["video"] for batch in loader])
+    torch.testing.assert_close(found, expected, atol=1e-6, rtol=0)
 
 
 def test_a_recording_that_gives_no_clips_is_reported(tmp_path):

@@ -5,7 +5,6 @@ import math
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import rppg_torch.functional as F
 from tests.table import CASES, COUNT, label, noise, total
@@ -68,8 +67,8 @@ def test_a_value_per_item_serves_all_of_its_regions():
     ]
 
 
-def test_rates_and_losses_read_neither_fps_nor_lengths_from_the_device():
-    with FakeTensorMode(allow_non_fake_inputs=True):
+def test_rates_and_losses_read_neither_fps_nor_lengths_from_the_device(fake_cuda):
+    with fake_cuda:
         signal, fps = torch.empty(2, 300, device="cuda"), torch.empty(2, device="cuda")
         lengths = torch.empty(2, dtype=torch.long, device="cuda")
         assert F.heart_rate(signal, fps=fps, lengths=lengths).shape == (2,)

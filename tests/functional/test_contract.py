@@ -1,6 +1,5 @@
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import rppg_torch.functional as F
 from rppg_torch.functional import _markov
@@ -44,10 +43,10 @@ def test_autocast_changes_nothing(case, device):
 
 
 @every
-def test_fake_cuda_tensors_meet_no_cpu_tensor_and_no_synchronisation(case, monkeypatch):
+def test_fake_cuda_tensors_meet_no_cpu_tensor_and_no_synchronisation(case, monkeypatch, fake_cuda):
     monkeypatch.setattr(_markov, "MODEL_FPS", 4)  # fake tensors are slow, and MM1 loops over time
     expected = [(x.shape, "cuda") for x in case()]
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with fake_cuda:
         inputs = [torch.empty(x.shape, dtype=x.dtype, device="cuda") for x in case.inputs]
         assert [(x.shape, x.device.type) for x in case(*inputs)] == expected
 

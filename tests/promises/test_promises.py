@@ -15,7 +15,7 @@ from rppg_torch.pipeline.settings import Settings
 from tests.promises.surface import RECORD, surface
 
 STORED = Path(__file__).with_name("stored")
-LATER_COLUMNS = "confidence,breaths_per_min,mean_interval_ms,sdnn_ms,rmssd_ms"
+LATER_COLUMNS = "confidence,breaths_per_min,mean_interval_ms,sdnn_ms,rmssd_ms,release,build"
 
 
 def test_every_recorded_name_signature_and_flag_still_exists():
@@ -80,7 +80,7 @@ def test_a_version_1_collection_opens_whole_and_is_not_redone(tmp_path, monkeypa
     monkeypatch.setattr(_store, "file_state", states.get)
     _store.Store(folder, Settings(hop_s=2)).summarise(sorted(states), {})
     header, *rows = before.splitlines()
-    with_new_column = [f"{header},{LATER_COLUMNS}", *(f"{row},,,,," for row in rows)]
+    with_new_column = [f"{header},{LATER_COLUMNS}", *(f"{row},,,,,,0.1.0," for row in rows)]
     assert (folder / "summary.csv").read_text().splitlines() == with_new_column
     broken, good = csv.DictReader(before.splitlines())
     assert (broken["status"], good["status"]) == ("failed", "ok")

@@ -25,7 +25,8 @@ def test_doubtful_stretches_are_shaded(measurement):
         measurement, windows=replace(windows, reliable=(windows.time_s - 15).abs() > 2)
     )
     [shade] = report.plot_spectrogram(doubtful, Figure().subplots()).patches
-    assert (shade.get_x(), shade.get_width()) == (12.5, 5)
+    corners = shade.get_patch_transform().transform(shade.get_path().vertices)
+    assert set(corners[:, 0]) == {12.5, 17.5}
 
 
 def test_bland_altman_draws_the_bias_and_the_limits():

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 import pytest
 
-from rppg_torch import VideoWarning, analyze
+from rppg_torch import VideoWarning, analyze, read_video
 from rppg_torch.video.sources import open_source
 from tests.helpers import BPM, small, write
 
@@ -43,6 +43,7 @@ def first_frame(path):
         ("a.ts", "libx264", "yuv420p"),
         ("a.mkv", "libx264", "yuv444p10le"),
         ("a.mp4", "libx265", "yuv420p10le"),
+        ("a.m2v", "mpeg2video", "yuv420p"),
         ("a.webm", "libvpx-vp9", "yuv420p"),
         ("a.mp4", "libsvtav1", "yuv420p"),
         ("a.avi", "mjpeg", "yuvj422p"),
@@ -99,6 +100,29 @@ def test_a_rotation_tag(degrees, frames, tmp_path, same_rate):
     assert np.abs(255 * first_frame(path) - frames[0]).mean() < 4
     same_rate(path)
     same_rate(path, decoder="decord")
+
+
+@pytest.mark.parametrize("degrees", [0, 90, 180, 270])
+@pytest.mark.parametrize("flips", [(True, False), (False, True)])
+def test_a_display_matrix_that_mirrors(degrees, flips, frames, tmp_path):
+    marked = frames[:2].copy()
+    marked[:, :30, :50] = 255
+    path = write(
+        tmp_path / "a.mp4", marked, after=lambda s: s.set_display_rotation(degrees, *flips)
+    )
+    shown = np.flip(np.rot90(marked[0], degrees // 90), 1 if flips[0] else 0)
+    assert np.abs(255 * first_frame(path) - shown).mean() < 4
+
+
+def test_a_phone_that_is_turned_keeps_the_faces_shape(tmp_path):
+    wide = small(16, size=0.6).to_numpy()
+    tall = np.pad(wide[:240, :, 20:140], ((0, 0), (20, 20), (0, 0), (0, 0)), "edge")
+    parts = [write(tmp_path / f"{k}.ts", x).read_bytes() for k, x in enumerate((tall, wide[240:]))]
+    (path := tmp_path / "a.ts").write_bytes(b"".join(parts))
+    found, last = analyze(path), read_video(path).video[-1]
+    assert found.boxes.isfinite().all(1).float().mean() > 0.9
+    assert (round(found.bpm), found.reliable) == (BPM, True)
+    assert last[:, :30].max() == last[:, -30:].max() == 0 < last[:, 36:124].amax(0).min()
 
 
 def test_an_odd_size(frames, tmp_path, same_rate):

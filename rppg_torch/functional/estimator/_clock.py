@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.precision import like, precise
-from rppg_torch._core.series import last_marked, ramp, sample
+from rppg_torch._core.series import last_marked, look_up, ramp, sample
 from rppg_torch._kernels.dispatch import is_free_to_read
 
 CLOCK_FPS = 30.0  # shared, so that videos of any rate go into one batch
@@ -55,7 +55,7 @@ class Clock:
         times = like(np.concatenate([[-math.inf], self.time_s, [math.inf]]), wide)
         before, after = _neighbours(seen)
         after = torch.cat([after[:, 1:], torch.full_like(after[:, :1], seen.shape[-1])], 1)
-        start, end = (times.take(index.index_select(1, frame) + 1) for index in (before, after))
+        start, end = (look_up(times, index.index_select(1, frame) + 1) for index in (before, after))
         return (end - start <= GAP_S) | (like(ticks, wide) - start < 1 / self.video_fps)
 
     def bridge(self, values: Tensor, seen: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ class Clock:
         )
         before, after = before.clamp(0, last), after.clamp(0, last)
         times = like(self.time_s, precise(seen.new_empty(0)))
-        start, end = times.take(before), times.take(after)
+        start, end = look_up(times, before), look_up(times, after)
         share = ((times - start) / (end - start).clamp(min=1e-9)).clamp(0, 1).to(values.dtype)
         flat = values.reshape(len(values), -1, last + 1)
         low, high = (

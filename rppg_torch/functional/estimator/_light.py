@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.pixels import DARK
-from rppg_torch._core.series import ramp
+from rppg_torch._core.series import nan_median, ramp
 from rppg_torch.functional.estimator._skin import HUE_SIGMA
 
 BACKGROUND_GRID = (6, 8)  # over the whole frame
@@ -63,6 +63,6 @@ def light_level(scene: Scene, boxes: Tensor, skin: Tensor | None) -> tuple[Tenso
         change = (cells[..., part].clamp(min=0) + DARK).log().diff()
         counted = clear[..., part][:, :, None, 1:]
         # The median, so that something moving in a corner is not taken for light.
-        steps.append(torch.where(counted, change, torch.nan).nanmedian(1).values)
+        steps.append(nan_median(torch.where(counted, change, torch.nan), 1))
     level = pad(torch.cat(steps, -1).nan_to_num(), (1, 0)).cumsum(-1)
     return level * known[:, None, None], known

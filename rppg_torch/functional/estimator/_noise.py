@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from rppg_torch._core.series import mean_around, moving_mean, power_of, ramp
+from rppg_torch._core.series import mean_around, moving_mean, nan_median, power_of, ramp
 from rppg_torch.functional.estimator._grid import total_power
 
 QUANTISATION = 2e-10  # the least noise power; a picture that is stiller than this is frozen
@@ -56,7 +56,7 @@ def flank_floor(power: Tensor, freqs: Tensor, measured: Tensor) -> Tensor:
 def noise_floor(power: Tensor, usable: Tensor) -> Tensor:
     """Return the broad slope of each window's spectrum, at the median of the `usable` rates."""
     shape = (SLOPE_EXPONENT * moving_mean((power + QUANTISATION).log(), SLOPE_REACH_BPM)).exp()
-    median = torch.where(usable, power / shape, torch.nan).nanmedian(-1).values.nan_to_num()
+    median = nan_median(torch.where(usable, power / shape, torch.nan), -1).nan_to_num()
     median = mean_around(median, usable.any(-1), LEVEL_REACH_WINDOWS)  # (B, windows)
     mean = median / math.log(2)  # noise power is exponentially distributed
     return shape * mean.unsqueeze(-1) + QUANTISATION

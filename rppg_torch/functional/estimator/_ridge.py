@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.options import Band
-from rppg_torch._core.series import mean_around, moving_sum, pick
+from rppg_torch._core.series import look_up, mean_around, moving_sum, pick
 from rppg_torch.functional._ridge import peak_among, step_costs, viterbi
 from rppg_torch.functional.estimator._clock import CLOCK_FPS
 from rppg_torch.functional.estimator._grid import HOP_S, WINDOW_S, rate_grid
@@ -109,7 +109,7 @@ def lead_of_path(ridge: Ridge, freqs: Tensor, rivals: Tensor) -> Tensor:
     log_transition = _log_transition(freqs)
 
     def log_chance(log_likelihood: Tensor, index: Tensor) -> Tensor:
-        moves = log_transition.take(index[:, 1:] * len(freqs) + index[:, :-1])
+        moves = look_up(log_transition, index[:, 1:] * len(freqs) + index[:, :-1])
         return pick(log_likelihood, index).sum(-1) + moves.sum(-1)
 
     barred = BARRED * (ridge.news > 0).unsqueeze(-1) + ridge.log_likelihood.clamp(max=0)

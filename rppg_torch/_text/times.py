@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rppg_torch.collection._tables import LOST, Table, find_table, read_text
+from rppg_torch._text.tables import LOST, Table, find_table, read_text
 from rppg_torch.errors import RppgError
 
 TIME_COLUMNS = (

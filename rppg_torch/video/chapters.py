@@ -1,0 +1,40 @@
+"""Several files that a camera split one recording into."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from rppg_torch.video.frame import Frame
+from rppg_torch.video.reader import Reader
+
+
+class ChapterReader(Reader):
+    """Each chapter starts one frame after the last ends."""
+
+    def __init__(
+        self, paths: Sequence[Path], fps: float | None, open_one: Callable[[Path], Reader]
+    ) -> None:
+        super().__init__(f"{paths[0]} (and {len(paths) - 1} more)", fps)
+        self._paths, self._open = paths, open_one
+        durations = []
+        for path in paths:  # so that a missing one is an error before any is decoded
+            with open_one(path) as chapter:
+                durations.append(chapter.duration_s)
+        if all(durations):
+            self.claim_duration(sum(filter(None, durations)))
+
+    def frames(self) -> Iterator[Frame]:
+        start_s, step_s, size = 0.0, 0.0, None
+        for path in self._paths:
+            last_s = count = 0.0
+            with self._open(path) as chapter:
+                for count, frame in enumerate(chapter.frames()):  # noqa: B007
+                    size, last_s, time_s = size or frame.size, frame.time_s, start_s + frame.time_s
+                    self.check_duration(time_s)
+                    if self.span.has_ended(time_s):
+                        return
+                    if self.span.has_begun(time_s):
+                        yield frame.fitted(size)._replace(time_s=time_s)
+            step_s = last_s / count if count else step_s
+            start_s += last_s + step_s
+            self.warnings += chapter.warnings
+            self.bits_per_pixel = chapter.bits_per_pixel

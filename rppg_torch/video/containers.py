@@ -1,0 +1,82 @@
+"""Opening a video file, and what its header says of its clock."""
+
+import math
+import re
+from pathlib import Path
+
+import av
+from av.container import InputContainer as Container
+
+from rppg_torch.errors import VideoError
+from rppg_torch.video.reader import MAX_FPS, MAX_SIDE_PX, check_file
+
+CLOCKLESS = ("h264", "hevc", "m4v", "mjpeg", "obu")  # bare streams: FFmpeg invents 25 fps
+COUNTED = ("mpegvideo",)  # a bare stream that does state its rate
+# Only formats that hold their own pictures. FFmpeg refuses any other before it parses the file,
+# so no playlist, manifest or script is ever followed.
+CONTAINERS = (
+    *("mov", "avi", "matroska", "mpegts", "mpeg", "flv", "asf", "ogg", "mxf", "nut", "ivf"),
+    *("yuv4mpegpipe", "gif", "dv", *CLOCKLESS, *COUNTED),
+)
+PLAYLIST = re.compile(
+    rb"#EXTM3U|ffconcat|^file |<MPD|\[playlist\]|<playlist|<asx|^v=0|^\w+://", re.I | re.M
+)
+CAPTURE_TAG = "com.android.capture.fps"
+# Phones also write that tag in real time, when dim light can lower the true rate a long way.
+SPEED_CHANGE, LEAST_PLAYBACK_FPS = 1.5, 20.0
+
+
+def open_container(path: Path) -> tuple[Container, av.VideoStream]:
+    """Open a file's video stream, or say why there is none."""
+    head = check_file(path)
+    guards = {
+        "format_whitelist": ",".join(CONTAINERS),
+        "protocol_whitelist": "file",
+        "max_pixels": str(2 * MAX_SIDE_PX**2),
+    }
+    try:
+        container = av.open(f"file:{path}", options=guards, metadata_errors="ignore")
+    except (av.FFmpegError, ValueError) as error:
+        if PLAYLIST.search(head):
+            raise VideoError(
+                f"{path} is a playlist or names other files, and is not followed; "
+                "give the video file itself"
+            ) from error
+        raise VideoError(
+            f"{path} is not a video, or its header is damaged; give a complete MP4, MOV, AVI, "
+            "MKV or WebM file"
+        ) from error
+    cover_art = av.stream.Disposition.attached_pic
+    streams = [s for s in container.streams.video if s.codec_context]
+    streams = [s for s in streams if not s.disposition & cover_art]
+    if not streams:
+        container.close()
+        raise VideoError(f"{path} has no video stream that can be decoded; give a video file")
+    return container, max(streams, key=lambda s: (s.frames != 1, s.width * s.height))
+
+
+def header_duration_s(container: Container, stream: av.VideoStream) -> float | None:
+    if container.format.name in COUNTED:  # FFmpeg guesses its length from its bit rate
+        return None
+    if container.format.name == "avi" and stream.frames and stream.time_base:
+        return float(stream.frames * stream.time_base)  # its duration shrinks with the file
+    if stream.duration and stream.time_base:
+        return float(stream.duration * stream.time_base)
+    start_s = float((stream.start_time or 0) * (stream.time_base or 0))
+    if tag := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", stream.metadata.get("DURATION", "")):
+        return 3600 * int(tag[1]) + 60 * int(tag[2]) + float(tag[3]) - start_s
+    if container.duration and len(container.streams) == 1:
+        return container.duration / av.time_base - start_s
+    return None
+
+
+def capture_fps(container: Container, stream: av.VideoStream) -> float | None:
+    """Return the true rate of slow motion or a time lapse, whose timestamps are for playing."""
+    try:
+        captured = float((container.metadata | stream.metadata)[CAPTURE_TAG])
+    except (KeyError, ValueError):
+        return None
+    played = float(stream.average_rate or 0)
+    if not 0 < captured <= MAX_FPS or played < LEAST_PLAYBACK_FPS:
+        return None
+    return captured if abs(math.log(captured / played)) >= math.log(SPEED_CHANGE) else None
