@@ -26,7 +26,7 @@ def record():
 
 
 @pytest.fixture
-def race(benchmark, timed):
+def race(request, timed):
     """Return both results, after timing ours and the peer in turn so that drift hits both."""
 
     def run(work, ours, peer_name, peer, target, rounds=5):
@@ -38,6 +38,7 @@ def race(benchmark, timed):
 
         results, peer_times = (finished(), peer()), []
         if timed:
+            benchmark = request.getfixturevalue("benchmark")
             benchmark.group = work
             benchmark.pedantic(
                 finished, setup=lambda: peer_times.append(_seconds(peer)), rounds=rounds

@@ -11,6 +11,7 @@ import pytest
 
 import rppg_torch
 from benchmarks import peers
+from benchmarks.ordinary import copy
 from rppg_torch.collection import ClipDataset, batch
 from rppg_torch.synthetic._encoding import encode
 
@@ -20,36 +21,43 @@ def recordings(data, timed):
     return sorted(data.glob("ubfc/*/vid.mp4"))[: None if timed else 1]
 
 
-def copy_of(source, path, count, change=lambda frame: frame):
+def copy_of(source, path, count, change=lambda frame: frame, fps=30):
     """Encode again, at x264's default quality."""
     with av.open(str(source)) as container:
         frames = (f.to_ndarray(format="rgb24") for f in islice(container.decode(video=0), count))
-        encode(path, map(change, frames), fps=30, crf=23)
+        encode(path, map(change, frames), fps=fps, crf=23)
     return path
 
 
-def race_analyze(race, work, paths, device, rounds):
+def race_analyze(race, work, paths, device, target):
     ours, counts = race(
         f"{work} ({device})",
         lambda: [rppg_torch.analyze(path, device=device) for path in paths],
-        "threaded PyAV, only decoding",
+        "threaded PyAV, decoding every frame",
         lambda: [peers.decode(path) for path in paths],
-        0.8,
-        rounds,
+        target,
     )
     assert [len(found.pulse) for found in ours] == counts
 
 
 def test_analyze(race, recordings, device):
-    race_analyze(race, "`analyze`, the 8 UBFC recordings", recordings, device, 3)
+    race_analyze(race, "`analyze`, the 8 UBFC recordings", recordings, device, 1.2)
+
+
+def test_analyze_with_nothing_to_leave_out(race, recordings, tmp_path, device):
+    options = {"crf": "23", "bf": "0", "preset": "fast"}
+    paths = [tmp_path / f"{k}.mp4" for k in range(len(recordings[:3]))]
+    for source, path in zip(recordings, paths):
+        copy(source, path, "libx264", options)
+    race_analyze(race, "`analyze`, 3 of them with no B-frames", paths, device, 0.85)
 
 
 def test_analyze_1080p(race, recordings, timed, tmp_path, device):
     def enlarge(frame):
         return cv2.resize(frame[60:420], (1920, 1080), interpolation=cv2.INTER_CUBIC)
 
-    path = copy_of(recordings[0], tmp_path / "large.mp4", 900 if timed else 125, enlarge)
-    race_analyze(race, "`analyze`, 30 s at 1080p", [path], device, 3)
+    path = copy_of(recordings[0], tmp_path / "large.mp4", 1200 if timed else 245, enlarge, 60)
+    race_analyze(race, "`analyze`, 20 s at 1080p and 60 fps", [path], device, 1.3)
 
 
 def test_batch(race, recordings, tmp_path, device):
@@ -62,8 +70,7 @@ def test_batch(race, recordings, tmp_path, device):
         lambda: batch(recordings, tempfile.mkdtemp(dir=tmp_path), workers=2, device=device),
         "two processes, only decoding",
         only_decode,
-        0.7,
-        3,
+        1.1,
     )
     assert [row.status for row in rows] == ["ok"] * len(counts)
 
@@ -74,9 +81,9 @@ def test_cached_clips(race, recordings, timed, tmp_path):
     drawn = range(0, len(plain), 9)
     ours, theirs = race(
         f"{len(drawn)} cached clips of 160 x 72 x 72",
-        lambda: [cached[k]["video"].mean() for k in drawn],
+        lambda: [cached[k]["video"].mean().item() for k in drawn],
         "the same, uncached",
-        lambda: [plain[k]["video"].mean() for k in drawn],
+        lambda: [plain[k]["video"].mean().item() for k in drawn],
         50,
     )
     assert ours == pytest.approx(theirs, abs=1e-5)

@@ -1,7 +1,7 @@
 """Kernels that read a box straight from a decoder's planes, with no whole-frame conversion.
 
-A plane is a C-contiguous `(height, stride)` array of which `width` columns are picture. Where a
-box leaves the picture, the edge pixels continue.
+A plane is a `(height, stride)` array of which `width` columns are picture; those of NV12's
+chroma are strided views. Where a box leaves the picture, the edge pixels continue.
 """
 
 import math
@@ -105,7 +105,9 @@ def _read_line(row: np.ndarray, left: int, width: int, shift: int, out: np.ndarr
 
 @kernel
 def rgb_crop(
-    planes: tuple[np.ndarray, ...],
+    luma: np.ndarray,
+    blue: np.ndarray,
+    red: np.ndarray,
     widths: tuple[int, int],
     matrix: np.ndarray,
     left: int,
@@ -114,17 +116,17 @@ def rgb_crop(
     out: np.ndarray,
 ) -> None:
     """Fill `out`, `(3, h, w)`, with the RGB pixels from `(left, top)` on, scaled to `peak`."""
-    height, count = planes[0].shape[0], out.shape[2]
+    height, count = luma.shape[0], out.shape[2]
     across = round(math.log2(widths[0] / widths[1]))
-    down = round(math.log2(height / planes[1].shape[0]))
+    down = round(math.log2(height / blue.shape[0]))
     lines = np.empty((3, count), np.float32)
     first, second, third = lines[0], lines[1], lines[2]
     for row in range(out.shape[1]):
         y = min(max(top + row, 0), height - 1)
-        _read_line(planes[0][y], left, widths[0], 0, lines[0])
+        _read_line(luma[y], left, widths[0], 0, lines[0])
         if row == 0 or y % (1 << down) == 0:  # a row of chroma serves several
-            _read_line(planes[1][y >> down], left, widths[0], across, lines[1])
-            _read_line(planes[2][y >> down], left, widths[0], across, lines[2])
+            _read_line(blue[y >> down], left, widths[0], across, lines[1])
+            _read_line(red[y >> down], left, widths[0], across, lines[2])
         for k in range(3):
             a, b = np.float32(matrix[k, 0] * peak), np.float32(matrix[k, 1] * peak)
             c, d = np.float32(matrix[k, 2] * peak), np.float32(matrix[k, 3] * peak + 0.5)

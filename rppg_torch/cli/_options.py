@@ -100,9 +100,13 @@ FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "S",
         "help": "seconds allowed for one video (default 600)",
     },
+    "--every-frame": {
+        "action": "store_true",
+        "help": "also decode the frames that hold little pulse, which is slower",
+    },
     "--json": {"action": "store_true", "help": "print JSON"},
 }
-READING = ("--fps", "--window", "--hop", "--device", "--decoder", "--face-model")
+READING = ("--fps", "--window", "--hop", "--device", "--decoder", "--face-model", "--every-frame")
 
 
 def add(parser: argparse.ArgumentParser, *flags: str, **changes: Any) -> None:
@@ -118,6 +122,7 @@ def reading(arguments: argparse.Namespace) -> dict[str, Any]:
         "hop_s": arguments.hop,
         "decoder": arguments.decoder,
         "face_model": arguments.face_model,
+        "every_frame": arguments.every_frame,
     }
 
 

@@ -59,11 +59,12 @@ def batch(
     shard: tuple[int, int] = (0, 1),
     progress: Callable[[int, int], None] | None = None,
     redo_older: bool = False,
+    every_frame: bool = False,
 ) -> list[Row]:
     """Measure every video into the folder `out`, skipping what it already holds.
 
     A video that cannot be measured gives a failed row, not an exception. The options up to
-    `band_bpm` are as in `analyze`.
+    `band_bpm`, and `every_frame`, are as in `analyze`.
 
     Args:
         sources: Folders, globs, list files or videos.
@@ -89,6 +90,7 @@ def batch(
         decoder=decoder,
         rotate=rotate,
         band_bpm=band_bpm,
+        every_frame=every_frame,
         face_model=os.path.abspath(face_model)
         if face_model and is_file(face_model)
         else face_model,

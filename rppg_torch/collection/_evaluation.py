@@ -38,6 +38,7 @@ def evaluate(
     protocol: ProtocolName = "windows",
     subjects: Iterable[str] | None = None,
     band_bpm: Band = PULSE_BAND_BPM,
+    every_frame: bool = False,
 ) -> Evaluation:
     """Score methods against each recording's contact sensor, decoding each video once.
 
@@ -62,6 +63,7 @@ def evaluate(
         decoder=decoder,
         face_model=face_model,
         band_bpm=band_bpm,
+        every_frame=every_frame,
     )
     rules = Protocol(protocol, window_s, hop_s, settings.band_bpm)
     check_run(settings, workers, timeout_s)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -16,15 +17,16 @@ from rppg_torch.pipeline.estimation import estimate
 from rppg_torch.pipeline.inference import Inference, Network, make_networks
 from rppg_torch.pipeline.scan import Scan
 from rppg_torch.pipeline.scanning import scan_source
+from rppg_torch.video.hardware import usable_gpu
 
 BATCH_VIDEOS = {"cpu": 4, "other": 64}  # a CPU gains little from more, and its cache is small
 BATCH_WAIT_S = 2.0  # no scan waits longer for company, so little is lost if the run is killed
 
 
-def _scan(job: Job, sink: Sink) -> Scan:
+def _scan(job: Job, sink: Sink, gpu: int | None = None) -> Scan:
     if _traces.is_table(Path(job.source)):
         return _traces.scan_table(Path(job.source), job.settings)
-    return scan_source(job.source, job.settings, threads=1, sink=sink)[0]
+    return scan_source(job.source, job.settings, threads=1, sink=sink, gpu=gpu)[0]
 
 
 @contextmanager
@@ -87,8 +89,9 @@ def measure_locally(
     """Yield an outcome for every job, in any order. Jobs may differ only in how they are read."""
     size = BATCH_VIDEOS.get(device.type, BATCH_VIDEOS["other"])
     scanned, since, models = list[tuple[Job, Scan]](), 0.0, _Models(device)
+    gpu_scan = None if (gpu := usable_gpu(device)) is None else partial(_scan, gpu=gpu)
     # The cores belong to the decoders.
-    with _torch_threads(1), closing(run_all(_scan, jobs, workers, timeout_s)) as rounds:
+    with _torch_threads(1), closing(run_all(_scan, jobs, workers, timeout_s, gpu_scan)) as rounds:
         for arrived in rounds:
             for job, message in arrived:
                 result = models.take(job, message)

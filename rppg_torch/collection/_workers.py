@@ -7,9 +7,11 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from multiprocessing.connection import Connection, wait
+from types import ModuleType
 from typing import Any
 
 import cv2
@@ -24,6 +26,7 @@ from rppg_torch.video.frame import Frame
 
 TICK_S = 0.5
 MAX_ON_WINDOWS = 60  # it can wait for at most 63 things at once
+GPU_WORKERS = 4  # a GPU has few decoders, and each process takes some of its memory
 Work = Callable[[Job, Sink], Any]  # any `Crops` that it gives the sink arrive before its result
 
 
@@ -61,10 +64,21 @@ def _load_kernels() -> None:
     MotionRecorder().add(0, frame)
 
 
+@contextmanager
+def _without_main() -> Iterator[None]:
+    """Keep a spawned worker from running the user's script again. It needs nothing from that."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
 class _Worker:
-    def __init__(self, work: Work) -> None:
-        # A fork starts at once, where a spawn imports torch again and needs a guarded script.
-        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    def __init__(self, work: Work, on_gpu: bool = False) -> None:
+        # A fork starts at once, where a spawn imports torch again, but CUDA does not survive one.
+        forked, self.on_gpu = sys.platform == "linux" and not on_gpu, on_gpu
+        context: Any = multiprocessing.get_context("fork" if forked else "spawn")
         self.connection, theirs = context.Pipe()
         self._process = context.Process(
             target=_serve, args=(theirs, os.getpid(), work), daemon=True
@@ -72,7 +86,8 @@ class _Worker:
         _load_kernels()
         before = cv2.getNumThreads()
         cv2.setNumThreads(1)  # ends OpenCV's threads, which a fork would lose and then wait for
-        self._process.start()
+        with nullcontext() if forked else _without_main():
+            self._process.start()
         cv2.setNumThreads(before)
         theirs.close()
 
@@ -101,16 +116,24 @@ class _Worker:
 
 
 def run_all(
-    work: Work, jobs: Iterable[Job], workers: int, timeout_s: float
+    work: Work, jobs: Iterable[Job], workers: int, timeout_s: float, gpu_work: Work | None = None
 ) -> Generator[list[tuple[Job, Any]], None, None]:
-    """Yield, at least every `TICK_S`, the crops, results and failures that have arrived."""
+    """Yield, at least every `TICK_S`, the crops, results and failures that have arrived.
+
+    The first few workers do `gpu_work` in place of `work`, if there is any.
+    """
     waiting, busy, idle = iter(jobs), list[_Worker](), list[_Worker]()
     workers = min(workers, MAX_ON_WINDOWS) if sys.platform == "win32" else workers
     arrived: list[tuple[Job, Any]] = []
     try:
         while True:
             while len(busy) < workers and (job := next(waiting, None)) is not None:
-                busy.append(idle.pop() if idle else _Worker(work))
+                if idle:
+                    busy.append(idle.pop())
+                elif gpu_work and sum(worker.on_gpu for worker in busy) < GPU_WORKERS:
+                    busy.append(_Worker(gpu_work, on_gpu=True))
+                else:
+                    busy.append(_Worker(work))
                 busy[-1].give(job, timeout_s)
             paused = time.monotonic()
             yield arrived

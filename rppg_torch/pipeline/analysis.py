@@ -15,7 +15,7 @@ from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Roi
 from rppg_torch.pipeline.scanning import Progress, scan_source
 from rppg_torch.pipeline.settings import Settings
-from rppg_torch.video.sources import Decoder, Source
+from rppg_torch.video.sources import Decoder, Source, gpu_for
 
 
 def measure(
@@ -25,7 +25,8 @@ def measure(
     chosen = parse_device(device)
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the video"
     inference = Inference(make_networks(settings.custom_methods, chosen), name)
-    scans = scan_source(source, settings, chosen, progress=progress, sink=inference.add)
+    gpu = gpu_for(source, chosen)
+    scans = scan_source(source, settings, chosen, progress=progress, sink=inference.add, gpu=gpu)
     for scan in scans:
         inference.complete(scan)
     return [by_method[0] for by_method in estimate(scans, settings, chosen)]
@@ -54,6 +55,7 @@ def analyze(
     stop_s: float | None = None,
     rotate: int = 0,
     band_bpm: Band = PULSE_BAND_BPM,
+    every_frame: bool = False,
 ) -> Measurement:
     """Measure the heart rate of the largest face, or of a region.
 
@@ -67,7 +69,7 @@ def analyze(
             ``(T, N, 2)``; or a boolean mask, ``(H, W)`` or ``(T, H, W)``. T counts the frames that
             are read. NaN or an empty mask means absent.
         fps: Overrides the source's clock. Arrays and tensors need it.
-        device: Where to compute. By default, the CPU.
+        device: Where to compute. By default, the CPU. A CUDA device also decodes, if it can.
         window_s: The windows' length. By default the method's own: 10 s for ``auto``.
         hop_s: The step between windows, rounded to a thirtieth of a second.
         options: The method's own, such as ``{"separation": "pca"}`` for ``wedekind``.
@@ -80,6 +82,7 @@ def analyze(
         rotate: Turn the frames anticlockwise by 90, 180 or 270 degrees, after any rotation that
             the file asks for. Regions and boxes refer to the turned frames.
         band_bpm: The lowest and the highest rate to look for, such as ``(90, 300)`` for a monkey.
+        every_frame: Also decode the frames that nothing refers to and that hold little pulse.
 
     Raises:
         VideoError: The source cannot be read.
@@ -106,6 +109,7 @@ def analyze(
         stop_s=stop_s,
         rotate=rotate,
         band_bpm=band_bpm,
+        every_frame=every_frame,
     )
     return warned(measure(source, settings, device))[0]
 
@@ -127,6 +131,7 @@ def analyze_each(
     stop_s: float | None = None,
     rotate: int = 0,
     band_bpm: Band = PULSE_BAND_BPM,
+    every_frame: bool = False,
 ) -> list[Measurement]:
     """Measure every face from left to right, or each of `rois`, from one pass over the video.
 
@@ -149,5 +154,6 @@ def analyze_each(
         stop_s=stop_s,
         rotate=rotate,
         band_bpm=band_bpm,
+        every_frame=every_frame,
     )
     return warned(measure(source, settings, device))

@@ -19,7 +19,7 @@ SPARE = 1.15  # room for a box to grow before a chunk has to be sent early
 
 
 class PlanePooler:
-    """RGB means straight from the decoder's planes."""
+    """RGB means straight from the decoder's planes, which costs less than cropping for a GPU."""
 
     def __init__(self, grid: tuple[int, int]) -> None:
         self._grid = grid
@@ -50,6 +50,7 @@ class CropPooler:
         self._method, self._device = method, device
         self._crops = self._boxes = NO_CROPS
         self._masks: torch.Tensor | None = None
+        self._arrays: list[np.ndarray] = []  # the same memory as those three
         self._count = 0
         self._pooled: list[torch.Tensor] = []
 
@@ -61,7 +62,7 @@ class CropPooler:
         left, top = math.floor(box[0]), math.floor(box[1])
         height, width = math.ceil(box[3]) - top, math.ceil(box[2]) - left
         if (
-            self._count == len(self._crops)
+            self._count == self._crops.shape[0]
             or height > self._crops.shape[2]
             or width > self._crops.shape[3]
         ):
@@ -72,10 +73,14 @@ class CropPooler:
             self._crops = self._buffer(count, 3, height, width, dtype=dtype)
             self._boxes = self._buffer(count, 1, 4)
             self._masks = None if mask is None else self._buffer(count, height, width).zero_()
-        if self._masks is not None and mask is not None:
-            self._masks.numpy()[self._count, : mask.shape[0], : mask.shape[1]] = mask
-        frame.crop(left, top, self._crops.numpy()[self._count])
-        self._boxes.numpy()[self._count, 0] = box - (left, top, left, top)
+            self._arrays = [
+                x.numpy() for x in (self._crops, self._boxes, self._masks) if x is not None
+            ]
+        crops, boxes, *masks = self._arrays
+        if mask is not None:
+            masks[0][self._count, : mask.shape[0], : mask.shape[1]] = mask
+        frame.crop(left, top, crops[self._count])
+        boxes[self._count, 0] = box - (left, top, left, top)
         self._count += 1
 
     def _send(self) -> None:
@@ -114,6 +119,6 @@ class CropPooler:
 
 
 def make_pooler(method: Method, device: torch.device, masked: bool) -> PlanePooler | CropPooler:
-    if masked or device.type == "cuda" or method.skin or method.color != "rgb":
+    if masked or method.skin or method.color != "rgb":
         return CropPooler(method, device)
     return PlanePooler(method.grid)

@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
 
 import numpy as np
@@ -16,12 +16,14 @@ from rppg_torch.faces.people import choose_people, no_face
 from rppg_torch.faces.tracking import Track, Tracker
 from rppg_torch.functional.estimator import (
     BACKGROUND_GRID,
+    USABLE_SHARE,
     Clock,
     Scene,
     background_row_step,
     gather_traces,
 )
 from rppg_torch.functional.methods import FOREHEAD
+from rppg_torch.functional.vitals import MIN_VARIABILITY_FPS
 from rppg_torch.pipeline.crops import Sink
 from rppg_torch.pipeline.motion import MotionRecorder
 from rppg_torch.pipeline.regions import Region, turned_crop
@@ -119,9 +121,9 @@ class Scanner:
         if not people:
             raise no_face(self._name, self._settings.face_model)
         paths = [regions[self._face_rois[0]].boxes for regions in people]
-        stays = [len(path) for path in paths if is_long_enough(len(path) / clock.video_fps)]
+        stays = [len(path) for path in paths if is_long_enough(len(path) / clock.read_fps)]
         if not stays:
-            seen_s = max(map(len, paths)) / clock.video_fps
+            seen_s = max(map(len, paths)) / clock.read_fps
             raise NoFaceError(too_short("a face is in view for only", seen_s, f"of {self._name}"))
         return [people[k] for k in choose_people(paths, min(stays), self._settings.everyone)]
 
@@ -129,13 +131,13 @@ class Scanner:
         for roi, region in self._given.items():
             if isinstance(roi, Shape) and roi.per_frame:
                 roi.check_length(len(self.time_s), self._name)
-                if not is_long_enough(seen_s := len(region.numbers) / clock.video_fps):
+                if not is_long_enough(seen_s := len(region.numbers) / clock.read_fps):
                     cause = "the roi is in view for only"
                     raise TooShortError(too_short(cause, seen_s, f"of {self._name}"))
 
-    def scans(self) -> list[Scan]:
+    def scans(self, left_out_s: Sequence[float] = ()) -> list[Scan]:
         """Return a scan per roi, in their order; for a face, one per chosen person."""
-        clock = Clock(self.time_s or [0.0])
+        clock = Clock(self.time_s or [0.0], left_out_s)
         warnings = check_clock(self._name, clock, self._settings.band_bpm)
         self._check_shapes(clock)
         people = self._chosen_people(clock) if self._tracker else []
@@ -203,10 +205,16 @@ def scan_source(
     threads: int = 0,
     progress: Progress | None = None,
     sink: Sink | None = None,
+    gpu: int | None = None,
 ) -> list[Scan]:
     """Read a source once, and return the traces of its regions. `sink` gets their `Crops`."""
     span = Span(settings.start_s, settings.stop_s)
-    with open_source(source, fps=settings.fps, decoder=settings.decoder, threads=threads) as reader:
+    opened = open_source(
+        source, fps=settings.fps, decoder=settings.decoder, threads=threads, gpu=gpu
+    )
+    with opened as reader:
+        if not settings.needs_every_frame:
+            reader.thin_to(max(settings.band_bpm[1] / 60 / USABLE_SHARE, MIN_VARIABILITY_FPS))
         name = reader.name if span == Span() else f"{reader.name} {span}"
         scanner, wanted = (
             Scanner(name, settings, device, sink),
@@ -222,7 +230,7 @@ def scan_source(
                     if progress:
                         progress(read_s, total_s)
     try:
-        scans = scanner.scans()
+        scans = scanner.scans(reader.left_out_s)
     except TooShortError as error:
         raise TooShortError("; ".join([*reader.warnings, str(error)])) from None
     for scan in scans:

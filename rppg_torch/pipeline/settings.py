@@ -9,7 +9,7 @@ from rppg_torch._core.checks import check_windows, parse_band
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.functional.methods import find_method
 from rppg_torch.pipeline.custom import CustomMethod, name_of, parse_method
-from rppg_torch.pipeline.rois import parse_roi
+from rppg_torch.pipeline.rois import Shape, parse_roi
 from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import check_options
 
@@ -31,6 +31,7 @@ class Settings:
     options: Mapping[str, Any] | None = field(default=None, hash=False)
     decoder: str = "pyav"
     face_model: str | os.PathLike[str] | None = None
+    every_frame: bool = False
     map_cell_px: int | None = None
     map_cells: int | None = None  # along the region's longer side, unless `map_cell_px` is given
 
@@ -55,6 +56,12 @@ class Settings:
         names = [name_of(method) for method in self.methods]
         if repeated := [m.name for m in self.custom_methods if names.count(m.name) > 1]:
             raise ValueError(f"two methods are called {repeated[0]!r}; give each its own name")
+
+    @property
+    def needs_every_frame(self) -> bool:
+        """A network was trained on every frame, and a region for each frame counts them."""
+        moving = any(isinstance(roi, Shape) and roi.per_frame for roi in self.rois)
+        return self.every_frame or moving or bool(self.custom_methods)
 
     @property
     def named_methods(self) -> list[str]:

@@ -15,6 +15,7 @@ class ChapterReader(Reader):
     ) -> None:
         super().__init__(f"{paths[0]} (and {len(paths) - 1} more)", fps)
         self._paths, self._open = paths, open_one
+        self._least_fps: float | None = None
         durations = []
         for path in paths:  # so that a missing one is an error before any is decoded
             with open_one(path) as chapter:
@@ -22,19 +23,30 @@ class ChapterReader(Reader):
         if all(durations):
             self.claim_duration(sum(filter(None, durations)))
 
+    def thin_to(self, least_fps: float) -> None:
+        self._least_fps = least_fps
+
     def frames(self) -> Iterator[Frame]:
         start_s, step_s, size = 0.0, 0.0, None
         for path in self._paths:
-            last_s = count = 0.0
+            last_s, count, has_ended = 0.0, 0, False
             with self._open(path) as chapter:
-                for count, frame in enumerate(chapter.frames()):  # noqa: B007
+                if self._least_fps:
+                    chapter.thin_to(self._least_fps)
+                for frame in chapter.frames():
                     size, last_s, time_s = size or frame.size, frame.time_s, start_s + frame.time_s
+                    count += 1
                     self.check_duration(time_s)
-                    if self.span.has_ended(time_s):
-                        return
+                    if has_ended := self.span.has_ended(time_s):
+                        break
                     if self.span.has_begun(time_s):
                         yield frame.fitted(size)._replace(time_s=time_s)
-            step_s = last_s / count if count else step_s
+            left_out_s = [start_s + each for each in chapter.left_out_s]
+            self.left_out_s += [each for each in left_out_s if each in self.span]
+            if has_ended:
+                return
+            steps = count + len(left_out_s) - 1
+            step_s = last_s / steps if steps > 0 else step_s
             start_s += last_s + step_s
             self.warnings += chapter.warnings
             self.bits_per_pixel = chapter.bits_per_pixel

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import av
+from av.codec.hwaccel import HWAccel
 from av.container import InputContainer as Container
 
 from rppg_torch.errors import VideoError
@@ -26,7 +27,7 @@ CAPTURE_TAG = "com.android.capture.fps"
 SPEED_CHANGE, LEAST_PLAYBACK_FPS = 1.5, 20.0
 
 
-def open_container(path: Path) -> tuple[Container, av.VideoStream]:
+def open_container(path: Path, hardware: HWAccel | None = None) -> tuple[Container, av.VideoStream]:
     """Open a file's video stream, or say why there is none."""
     head = check_file(path)
     guards = {
@@ -35,7 +36,9 @@ def open_container(path: Path) -> tuple[Container, av.VideoStream]:
         "max_pixels": str(2 * MAX_SIDE_PX**2),
     }
     try:
-        container = av.open(f"file:{path}", options=guards, metadata_errors="ignore")
+        container = av.open(
+            f"file:{path}", options=guards, metadata_errors="ignore", hwaccel=hardware
+        )
     except (av.FFmpegError, ValueError) as error:
         if PLAYLIST.search(head):
             raise VideoError(

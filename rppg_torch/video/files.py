@@ -7,10 +7,11 @@ from pathlib import Path
 import av
 
 from rppg_torch.errors import VideoError
-from rppg_torch.video import containers
+from rppg_torch.video import containers, hardware
 from rppg_torch.video.frame import Frame
 from rppg_torch.video.pixel_formats import FrameConverter
 from rppg_torch.video.reader import MAX_SIDE_PX, Reader
+from rppg_torch.video.thinning import Thinner
 
 RESTART_S = 1.0  # a clock that steps back by more than this has restarted
 # A seek goes by decoding times, so in an open GOP it can land after the frame asked for.
@@ -21,9 +22,12 @@ SLACK_S = 0.5  # a header's duration may exceed the frames' by this with nothing
 class FileReader(Reader):
     """Reads what can be read of a file. `threads=0` lets the decoder use every core."""
 
-    def __init__(self, path: Path, fps: float | None = None, threads: int = 0) -> None:
+    def __init__(
+        self, path: Path, fps: float | None = None, threads: int = 0, gpu: int | None = None
+    ) -> None:
         super().__init__(str(path), fps)
-        self._path, self._threads = path, threads
+        self._path, self._threads, self._gpu = path, threads, gpu
+        self._thinner: Thinner | None = None
         self._open()
         self._damaged = self._bytes = self._packet_count = 0
         self.stamp: int | None = None  # of the last picture
@@ -35,8 +39,20 @@ class FileReader(Reader):
             self.close()
             raise
 
+    def _open_in_hardware(self, gpu: int) -> tuple[containers.Container, av.VideoStream]:
+        try:
+            opened = containers.open_container(self._path, hardware.accelerator(gpu))
+        except (VideoError, RuntimeError, NotImplementedError):
+            opened = containers.open_container(self._path)  # which raises if the file is at fault
+        if not opened[1].codec_context.is_hwaccel:
+            hardware.say_once(f"cannot decode {opened[1].codec.name}")
+        return opened
+
     def _open(self) -> None:
-        self._container, stream = containers.open_container(self._path)
+        if self._gpu is None:
+            self._container, stream = containers.open_container(self._path)
+        else:
+            self._container, stream = self._open_in_hardware(self._gpu)
         stream.thread_type, stream.thread_count = "AUTO", self._threads
         stream.codec_context.options = {"max_pixels": str(2 * MAX_SIDE_PX**2)}
         frame_threads = stream.codec.capabilities & av.codec.Capabilities.frame_threads
@@ -61,6 +77,13 @@ class FileReader(Reader):
         elif self._claimed_s and not fps:
             self.claim_duration(self._claimed_s)
 
+    def thin_to(self, least_fps: float) -> None:
+        # Where times are counted, or go by the order of decoding, every frame has to be seen.
+        kind = self._container.format.name
+        stamped = kind not in ("avi", *containers.COUNTED) and not self.fps and self._tick_s
+        if stamped and self._stream.codec.name in Thinner.CODECS:
+            self._thinner = Thinner(self._stream, self._tick_s, self._step_s, least_fps)
+
     def close(self) -> None:
         # A decoder's threads can hang at exit if they still hold frames.
         if self._stream.codec_context.is_open:
@@ -75,9 +98,13 @@ class FileReader(Reader):
         yield None
 
     def _decoded(self) -> Iterator[av.VideoFrame]:
+        if self._thinner:
+            self._thinner.restart()
         for packet in self._packets():
             if packet is not None:
                 self._bytes, self._packet_count = self._bytes + packet.size, self._packet_count + 1
+                if self._thinner and self._thinner.leaves_out(packet):
+                    continue
             try:
                 yield from self._stream.codec_context.decode(packet)
             except av.FFmpegError:
@@ -119,6 +146,8 @@ class FileReader(Reader):
         origin, now, count = None, -step, 0
         for picture in self._decoded_near_span():
             self._damaged += picture.is_corrupt
+            if self._thinner and picture.interlaced_frame:
+                self._thinner.stop()  # a packet may hold only one of a frame's fields
             self.check_size(picture.height, picture.width)
             stamp = self.stamp = None if kind in containers.COUNTED else getattr(picture, field)
             if stamp is None:
@@ -129,6 +158,9 @@ class FileReader(Reader):
                 now = max(now, stamp * tick - origin)
             time_s = count / self.fps if self.fps else now
             self.check_duration(time_s)
+            if self._thinner and stamp is not None:
+                earlier_s = (now + (k - stamp) * tick for k in self._thinner.left_out_before(stamp))
+                self.left_out_s += [each for each in earlier_s if each in self.span]
             if self.span.has_ended(time_s):
                 self._claimed_s = None  # the rest is not missing
                 break

@@ -15,7 +15,7 @@ TURNS = {90: cv2.ROTATE_90_COUNTERCLOCKWISE, 180: cv2.ROTATE_180, 270: cv2.ROTAT
 
 class Frame(NamedTuple):
     time_s: float
-    planes: tuple[np.ndarray, ...]  # three, each (height, stride); the last two may be subsampled
+    planes: tuple[np.ndarray, ...]  # three of (height, stride); chroma may be smaller, or strided
     widths: tuple[int, int]  # of the first plane, and of the other two
     matrix: np.ndarray  # (3, 4): from the planes' values and 1 to RGB in 0-1
     coding: tuple[bool, bool] = (False, False)  # a key frame; one predicted from both sides
@@ -64,7 +64,7 @@ class Frame(NamedTuple):
     def crop(self, left: int, top: int, out: np.ndarray) -> np.ndarray:
         """Fill `out`, `(3, h, w)` uint8 or uint16, with RGB pixels, and return it."""
         peak = int(np.iinfo(out.dtype).max)
-        kernels.rgb_crop(self.planes, self.widths, self.matrix, left, top, peak, out)
+        kernels.rgb_crop(*self.planes, self.widths, self.matrix, left, top, peak, out)
         return out
 
     def _changed(self, change: Callable[[np.ndarray, int], np.ndarray]) -> "Frame":

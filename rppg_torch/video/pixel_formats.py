@@ -13,6 +13,8 @@ from av.video.reformatter import VideoReformatter
 from rppg_torch.video.frame import GBR_TO_RGB, Frame
 
 READ_IN_PLACE = re.compile(r"(yuv[aj]?4(?:20|22|40|44)p|gbra?p|gray)(?:(\d+)le)?")
+# What hardware decoders give: luma, then both chromas interleaved, with the samples' bits on top.
+INTERLEAVED = {"nv12": 8, "nv16": 8, "nv24": 8, "p010le": 10, "p012le": 12, "p016le": 16}
 FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
 # The luma weights of red and blue by FFmpeg's colour space: BT.709, SMPTE 240M and BT.2020.
 LUMA_WEIGHTS = {1: (0.2126, 0.0722), 7: (0.212, 0.087), 9: (0.2627, 0.0593), 10: (0.2627, 0.0593)}
@@ -22,11 +24,14 @@ BT601 = (0.299, 0.114)  # also for untagged video, as in FFmpeg
 @cache
 def _layout(name: str, colorspace: int, color_range: int) -> tuple[type, int, np.ndarray] | None:
     """Return the sample type, the number of planes and the matrix to RGB, for planar formats."""
-    match = READ_IN_PLACE.fullmatch(name)
-    if not match:
+    if match := READ_IN_PLACE.fullmatch(name):
+        family, bits, count, padding = match[1], int(match[2] or 8), 3, 0
+    elif name in INTERLEAVED:
+        family, bits, count, padding = "yuv", INTERLEAVED[name], 2, -INTERLEAVED[name] % 8
+    else:
         return None
-    family, bits = match[1], int(match[2] or 8)
-    sample, peak, unit = np.uint8 if bits == 8 else np.uint16, 2**bits - 1, 2 ** (bits - 8)
+    sample = np.uint8 if bits == 8 else np.uint16
+    peak, unit = (2**bits - 1) << padding, 2 ** (bits - 8 + padding)
     if family.startswith("gbr"):
         return sample, 3, GBR_TO_RGB / peak
     if family == "gray":
@@ -38,7 +43,7 @@ def _layout(name: str, colorspace: int, color_range: int) -> tuple[type, int, np
     full = color_range == FULL_RANGE or "j" in family
     mix /= peak if full else unit * np.array([219, 224, 224])
     zero = unit * np.array([0 if full else 16, 128, 128])
-    return sample, 3, np.column_stack([mix, -mix @ zero])
+    return sample, count, np.column_stack([mix, -mix @ zero])
 
 
 def is_deep(source: av.VideoFormat) -> bool:
@@ -79,9 +84,14 @@ class FrameConverter:
             layout = _layout(picture.format.name, picture.colorspace, picture.color_range)
             assert layout is not None
         sample, count, matrix = layout
-        sources = picture.planes[:count] * (3 // count)
-        planes = tuple([_view(plane, sample) for plane in sources])
-        return Frame(time_s, planes, (sources[0].width, sources[1].width), matrix, coding)
+        sources = picture.planes[:count]
+        views: list[np.ndarray] = [
+            np.frombuffer(memoryview(x), sample).reshape(x.height, -1) for x in sources
+        ]
+        if count == 2:
+            views[1:] = views[1][:, ::2], views[1][:, 1::2]
+        widths = sources[0].width, sources[-1].width
+        return Frame(time_s, tuple(views * 3 if count == 1 else views), widths, matrix, coding)
 
     def __call__(self, time_s: float, picture: av.VideoFrame) -> Frame:
         if self._stored_as is None or picture.key_frame:
@@ -96,7 +106,3 @@ class FrameConverter:
         frame = frame.rotated(self._degrees) if self._degrees else frame
         self._size = self._size or frame.size
         return frame.fitted(self._size)
-
-
-def _view(plane: av.video.plane.VideoPlane, sample: type) -> np.ndarray:
-    return np.frombuffer(memoryview(plane), sample).reshape(plane.height, -1)

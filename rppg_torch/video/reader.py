@@ -82,6 +82,7 @@ class Reader(ABC):
         works_ahead: Whether its own threads decode later frames while one is being used.
         span: The part that `frames` yields.
         bits_per_pixel: What a file spends on its frames, known once they have been read.
+        left_out_s: The times of the frames that `thin_to` let it leave out, known likewise.
         warnings: What was lost, known once the frames have been read.
     """
 
@@ -91,6 +92,7 @@ class Reader(ABC):
         self.works_ahead = False
         self.span = Span()
         self.bits_per_pixel: float | None = None
+        self.left_out_s: list[float] = []
         self.warnings: list[str] = []
 
     @abstractmethod
@@ -106,6 +108,9 @@ class Reader(ABC):
             raise VideoError(
                 f"there is no frame {span} in {self.name}{length}; choose another start or stop"
             )
+
+    def thin_to(self, least_fps: float) -> None:  # noqa: B027
+        """Let it leave out frames that hold little pulse, down to this rate, if that saves work."""
 
     def close(self) -> None:  # noqa: B027
         """Release the decoder, if there is one."""

@@ -18,7 +18,7 @@ from rppg_torch.video.clip import Clip
 from rppg_torch.video.frame import Frame
 from rppg_torch.video.read_ahead import read_ahead
 from rppg_torch.video.reader import Span
-from rppg_torch.video.sources import Source, check_options, open_source
+from rppg_torch.video.sources import Source, check_options, gpu_for, open_source
 
 CHUNK_FRAMES = 64
 
@@ -43,9 +43,10 @@ def _clips(
     rotate: int,
     chunk_frames: int,
     device: torch.device,
+    gpu: int | None,
 ) -> Iterator[Clip]:
     with (
-        open_source(source, fps=fps) as reader,
+        open_source(source, fps=fps, gpu=gpu) as reader,
         closing(read_ahead(reader.frames_in(span, rotate))) as frames,
     ):
         if (first := next(frames, None)) is None:
@@ -85,7 +86,8 @@ def stream_video(
     if not (isinstance(chunk_frames, int) and chunk_frames > 0):
         raise ValueError(f"chunk_frames must be an integer above 0, got {chunk_frames}")
     check_options(fps, rotate=rotate)
-    return _clips(source, Span(start_s, stop_s), fps, rotate, chunk_frames, parse_device(device))
+    span, target = Span(start_s, stop_s), parse_device(device)
+    return _clips(source, span, fps, rotate, chunk_frames, target, gpu_for(source, target))
 
 
 def read_video(
@@ -106,7 +108,7 @@ def read_video(
         start_s: The time of the first frame to read.
         stop_s: The time of the first frame to leave out. By default, read to the end.
         fps: Overrides the source's clock. Arrays and tensors need it.
-        device: Where to put the frames. By default, the CPU.
+        device: Where to put the frames. By default, the CPU. A CUDA device also decodes them.
         rotate: As in `analyze`.
 
     Raises:
@@ -117,8 +119,9 @@ def read_video(
         >>> len(clip.video), float(clip.time_s[0]), clip.fps
         (50, 1.0, 25.0)
     """
-    target = parse_device(device)
-    clips = deque(stream_video(source, start_s=start_s, stop_s=stop_s, fps=fps, rotate=rotate))
+    check_options(fps, rotate=rotate)
+    span, target = Span(start_s, stop_s), parse_device(device)
+    clips = deque(_clips(source, span, fps, rotate, CHUNK_FRAMES, CPU, gpu_for(source, target)))
     time_s, rate = torch.cat([clip.time_s for clip in clips]), clips[-1].fps
     shape, sample = (len(time_s), *clips[0].video.shape[1:]), clips[0].video.new_empty(0)
     video = large_empty(shape, sample) if target == CPU else sample.new_empty(shape, device=target)

@@ -16,6 +16,7 @@ from rppg_torch.video.chapters import ChapterReader
 from rppg_torch.video.clip import Clip
 from rppg_torch.video.decord_files import open_with_decord
 from rppg_torch.video.files import FileReader
+from rppg_torch.video.hardware import usable_gpu
 from rppg_torch.video.images import ImageReader, StackReader, is_stack
 from rppg_torch.video.reader import MAX_FPS, Reader
 
@@ -34,18 +35,32 @@ def check_options(fps: float | None, decoder: str = "pyav", rotate: int = 0) -> 
         raise ValueError(f"decoder must be one of {get_args(Decoder)}, got {decoder!r}")
 
 
-def _open_path(path: Path, fps: float | None, decoder: str, threads: int) -> Reader:
+def gpu_for(source: Source, device: torch.device) -> int | None:
+    """Return the number of the GPU that can decode for `device`, if there is anything to decode."""
+    return None if isinstance(source, np.ndarray | torch.Tensor | Clip) else usable_gpu(device)
+
+
+def _open_path(
+    path: Path, fps: float | None, decoder: str, threads: int, gpu: int | None
+) -> Reader:
     if os.path.isdir(path):
         return ImageReader(path, fps)
     if is_stack(path):
         return StackReader(path, fps)
     if is_array_file(path):
         return ArrayFileReader(path, fps)
-    return (open_with_decord if decoder == "decord" else FileReader)(path, fps, threads)
+    if decoder == "decord":
+        return open_with_decord(path, fps, threads)
+    return FileReader(path, fps, threads, gpu)
 
 
 def open_source(
-    source: Source, *, fps: float | None = None, decoder: str = "pyav", threads: int = 0
+    source: Source,
+    *,
+    fps: float | None = None,
+    decoder: str = "pyav",
+    threads: int = 0,
+    gpu: int | None = None,
 ) -> Reader:
     """Open a file, a list of chapters, a folder of images, an array, a tensor or a clip."""
     check_options(fps, decoder)
@@ -58,6 +73,6 @@ def open_source(
         raise TypeError(
             f"expected a path, a list of paths, an array or a tensor, got {type(source).__name__}"
         )
-    open_one = partial(_open_path, fps=fps, decoder=decoder, threads=threads)
+    open_one = partial(_open_path, fps=fps, decoder=decoder, threads=threads, gpu=gpu)
     paths = [Path(part) for part in parts]
     return open_one(paths[0]) if len(paths) == 1 else ChapterReader(paths, fps, open_one)

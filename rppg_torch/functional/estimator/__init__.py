@@ -21,7 +21,7 @@ It is internal. Other packages use only the names below, and the steps are, in o
 ==============  ===================================================================================
 """
 
-from rppg_torch.functional.estimator._clock import CLOCK_FPS, GAP_S, Clock
+from rppg_torch.functional.estimator._clock import CLOCK_FPS, GAP_S, USABLE_SHARE, Clock
 from rppg_torch.functional.estimator._light import BACKGROUND_GRID, Scene, background_row_step
 from rppg_torch.functional.estimator._run import Hints, Tracked, estimate
 from rppg_torch.functional.estimator._traces import (
@@ -35,6 +35,7 @@ __all__ = [
     "BACKGROUND_GRID",
     "CLOCK_FPS",
     "GAP_S",
+    "USABLE_SHARE",
     "Clock",
     "Hints",
     "Scene",

@@ -23,17 +23,28 @@ def _neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
     return last_marked(seen), seen.shape[-1] - 1 - last_marked(seen.flip(-1)).flip(-1)
 
 
-class Clock:
-    """The even clock of frames at `time_s`, which starts at the first of them."""
+def _mean_rate(time_s: np.ndarray) -> float:
+    steps = np.diff(time_s)
+    usual = steps[steps <= GAP_S] if (steps <= GAP_S).sum() > len(steps) / 2 else steps
+    return float(round(len(usual) / usual.sum(), 6)) if usual.sum() else CLOCK_FPS
 
-    def __init__(self, time_s: Sequence[float] | np.ndarray) -> None:
-        self.time_s = np.asarray(time_s, float) - time_s[0]
-        steps = np.diff(self.time_s)
-        usual = steps[steps <= GAP_S] if (steps <= GAP_S).sum() > len(steps) / 2 else steps
-        self.video_fps = float(round(len(usual) / usual.sum(), 6)) if usual.sum() else CLOCK_FPS
-        self.duration_s = float(self.time_s[-1]) + 1 / self.video_fps
+
+class Clock:
+    """The even clock of a video whose frames were read at `time_s`, and left out at `left_out_s`.
+
+    It starts at the first of all those frames, and `video_fps` counts them all.
+    """
+
+    def __init__(
+        self, time_s: Sequence[float] | np.ndarray, left_out_s: Sequence[float] = ()
+    ) -> None:
+        every_s = np.sort(np.concatenate([time_s, left_out_s]))
+        self.time_s = np.asarray(time_s, float) - every_s[0]
+        self.video_fps, self.read_fps = _mean_rate(every_s), _mean_rate(self.time_s)
+        self.duration_s = float(every_s[-1] - every_s[0]) + 1 / self.video_fps
         self.samples = max(round(self.duration_s * CLOCK_FPS), 1)
-        self.top_hz = USABLE_SHARE * min(self.video_fps, CLOCK_FPS)
+        self.top_hz = USABLE_SHARE * min(self.read_fps, CLOCK_FPS)
+        self._reach_s = (1 + bool(len(left_out_s))) / self.read_fps  # of a frame before a gap
 
     @classmethod
     def even(cls, frames: int, fps: float) -> Self:
@@ -51,12 +62,12 @@ class Clock:
     def present(self, seen: Tensor) -> Tensor:
         """Mark the samples, `(B, samples)`, that the frames marked in `(B, frames)` cover."""
         wide, ticks = precise(seen.new_empty(0)), self._ticks_s() + 1e-6
-        frame = like(np.searchsorted(self.time_s, ticks, side="right") - 1, wide).long()
+        frame = like(np.searchsorted(self.time_s, ticks, side="right").clip(1) - 1, wide).long()
         times = like(np.concatenate([[-math.inf], self.time_s, [math.inf]]), wide)
         before, after = _neighbours(seen)
         after = torch.cat([after[:, 1:], torch.full_like(after[:, :1], seen.shape[-1])], 1)
         start, end = (look_up(times, index.index_select(1, frame) + 1) for index in (before, after))
-        return (end - start <= GAP_S) | (like(ticks, wide) - start < 1 / self.video_fps)
+        return (end - start <= GAP_S) | (like(ticks, wide) - start < self._reach_s)
 
     def bridge(self, values: Tensor, seen: Tensor) -> Tensor:
         """Join up `(B, ..., frames)` with straight lines across the frames that were not `seen`."""
@@ -78,7 +89,7 @@ class Clock:
     def take(self, values: Tensor) -> Tensor:
         """Resample `(..., frames)`. Fast video is averaged first, which keeps its extra light."""
         frames = len(self.time_s)
-        group = min(max(round(self.video_fps / CLOCK_FPS), 1), frames)
+        group = min(max(round(self.read_fps / CLOCK_FPS), 1), frames)
         times = self.time_s[: frames // group * group].reshape(-1, group).mean(1)
         position = np.interp(self._ticks_s(), times, np.arange(len(times)))
         before = like(position // 1, precise(values.new_empty(0))).long()
