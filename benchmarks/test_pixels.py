@@ -9,6 +9,7 @@ import torch
 
 import rppg_torch.functional as F
 from benchmarks import peers
+from rppg_torch._kernels.colorimetry import SKIN_BOUNDS
 
 
 @pytest.fixture(scope="module")
@@ -29,13 +30,14 @@ def race_skin(race, work, frames, device, target):
         "OpenCV 8-bit loop",
         lambda: peers.opencv_skin_luv(frames),
         target,
+        11,
     )
     # OpenCV rounds Y, Cb and Cr to whole levels before it masks, and u* to 1.4.
     assert np.abs(ours.traces.reshape(3, -1).T.cpu().numpy() - theirs).mean() < 1
 
 
 def test_skin_luv_on_real_frames(race, frames, device):
-    race_skin(race, "Skin, Luv and mean, 256 real frames", frames, device, 15)
+    race_skin(race, "Skin, Luv and mean, 256 real frames", frames, device, 30)
 
 
 def test_skin_luv_on_frames_that_are_all_skin(race, device):
@@ -57,12 +59,54 @@ def test_cell_means(race, frames, device):
     assert np.abs(255 * ours.traces[0].movedim(-1, 0).cpu().numpy() - theirs).max() < 0.51
 
 
+@pytest.fixture
+def clips(frames, timed, device):
+    """4 x 160 real faces of 72 x 72, as a network is given them."""
+    faces = torch.from_numpy(frames[:, 60:348, 180:468]).permute(0, 3, 1, 2) / 255
+    faces = torch.nn.functional.avg_pool2d(faces, 4).contiguous()
+    chosen = torch.arange(4 * (160 if timed else 4)).view(4, -1) % len(faces)
+    return faces[chosen].to(device).requires_grad_()
+
+
+def test_soft_skin_forward_and_backward(race, clips, device):
+    bounds = torch.tensor(SKIN_BOUNDS, device=device, requires_grad=True)
+
+    def ours():
+        traces, _ = F.pool(clips, color="luv", skin=True, skin_softness=4, skin_bounds=bounds)
+        return torch.autograd.grad(traces.sum(), (clips, bounds))
+
+    def plain():
+        mask = F.skin_mask(clips, softness=4, bounds=bounds).unsqueeze(-3)
+        means = (F.rgb_to_luv(clips) * mask).sum((-2, -1)) / mask.sum((-2, -1))
+        return torch.autograd.grad(means.sum(), (clips, bounds))
+
+    work = f"Soft skin, Luv and mean, forward and backward, 4 x 160 x 72 x 72 ({device})"
+    torch.testing.assert_close(*race(work, ours, "plain autograd", plain, 8), atol=1e-4, rtol=1e-3)
+
+
+def test_grid_forward_and_backward(race, clips, device):
+    def gradient(cells):
+        return torch.autograd.grad(cells.square().sum(), clips)[0]
+
+    ours, theirs = race(
+        f"`pool` of RGB on a 10 x 8 grid, forward and backward ({device})",
+        lambda: gradient(F.pool(clips, grid=(10, 8)).traces),
+        "`adaptive_avg_pool2d`",
+        lambda: gradient(torch.nn.functional.adaptive_avg_pool2d(clips.flatten(0, 1), (10, 8))),
+        1,
+        15,
+    )
+    # Its cells are whole pixels, and overlap where ours share one.
+    assert ours.sum().item() == pytest.approx(theirs.sum().item(), rel=0.02)
+
+
 TRAINING_STEP = """
 import re, sys, torch
 from rppg_torch.functional import _pool
 def step(video):
     if sys.argv[1] == "plain":
-        _pool._ByChunk.apply = lambda sums, *inputs: sums(*inputs)
+        _pool.is_fusable = lambda *inputs: False
+        _pool.ByChunk.apply = lambda sums, *inputs: sums(*inputs)
     _pool.pool(video, color="luv", skin=True, skin_softness=4).traces.sum().backward()
 def peak():
     if video.is_cuda:

@@ -4,8 +4,11 @@ import torch
 
 import rppg_torch.functional as F
 from benchmarks import peers
+from benchmarks.calls import calls_for_a_minute
+from rppg_torch.functional.methods import METHODS
 
 FPS = 30
+MOST_CALLS = 5000
 
 
 @pytest.fixture
@@ -47,6 +50,37 @@ def test_separation(race, mixtures, device, work, ours, name, peer, target):
     )
 
 
+@pytest.mark.parametrize("channels", [16, 40, 80])
+def test_pca(race, device, channels):
+    generator = torch.Generator().manual_seed(0)
+    mixing, sources = (torch.randn(64, channels, n, generator=generator) for n in (channels, 900))
+    traces = (mixing @ sources).to(device)
+
+    def with_eigh():
+        level = traces - traces.mean(-1, keepdim=True)
+        return torch.linalg.eigh(level @ level.mT / 900).eigenvectors.mT @ level
+
+    work = f"`pca`, 64 windows of {channels} x 900 ({device})"
+    ours, theirs = race(work, lambda: F.pca(traces), "covariance and `eigh`", with_eigh, 0.7, 15)
+    torch.testing.assert_close(ours.sources.var(-1), theirs.var(-1).flip(-1), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("count", [64, 256, 1024])
+def test_wavelet_filter(race, device, timed, count):
+    rng, count = np.random.default_rng(0), count if timed else count // 16
+    pulses = np.sin(2 * np.pi * rng.uniform(0.8, 3, (count, 1)) * np.arange(900) / FPS)
+    signals = (pulses + rng.standard_normal(pulses.shape)).astype(np.float32)
+    batch = torch.from_numpy(signals).to(device)
+    ours, _ = race(
+        f"`wavelet_filter`, {count} signals of 900 ({device})",
+        lambda: F.wavelet_filter(batch, fps=FPS),
+        "PyWavelets, the forward transform alone",
+        lambda: peers.pywavelets_cwt(signals, FPS, np.geomspace(0.65, 4, 48)),
+        1.5,
+    )
+    assert quality(ours.cpu().numpy()[:, None], pulses[:, None]) > 0.85
+
+
 def test_cwt(race, device):
     signals = np.random.default_rng(0).standard_normal((256, 900), np.float32)
     signals -= signals.mean(-1, keepdims=True)
@@ -75,3 +109,12 @@ def test_band_spectrogram(race, device):
         4,
     )
     np.testing.assert_allclose(ours.cpu(), theirs, atol=1e-6)
+
+
+def test_tensor_calls(record, timed):
+    counts = {method: calls_for_a_minute(method) for method in METHODS}
+    most = max(counts, key=counts.get)
+    assert counts[most] <= MOST_CALLS
+    if timed:
+        work = f"Tensor calls for a minute, `{most}`, which has the most"
+        record(work, "a budget", f"{counts[most]} | {MOST_CALLS}", MOST_CALLS / counts[most], 1)

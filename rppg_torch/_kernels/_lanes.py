@@ -16,7 +16,7 @@ from rppg_torch._kernels._jit import inline
 
 WIDTH = 16
 FLOATS, INTS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
-FLAGS = ("contract", "nsz", "nnan")
+FLAGS = ("contract", "nsz")
 
 
 def _indices(values: range | list[int]) -> ir.Constant:
@@ -25,6 +25,15 @@ def _indices(values: range | list[int]) -> ir.Constant:
 
 def _load(builder: ir.IRBuilder, pointer: ir.Value, vector: ir.VectorType) -> ir.Value:
     return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=1, typ=vector)
+
+
+def prefetch(builder: ir.IRBuilder, pointer: ir.Value, ahead: int) -> None:
+    """Ask for the bytes that are `ahead`, since a processor's own guess stops at each page."""
+    byte, word = ir.IntType(8), ir.IntType(32)
+    target = builder.gep(builder.bitcast(pointer, byte.as_pointer()), [word(ahead)])
+    kind = ir.FunctionType(ir.VoidType(), [target.type, word, word, word])
+    fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(fetch, [target, word(0), word(3), word(1)])  # to read, to keep, as data
 
 
 def any_exceeds(
@@ -69,10 +78,13 @@ class Lanes:
             parts = [builder.sitofp(builder.zext(part, INTS), FLOATS) for part in parts]
         return [cls(builder, part) for part in parts]
 
+    def store(self, pointer: ir.Value) -> None:
+        target = self._builder.bitcast(pointer, FLOATS.as_pointer())
+        self._builder.store(self._value, target, align=4)
+
     def add_to(self, pointer: ir.Value) -> None:
         [total] = Lanes.load(self._builder, pointer, ir.FloatType())
-        target = self._builder.bitcast(pointer, FLOATS.as_pointer())
-        self._builder.store((total + self)._value, target, align=4)
+        (total + self).store(pointer)
 
     def _raw(self, other: "Lanes | float") -> ir.Value:
         return (
@@ -105,18 +117,25 @@ class Lanes:
     def __and__(self, other: "Lanes") -> "Lanes":
         return self._do("and_", self._value, other._value)
 
-    def __abs__(self) -> "Lanes":
-        kind = ir.FunctionType(FLOATS, [FLOATS])
-        function = cgutils.get_or_insert_function(
-            self._builder.module, kind, f"llvm.fabs.v{WIDTH}f32"
-        )
+    def _call(self, name: str) -> "Lanes":
+        module, kind = self._builder.module, ir.FunctionType(FLOATS, [FLOATS])
+        function = cgutils.get_or_insert_function(module, kind, f"llvm.{name}.v{WIDTH}f32")
         return self._do("call", function, [self._value])
+
+    def __abs__(self) -> "Lanes":
+        return self._call("fabs")
+
+    def floor(self) -> "Lanes":
+        return self._call("floor")
 
     def choose(self, yes: "Lanes | float", no: "Lanes | float") -> "Lanes":
         return self._do("select", self._value, self._raw(yes), self._raw(no))
 
     def at_least(self, floor: float) -> "Lanes":
         return (self > floor).choose(self, floor)
+
+    def at_most(self, ceiling: float) -> "Lanes":
+        return (self < ceiling).choose(self, ceiling)
 
     def any(self) -> ir.Value:
         bits = self._builder.bitcast(self._value, ir.IntType(WIDTH))

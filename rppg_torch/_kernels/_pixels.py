@@ -10,23 +10,24 @@ from numba import types
 from numba.extending import intrinsic
 
 from rppg_torch._kernels import colorimetry as c
-from rppg_torch._kernels._lanes import WIDTH, Lanes, any_exceeds
+from rppg_torch._kernels._lanes import WIDTH, Lanes, any_exceeds, prefetch
 
 # sRGB's t ** 2.4 is t ** 2 times a smooth factor, which this polynomial fits to 2e-7 of white.
 _T = np.linspace((c.SRGB_KNEE + 0.055) / 1.055, 1, 512)
 GAMMA = np.polyfit(2 * _T - 1, _T**0.4, 9, w=_T**1.3).tolist()
 # The bounds on Cr and Cb imply that skin's red exceeds its blue by this many levels.
 RED_OVER_BLUE = (c.SKIN_BOUNDS[3] - 128) * c.CR_SCALE + (128 - c.SKIN_BOUNDS[2]) * c.CB_SCALE
-INVERSE_CUBE_ROOT_BITS = 0x54A21D2A
+AHEAD_BYTES = 16384
+ONE_BITS = (127 - 0.05) * 2**23  # those of 1.0, less what centres the approximation's error
 _X, _Y, _Z = np.array(c.RGB_TO_XYZ)
 
 
-def _mix(rgb: Sequence[Lanes], weights: Any) -> Lanes:
+def mix(rgb: Sequence[Lanes], weights: Any) -> Lanes:
     return rgb[0] * weights[0] + rgb[1] * weights[1] + rgb[2] * weights[2]
 
 
 def _is_skin(rgb: Sequence[Lanes], peak: int) -> Lanes:
-    luma, level = _mix(rgb, c.LUMA), peak / 255
+    luma, level = mix(rgb, c.LUMA), peak / 255
     least, *ranges = c.SKIN_BOUNDS
     skin = luma > (least + c.ON_BOUND) * level
     for channel, scale, (low, high) in (
@@ -47,20 +48,28 @@ def _linear(value: Lanes, peak: int) -> Lanes:
     return (value > c.SRGB_KNEE * peak).choose(t * t * factor, value * (1 / (12.92 * peak)))
 
 
-def _cube_root(y: Lanes) -> Lanes:
-    # A float's bits approximate its logarithm; Newton's steps for y ** (-1/3) need no division.
-    root, third = (y.bits() * (-1 / 3) + INVERSE_CUBE_ROOT_BITS).from_bits(), y * (-1 / 3)
+def inverse_root(y: Lanes, degree: int) -> Lanes:
+    """Return `y ** (-1 / degree)`, for 3 or 5, by Newton from the logarithm in a float's bits."""
+    root = (y.bits() * (-1 / degree) + ONE_BITS * (1 + 1 / degree)).from_bits()
+    part = y * (-1 / degree)
     for _ in range(3):
-        root = root * ((third * root) * (root * root) + 4 / 3)
+        square = root * root
+        even = square if degree == 3 else square * square
+        root = root * ((part * root) * even + (1 + 1 / degree))
+    return root
+
+
+def _cube_root(y: Lanes) -> Lanes:
+    root = inverse_root(y, 3)
     return y * root * root
 
 
 def _luv(rgb: Sequence[Lanes], peak: int) -> list[Lanes]:
     linear = [_linear(channel, peak) for channel in rgb]
-    y, scale = _mix(linear, _Y), 1 / _mix(linear, _X + 15 * _Y + 3 * _Z).at_least(c.BLACK)
+    y, scale = mix(linear, _Y), 1 / mix(linear, _X + 15 * _Y + 3 * _Z).at_least(c.BLACK)
     bright = _cube_root(y.at_least(c.LIGHTNESS_KNEE)) * 116 - 16
     lightness = (y > c.LIGHTNESS_KNEE).choose(bright, y * c.LIGHTNESS_SLOPE)
-    u = _mix(linear, 13 * 4 * _X) * scale - 13 * c.WHITE_U
+    u = mix(linear, 13 * 4 * _X) * scale - 13 * c.WHITE_U
     return [lightness, lightness * u, lightness * (y * (13 * 9) * scale - 13 * c.WHITE_V)]
 
 
@@ -81,6 +90,8 @@ def block_adder(*, packed: bool, luv: bool, skin: bool) -> Callable[..., None]:
         peak, first = 2**sample.width - 1, builder.gep(data, [at])
         planes = [builder.gep(first, [builder.mul(apart, apart.type(k))]) for k in range(3)]
         share = Lanes.spread(builder, weight)
+        for plane in planes[: 1 if packed else 3]:
+            prefetch(builder, plane, AHEAD_BYTES)
         with ExitStack() as branches:
             if skin:  # most blocks of most pictures fail this, on integers and with no shuffling
                 step, by = 3 if packed else 1, int(RED_OVER_BLUE * peak / 255)

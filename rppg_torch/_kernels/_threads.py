@@ -8,6 +8,7 @@ from functools import cache
 import torch
 
 THREAD_VALUES = 2**18  # less work than this is not worth waking a thread for
+PARTS_A_THREAD = 4
 
 
 @cache
@@ -19,9 +20,19 @@ def _workers(process: int, count: int) -> ThreadPoolExecutor:
 def in_threads(work: Callable[[int, int], None], items: int, values: int) -> None:
     """Share `work(start, stop)` over `items` among as many threads as torch may use."""
     count = min(torch.get_num_threads(), items, 1 + values // THREAD_VALUES)
-    edges = [items * k // count for k in range(count + 1)]
-    pool = _workers(os.getpid(), max(torch.get_num_threads() - 1, 1))
-    jobs = [pool.submit(work, *edges[k : k + 2]) for k in range(1, count)]
-    work(*edges[:2])
+    if count < 2:
+        return work(0, items)
+    # Each thread takes the next part, since one of them may share its core with torch's.
+    parts = min(PARTS_A_THREAD * count, items)
+    waiting = iter([(items * k // parts, items * (k + 1) // parts) for k in range(parts)])
+
+    def take() -> None:
+        for part in waiting:
+            work(*part)
+
+    pool = _workers(os.getpid(), torch.get_num_threads() - 1)
+    jobs = [pool.submit(take) for _ in range(count - 1)]
+    take()
     for job in jobs:
-        job.result()
+        if not job.cancel():
+            job.result()

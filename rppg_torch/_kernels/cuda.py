@@ -1,7 +1,7 @@
-"""`pool` on CUDA, in Triton: one program sums one strip of one cell.
+"""`pool` and its gradient on CUDA, in Triton.
 
 This has run in Triton's interpreter and been compiled for sm_80, but has never run on a GPU.
-`dispatch` compares it with the torch path on first use.
+`gpu_check` compares it with the torch path on first use.
 """
 
 import torch
@@ -9,51 +9,19 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from rppg_torch._kernels import colorimetry as c
+from rppg_torch._kernels._cuda_pixels import luv, luv_backward, skin_edges, ycbcr_backward
 
 STRIP_ROWS = 32  # a large cell is shared among programs, to fill the GPU
-# Triton's interpreter needs each of these on the right of an operator.
-LUMA_R, LUMA_G, LUMA_B = (tl.constexpr(k) for k in c.LUMA)
-Y_MIN, CB_MIN, CB_MAX, CR_MIN, CR_MAX = (tl.constexpr(k) for k in c.SKIN_BOUNDS)
-CB_SCALE, CR_SCALE, ON_BOUND = (tl.constexpr(k) for k in (c.CB_SCALE, c.CR_SCALE, c.ON_BOUND))
-XR, XG, XB, YR, YG, YB, ZR, ZG, ZB = (tl.constexpr(k) for row in c.RGB_TO_XYZ for k in row)
-SRGB_KNEE, BLACK = tl.constexpr(c.SRGB_KNEE), tl.constexpr(c.BLACK)
-L_KNEE, L_SLOPE = tl.constexpr(c.LIGHTNESS_KNEE), tl.constexpr(c.LIGHTNESS_SLOPE)
-WHITE_U, WHITE_V = tl.constexpr(c.WHITE_U), tl.constexpr(c.WHITE_V)
-
-
-@triton.jit
-def _linear(value: tl.tensor) -> tl.tensor:
-    curved = tl.exp2(2.4 * tl.log2((value + 0.055) / 1.055))
-    return tl.where(value > SRGB_KNEE, curved, value / 12.92)
-
-
-@triton.jit
-def _luv(red: tl.tensor, green: tl.tensor, blue: tl.tensor) -> tuple[tl.tensor, ...]:
-    red, green, blue = _linear(red), _linear(green), _linear(blue)
-    x = red * XR + green * XG + blue * XB
-    y = red * YR + green * YG + blue * YB
-    total = tl.maximum(x + 15 * y + 3 * (red * ZR + green * ZG + blue * ZB), BLACK)
-    root = tl.exp2(tl.log2(tl.maximum(y, L_KNEE)) / 3)
-    light = tl.where(y > L_KNEE, 116 * root - 16, y * L_SLOPE)
-    return light, 13 * light * (4 * x / total - WHITE_U), 13 * light * (9 * y / total - WHITE_V)
-
-
-@triton.jit
-def _is_skin(red: tl.tensor, green: tl.tensor, blue: tl.tensor) -> tl.tensor:
-    luma = red * LUMA_R + green * LUMA_G + blue * LUMA_B
-    cb, cr = 128 + (blue - luma) / CB_SCALE, 128 + (red - luma) / CR_SCALE
-    margin = tl.minimum(
-        tl.minimum(cb - CB_MIN, -cb + CB_MAX), tl.minimum(cr - CR_MIN, -cr + CR_MAX)
-    )
-    return tl.minimum(margin, luma - Y_MIN) > ON_BOUND
+TILE_H, MAX_TILE_W = 8, 64
 
 
 @triton.jit
 def pool_kernel(
     frames: tl.tensor,
     boxes: tl.tensor,
+    bounds: tl.tensor,
     out: tl.tensor,
+    sharpness: tl.float32,
     frame_stride: tl.int64,
     channel_stride: tl.int64,
     row_stride: tl.int64,
@@ -67,9 +35,11 @@ def pool_kernel(
     PEAK: tl.constexpr,
     LUV: tl.constexpr,
     SKIN: tl.constexpr,
+    SOFT: tl.constexpr,
     TILE_H: tl.constexpr,
     TILE_W: tl.constexpr,
 ) -> None:
+    """One program sums one strip of one cell."""
     program = tl.program_id(0).to(tl.int64)
     strip, cell = program % strips, program // strips
     col, row, box = cell % cols, cell // cols % rows, cell // cols // rows
@@ -98,9 +68,11 @@ def pool_kernel(
             green = tl.load(pixel + channel_stride, inside, 0).to(tl.float32) / PEAK
             blue = tl.load(pixel + 2 * channel_stride, inside, 0).to(tl.float32) / PEAK
             if SKIN:
-                weight = tl.where(_is_skin(255 * red, 255 * green, 255 * blue), weight, 0.0)
+                own = bounds + 5 * (box // regions)
+                a, b, c, d, e = skin_edges(red, green, blue, own, sharpness, SOFT)
+                weight = weight * (a * b * c * d * e) + 0 * (red + green + blue)  # NaN stays NaN
             if LUV:
-                red, green, blue = _luv(red, green, blue)
+                red, green, blue = luv(red, green, blue)
             first += weight * red
             second += weight * green
             third += weight * blue
@@ -115,17 +87,176 @@ def pool_kernel(
     tl.store(out + 4 * program + 3, tl.sum(area) * scale)
 
 
-def sums(frames: Tensor, boxes: Tensor, grid: tuple[int, int], luv: bool, skin: bool) -> Tensor:
-    """Pool `(N, 3, H, W)` integer frames over `(N, R, 4)` boxes into `(N, R, 4, rows, cols)`."""
-    height, width = frames.shape[-2:]
+@triton.jit
+def _cell_shares(
+    pixel: tl.tensor, low: tl.tensor, side: tl.tensor, step: tl.int32, cells: tl.int32
+) -> tuple[tl.tensor, ...]:
+    """Return the `step`-th cell that each pixel touches along one axis, and its share of that."""
+    cell = tl.minimum(tl.maximum(tl.floor((pixel - low) / side), 0.0), cells * 1.0) + step
+    start = low + cell * side
+    overlap = tl.maximum(
+        tl.minimum(pixel + 1.0, start + side) - tl.maximum(pixel * 1.0, start), 0.0
+    )
+    return cell.to(tl.int64), tl.where(cell < cells, overlap / side, 0.0)
+
+
+@triton.jit
+def _gather(
+    upstream: tl.tensor, box: tl.tensor, y: tl.tensor, x: tl.tensor, rows: tl.int32, cols: tl.int32
+) -> tuple[tl.tensor, ...]:
+    """Return the gradient of each pixel's masked colour and mask, from one box's cells."""
+    x1, y1 = tl.load(box), tl.load(box + 1)
+    cell_w, cell_h = (tl.load(box + 2) - x1) / cols, (tl.load(box + 3) - y1) / rows
+    first = 0.0 * (y + x)
+    second, third, area = first, first, first
+    is_there = cell_w * cell_h > 0
+    cell_w, cell_h = tl.where(is_there, cell_w, 1.0), tl.where(is_there, cell_h, 1.0)
+    down = 0
+    while is_there & (down < rows) & ((down - 1) * cell_h < 1):
+        row, row_share = _cell_shares(y, y1, cell_h, down, rows)
+        across = 0
+        while (across < cols) & ((across - 1) * cell_w < 1):
+            col, col_share = _cell_shares(x, x1, cell_w, across, cols)
+            share, cell = row_share * col_share, upstream + row * cols + col
+            first += share * tl.load(cell, share > 0, 0.0)
+            second += share * tl.load(cell + rows * cols, share > 0, 0.0)
+            third += share * tl.load(cell + 2 * rows * cols, share > 0, 0.0)
+            area += share * tl.load(cell + 3 * rows * cols, share > 0, 0.0)
+            across += 1
+        down += 1
+    return first, second, third, area
+
+
+@triton.jit
+def gradient_kernel(
+    frames: tl.tensor,
+    boxes: tl.tensor,
+    bounds: tl.tensor,
+    upstream: tl.tensor,
+    out: tl.tensor,
+    out_bounds: tl.tensor,
+    sharpness: tl.float32,
+    frame_stride: tl.int64,
+    channel_stride: tl.int64,
+    row_stride: tl.int64,
+    col_stride: tl.int64,
+    height: tl.int32,
+    width: tl.int32,
+    regions: tl.int32,
+    rows: tl.int32,
+    cols: tl.int32,
+    LUV: tl.constexpr,
+    SKIN: tl.constexpr,
+    SOFT: tl.constexpr,
+    TILE_H: tl.constexpr,
+    TILE_W: tl.constexpr,
+) -> None:
+    """One program writes one tile of one frame, so nothing is added twice or atomically."""
+    program = tl.program_id(0).to(tl.int64)
+    tiles_across, tiles_down = tl.cdiv(width, TILE_W), tl.cdiv(height, TILE_H)
+    frame = program // tiles_across // tiles_down
+    y = program // tiles_across % tiles_down * TILE_H + tl.arange(0, TILE_H)[:, None]
+    x = program % tiles_across * TILE_W + tl.arange(0, TILE_W)[None, :]
+    inside = (y < height) & (x < width)
+    pixel = frames + frame * frame_stride + y * row_stride + x * col_stride
+    red, green = tl.load(pixel, inside, 0.0), tl.load(pixel + channel_stride, inside, 0.0)
+    blue = tl.load(pixel + 2 * channel_stride, inside, 0.0)
+
+    first = tl.zeros((TILE_H, TILE_W), tl.float32)
+    second, third, area = first, first, first
+    box = frame * regions
+    while box < (frame + 1) * regions:
+        a, b, c, d = _gather(upstream + 4 * box * rows * cols, boxes + 4 * box, y, x, rows, cols)
+        first, second, third, area = first + a, second + b, third + c, area + d
+        box += 1
+
+    of_red, of_green, of_blue = first, second, third
+    color_1, color_2, color_3 = red, green, blue
+    if LUV:
+        of_red, of_green, of_blue = luv_backward(red, green, blue, first, second, third)
+        color_1, color_2, color_3 = luv(red, green, blue)
+    counted = inside & (0 * (red + green + blue) == 0)
+    if SKIN:
+        dark, low_cb, high_cb, low_cr, high_cr = skin_edges(
+            red, green, blue, bounds + 5 * frame, sharpness, SOFT
+        )
+        mask = dark * low_cb * high_cb * low_cr * high_cr
+        of_red, of_green, of_blue = mask * of_red, mask * of_green, mask * of_blue
+        if SOFT:
+            of_mask = first * color_1 + second * color_2 + third * color_3 + area
+            scale = tl.where(counted, of_mask * mask * sharpness, 0.0)
+            more_red, more_green, more_blue = ycbcr_backward(
+                scale * (1 - dark), scale * (high_cb - low_cb), scale * (high_cr - low_cr)
+            )
+            of_red, of_green, of_blue = (
+                of_red + more_red,
+                of_green + more_green,
+                of_blue + more_blue,
+            )
+            own = out_bounds + 5 * program
+            tl.store(own, tl.sum(tl.where(counted, scale * (dark - 1), 0.0)))
+            tl.store(own + 1, tl.sum(tl.where(counted, scale * (low_cb - 1), 0.0)))
+            tl.store(own + 2, tl.sum(tl.where(counted, scale * (1 - high_cb), 0.0)))
+            tl.store(own + 3, tl.sum(tl.where(counted, scale * (low_cr - 1), 0.0)))
+            tl.store(own + 4, tl.sum(tl.where(counted, scale * (1 - high_cr), 0.0)))
+    target = out + (3 * frame * height + y) * width + x
+    tl.store(target, tl.where(counted, of_red, 0.0), inside)
+    tl.store(target + height * width, tl.where(counted, of_green, 0.0), inside)
+    tl.store(target + 2 * height * width, tl.where(counted, of_blue, 0.0), inside)
+
+
+def _skin(
+    bounds: Tensor | None, softness: float, boxes: Tensor
+) -> tuple[Tensor, float, bool, bool]:
+    """Return the bounds, or a tensor that will not be read; the sharpness; SKIN and SOFT."""
+    if bounds is None:
+        return boxes, 0.0, False, False
+    return bounds.contiguous(), 1 / softness if softness > 0 else 0.0, True, softness > 0
+
+
+def _tile_width(pixels: int) -> int:
+    return min(max(triton.next_power_of_2(pixels), 8), MAX_TILE_W)
+
+
+def sums(
+    frames: Tensor,
+    boxes: Tensor,
+    bounds: Tensor | None,
+    grid: tuple[int, int],
+    luv: bool,
+    softness: float,
+) -> Tensor:
+    """Pool `(N, 3, H, W)` frames over `(N, R, 4)` boxes into `(N, R, 4, rows, cols)`."""
+    (height, width), boxes = frames.shape[-2:], boxes.contiguous()
     strips = triton.cdiv(height, grid[0] * STRIP_ROWS)
     out = boxes.new_empty(*boxes.shape[:2], *grid, strips, 4)
     sizes = (*frames.stride(), height, width, boxes.shape[1], *grid, strips)
-    tile_w = min(max(triton.next_power_of_2(triton.cdiv(width, grid[1])), 8), 64)
-    peak = float(torch.iinfo(frames.dtype).max)
+    peak = 1.0 if frames.is_floating_point() else float(torch.iinfo(frames.dtype).max)
+    limits, sharpness, *modes = _skin(bounds, softness, boxes)
+    tile = (TILE_H, _tile_width(triton.cdiv(width, grid[1])))
     with torch.cuda.device_of(frames):
-        pool_kernel[(out.numel() // 4,)](
-            frames, boxes.contiguous(), out, *sizes, peak, luv, skin, 8, tile_w
-        )
+        launch = pool_kernel[(out.numel() // 4,)]
+        launch(frames, boxes, limits, out, sharpness, *sizes, peak, luv, *modes, *tile)
     # Strips are added here, not with atomics, so that the result is deterministic.
     return out.sum(-2).movedim(-1, 2)
+
+
+def gradients(
+    upstream: Tensor,
+    frames: Tensor,
+    boxes: Tensor,
+    bounds: Tensor | None,
+    luv: bool,
+    softness: float,
+) -> tuple[Tensor, Tensor]:
+    """Return those of float32 frames and of each frame's bounds, from that of `sums`."""
+    (height, width), boxes = frames.shape[-2:], boxes.contiguous()
+    tile = (TILE_H, _tile_width(width))
+    tiles = triton.cdiv(height, tile[0]) * triton.cdiv(width, tile[1])
+    out, out_bounds = frames.new_empty(frames.shape), frames.new_zeros(len(frames), tiles, 5)
+    limits, sharpness, *modes = _skin(bounds, softness, boxes)
+    sizes = (*frames.stride(), height, width, boxes.shape[1], *upstream.shape[-2:])
+    tensors = (frames, boxes, limits, upstream.contiguous(), out, out_bounds)
+    with torch.cuda.device_of(frames):
+        gradient_kernel[(len(frames) * tiles,)](*tensors, sharpness, *sizes, luv, *modes, *tile)
+    return out, out_bounds.sum(1)

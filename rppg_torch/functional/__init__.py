@@ -26,7 +26,8 @@ from rppg_torch.functional._selection import blend_components, select_component
 from rppg_torch.functional._separation import fastica, jade, pca
 from rppg_torch.functional._spectral import spectrogram, stft
 from rppg_torch.functional._vital_signs import measure_breathing, track_breathing, track_variability
-from rppg_torch.functional._wavelets import cwt, icwt, pulse_amplitude, wavelet_filter
+from rppg_torch.functional._wavelet_filter import pulse_amplitude, wavelet_filter
+from rppg_torch.functional._wavelets import cwt, icwt
 
 __all__ = [
     "bandpass",

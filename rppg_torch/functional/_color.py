@@ -31,6 +31,11 @@ def check_scale(video: Tensor) -> None:
             )
 
 
+def check_bounds(bounds: Tensor | None) -> None:
+    if bounds is not None and bounds.shape != (5,):
+        raise ValueError(f"expected bounds of shape (5,), got {tuple(bounds.shape)}")
+
+
 def working_dtype(video: Tensor) -> torch.dtype:
     return torch.float64 if video.dtype == torch.float64 else torch.float32
 
@@ -126,8 +131,7 @@ def skin_mask(video: Tensor, *, softness: float = 0.0, bounds: Tensor | None = N
         >>> skin_mask(torch.tensor([[0.8, 0.1], [0.6, 0.2], [0.5, 0.9]]).view(3, 1, 2))
         tensor([[1., 0.]])
     """
-    if bounds is not None and bounds.shape != (5,):
-        raise ValueError(f"expected bounds of shape (5,), got {tuple(bounds.shape)}")
+    check_bounds(bounds)
     luma, cb, cr = _ycbcr_levels(video)
     limit = c.SKIN_BOUNDS if bounds is None else like(bounds, luma).unbind()
     margins = (luma - limit[0], cb - limit[1], limit[2] - cb, cr - limit[3], limit[4] - cr)

@@ -11,7 +11,7 @@ from rppg_torch._core.checks import check_shape, expands_to
 from rppg_torch._core.series import ramp
 from rppg_torch.functional._color import check_pixels, to_unit, working_dtype
 from rppg_torch.functional._contract import operation
-from rppg_torch.functional._pool import pixel_shares
+from rppg_torch.functional._pool_plain import pixel_shares
 
 STEPS = 4  # for each frame; a fixed number, so that the device is never asked whether to stop
 LEAST_VARIANCE = 1e-8  # of a patch in 0-1; a flatter one has nothing to follow

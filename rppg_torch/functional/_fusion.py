@@ -55,8 +55,9 @@ def fusion_features(sources: Tensor, fps: float) -> Tensor:
     which key frames and sensor noise lack, and the evenness of its size, which motion lacks.
     """
     changes = zscore(sources.diff(prepend=sources[..., :1]))
-    smoothness = bandpass(changes, fps=fps).square().mean(-1) + LEAST_POWER
-    envelope = moving_mean(zscore(bandpass(sources, fps=fps)).square(), round(ENVELOPE_S * fps))
+    changes_in_band, in_band = bandpass(torch.stack([changes, sources]), fps=fps)
+    smoothness = changes_in_band.square().mean(-1) + LEAST_POWER
+    envelope = moving_mean(zscore(in_band).square(), round(ENVELOPE_S * fps))
     evenness = (envelope + LEAST_ENVELOPE).log().mean(-1, keepdim=True)
     ratios = torch.stack([*_spectral_features(sources, fps), smoothness], -1)
     return torch.cat([ratios.log(), evenness], -1)

@@ -8,8 +8,10 @@ from rppg_torch._core.checks import check_choice
 from rppg_torch._core.options import Fps, Model, Width
 from rppg_torch._core.precision import TINY, like
 from rppg_torch._core.series import is_peak, last_marked, power_of, ramp, sample, zscore
+from rppg_torch._kernels.gpu_check import checked
 from rppg_torch.functional._contract import operation
 from rppg_torch.functional._filters import bandpass
+from rppg_torch.functional._operators import define
 from rppg_torch.functional._spectral import spectrogram
 
 MODEL_FPS = 100.0  # the rate at which the matrices were trained
@@ -43,22 +45,42 @@ def _before(marked: Tensor) -> Tensor:
     return pad(last_marked(marked), (1, -1), value=-1)
 
 
+def _empty_runs(signals: Tensor) -> tuple[Tensor, Tensor]:
+    return signals.new_empty(signals.shape), signals.new_empty(signals.shape, dtype=torch.bool)
+
+
+def _runs_on_cpu(signals: Tensor) -> tuple[Tensor, Tensor]:
+    from rppg_torch._kernels.sequences import straight_runs
+
+    slopes, ends = _empty_runs(on_host := signals.cpu().contiguous())
+    straight_runs(on_host.numpy(), SLOPE_CHANGE, slopes.numpy(), ends.numpy())
+    return slopes.to(signals.device), ends.to(signals.device)
+
+
+def _runs(signals: Tensor) -> tuple[Tensor, Tensor]:
+    def on_gpu(values: Tensor) -> tuple[Tensor, Tensor]:
+        from rppg_torch._kernels.cuda_sequences import straight_runs
+
+        return straight_runs(values, SLOPE_CHANGE)
+
+    def probe() -> tuple[object, object]:
+        wave = (0.3 * ramp(100, signals)).sin()[None]
+        return on_gpu(wave), _runs_on_cpu(wave)
+
+    variant = ("runs", signals.device, signals.dtype)
+    found = checked(variant, probe, lambda: on_gpu(signals)) if signals.is_cuda else None
+    return found or _runs_on_cpu(signals)
+
+
+_straight_runs = define("straight_runs(Tensor signals) -> (Tensor, Tensor)", _runs, _empty_runs)
+
+
 def _slope_states(signal: Tensor) -> tuple[Tensor, Tensor]:
     """MM1: the slope of each nearly straight run, in standard deviations a second."""
-    values = signal.movedim(-1, 0).contiguous().unbind()
-    anchor, slope = values[0], torch.zeros_like(values[0])
-    steps = torch.zeros_like(slope)
-    slopes, ends = [slope], [steps > 0]
-    for previous, value in zip(values, values[1:]):  # noqa: RUF007
-        longer = (value - anchor) / (steps + 1)
-        ended = ((longer - slope).abs() >= SLOPE_CHANGE * slope.abs()) & (steps > 0)
-        slopes.append(slope)
-        ends.append(ended)
-        anchor = torch.where(ended, previous, anchor)
-        slope = torch.where(ended, value - previous, longer)
-        steps = torch.where(ended, 1, steps + 1)
-    found = torch.stack(slopes, -1) * MODEL_FPS
-    return 2 * (found < 0) + (found.abs() >= 1), torch.stack(ends, -1)
+    slopes, ends = (
+        x.view(signal.shape) for x in _straight_runs(signal.reshape(-1, signal.shape[-1]))
+    )
+    return 2 * (slopes < 0) + (slopes.abs() * MODEL_FPS >= 1), ends
 
 
 def _autocorrelation_states(signal: Tensor) -> tuple[Tensor, Tensor]:

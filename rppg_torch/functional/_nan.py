@@ -4,6 +4,7 @@ The item is computed as if it were flat, and marked afterwards. So it gives no g
 neither another item nor a shared parameter.
 """
 
+import cmath
 import math
 from typing import Any
 
@@ -20,10 +21,10 @@ def _trailing(marks: Tensor, ndim: int) -> Tensor:
 
 def without_nan(values: Tensor, item_ndim: int) -> tuple[Tensor, Tensor | None]:
     """Zero each item that holds a NaN or an infinity, and mark it. None means that none does."""
+    if is_free_to_read(values) and cmath.isfinite(values.sum().item()):
+        return values, None
     total = values.detach().sum(tuple(range(-item_ndim, 0))) if item_ndim else values.detach()
     spoilt = ~total.isfinite()
-    if is_free_to_read(spoilt) and not spoilt.any():
-        return values, None
     return torch.where(_trailing(spoilt, values.ndim), 0, values), spoilt
 
 

@@ -7,8 +7,8 @@ from rppg_torch._core.options import Fps
 from rppg_torch._core.precision import like, precise
 from rppg_torch._core.series import centered, covering, deviation, overlap_add, relative
 from rppg_torch.functional._contract import operation
+from rppg_torch.functional._eigen import eigenvectors
 from rppg_torch.functional._filters import bandpass
-from rppg_torch.functional._separation import eigen
 
 WINDOW_S = 1.6  # a beat at 40 bpm (Wang 2017, de Haan 2013)
 POS_PLANE = ((0.0, 1.0, -1.0), (-2.0, 1.0, 1.0))
@@ -103,7 +103,7 @@ def lgi(traces: Tensor) -> Tensor:
         traces: ``(..., 3, T)``, RGB; one window.
     """
     wide = precise(traces)
-    return _green_without(traces, eigen(wide @ wide.mT)[1][..., :1, :].mT.to(traces.dtype))
+    return _green_without(traces, eigenvectors(wide @ wide.mT)[..., :1, :].mT.to(traces.dtype))
 
 
 @operation(3, "T")

@@ -1,14 +1,19 @@
 """Following a rate through a spectrogram."""
 
+import math
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rppg_torch._core.checks import check_shape
 from rppg_torch._core.options import STEP_BPM, Frequencies
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.series import is_peak, pick
 from rppg_torch.functional._contract import operation
-from rppg_torch.functional._spectral import frequencies, refine, strongest_peak
+from rppg_torch.functional._spectral import frequencies, refine, refine_each, strongest_peak
+
+LEVEL_EVERY = 16  # windows, after which the totals are brought back near 0, for their precision
 
 
 def step_costs(freqs: Tensor, hop_s: float, step_bpm: float) -> Tensor:
@@ -18,16 +23,18 @@ def step_costs(freqs: Tensor, hop_s: float, step_bpm: float) -> Tensor:
 
 def viterbi(scores: Tensor, costs: Tensor) -> Tensor:
     """Return the path with the best sum of `(..., windows, F)` scores and costs."""
-    scores = scores.detach()
-    totals = [scores[..., 0, :]]
-    for score in scores.unbind(-2)[1:]:
-        best = (totals[-1].unsqueeze(-2) + costs).amax(-1) + score
-        totals.append(best - best.amax(-1, keepdim=True))
-    path = [totals.pop().argmax(-1)]
-    for total in reversed(totals):
-        rows = costs.index_select(0, path[-1].flatten()).reshape(total.shape)
-        path.append((total + rows).argmax(-1))
-    return torch.stack(path[::-1], -1)
+    first, *rest = scores.detach().unsqueeze(-1).unbind(-3)  # each (..., F, 1)
+    total, costs, origins = first, costs.detach(), []
+    for count, score in enumerate(rest, 1):
+        best, origin = (total.mT + costs).max(-1, keepdim=True)
+        total = best + score
+        origins.append(origin)
+        if count % LEVEL_EVERY == 0:
+            total = total - total.amax(-2, keepdim=True)
+    path = [total.argmax(-2, keepdim=True)]
+    for origin in reversed(origins):
+        path.append(origin.gather(-2, path[-1]))
+    return torch.cat(path[::-1], -1).squeeze(-2)
 
 
 def peak_among(power: Tensor, freqs: Tensor, allowed: Tensor, otherwise: Tensor) -> Tensor:
@@ -49,15 +56,24 @@ def gated_peaks(
     `power` is `(..., windows, F)`. Near is within `limit_bpm` plus `limit_share` of the rate.
     Windows that are not `measured` are passed over.
     """
-    strongest = refine(power, freqs, strongest_peak(power))
     if measured is None:
-        measured = torch.ones_like(strongest, dtype=torch.bool)
-    rates = [pick(strongest, measured.to(torch.uint8).argmax(-1))]
-    for spectrum, counted in zip(power.unbind(-2)[1:], measured.unbind(-1)[1:]):
-        last = rates[-1].unsqueeze(-1)
-        near = (freqs - last).abs() <= limit_bpm / 60 + limit_share * last
-        rates.append(peak_among(spectrum, freqs, near & counted.unsqueeze(-1), rates[-1]))
-    return 60 * torch.stack(rates, -1)
+        measured = torch.ones_like(power[..., 0], dtype=torch.bool)
+    bins = torch.arange(power.shape[-1], device=power.device).expand(power.shape)
+    refined = refine_each(power, freqs, bins)
+    strongest = pick(refined, strongest_peak(power))
+    rates = [pick(strongest, measured.to(torch.uint8).argmax(-1)).unsqueeze(-1)]
+    # A rate is near a frequency from `lowest` to `highest`.
+    lowest = (freqs - limit_bpm / 60) / (1 + limit_share)
+    highest = (freqs + limit_bpm / 60) / max(1 - limit_share, TINY)
+    peaks = torch.where(is_peak(power) & measured.unsqueeze(-1), power.detach(), -1)
+    # The first choice is to keep the last rate, which any peak beats.
+    choices = pad(peaks, (1, 0), value=-0.5).unbind(-2)
+    lowest, highest = pad(lowest, (1, 0), value=-math.inf), pad(highest, (1, 0), value=math.inf)
+    for choice, own in zip(choices[1:], refined.unbind(-2)[1:]):
+        last = rates[-1]
+        index = choice.masked_fill(last.clamp(lowest, highest) != last, -1).argmax(-1, keepdim=True)
+        rates.append(torch.cat([last, own], -1).gather(-1, index))
+    return 60 * torch.cat(rates, -1)
 
 
 @operation("F", "windows")

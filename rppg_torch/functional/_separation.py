@@ -1,30 +1,26 @@
-"""Blind source separation, with fixed numbers of steps so that a batch is one tensor program.
-
-`torch.linalg.eigh` is avoided: its gradient is infinite at repeated eigenvalues, and one item
-that fails to converge raises for the whole batch.
-"""
+"""Blind source separation, with fixed numbers of steps so that a batch is one tensor program."""
 
 from collections.abc import Callable
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
+from torch.linalg import matrix_norm
 
 from rppg_torch._core.precision import TINY, like, precise
 from rppg_torch._core.results import Separation
 from rppg_torch._core.series import centered
 from rppg_torch._kernels import dispatch
 from rppg_torch.functional._contract import operation
+from rppg_torch.functional._eigen import diagonalise, eigenvectors, eye, leading_sign, sorted_rows
 from rppg_torch.functional._stability import stabilised
 
-EIGEN_SWEEPS = 4  # Jacobi converges quadratically; larger matrices get a few more
-POLAR_STEPS = 7
+MANY = 16  # channels, from which `pca` keeps to the input's precision, for twice the speed
+MOST_IN_FULL = 16  # channels. JADE's cumulants grow with the fourth power of their number.
+STEPS_A_CHANNEL = 3  # with more channels FastICA starts by itself, in this many steps for each
+POLAR_STEPS, SCALED_STEPS = 7, 5  # scaling only hastens the first steps
 KERNEL_VALUES = 2**20  # a smaller batch would not repay loading the compiled kernel
 CHUNK_VALUES = 2**18  # samples handled at a time on the CPU, to stay in its cache
-
-
-def _eye(size: int, other: Tensor) -> Tensor:
-    return torch.eye(size, dtype=other.dtype, device=other.device)
 
 
 def _by_chunk(function: Callable[..., Tensor], data: Tensor, *others: Tensor) -> Tensor:
@@ -32,49 +28,6 @@ def _by_chunk(function: Callable[..., Tensor], data: Tensor, *others: Tensor) ->
     if data.device.type != "cpu" or len(data) <= step:
         return function(data, *others)
     return torch.cat([function(*part) for part in zip(*(x.split(step) for x in (data, *others)))])
-
-
-def _diagonalise(matrices: Tensor, sweeps: int) -> Tensor:
-    """Return rows `(B, C, C)` that jointly diagonalise `(B, K, C, C)` (Cardoso 1996)."""
-    size = matrices.shape[-1]
-    # With the batch last, each entry is one contiguous vector, and a rotation is a few products.
-    entries = [list(row.unbind()) for row in matrices.permute(2, 3, 1, 0).contiguous()]
-    rows = list(_eye(size, matrices).unsqueeze(-1).expand(-1, -1, len(matrices)))
-    negligible = (100 * torch.finfo(matrices.dtype).eps) ** 2
-    for p, q in list(combinations(range(size), 2)) * sweeps:
-        gap, off = entries[p][p] - entries[q][q], 2 * entries[p][q]
-        x, y = (gap * gap - off * off).sum(0), 2 * (gap * off).sum(0)
-        decided = x.abs() + y.abs() > negligible
-        angle = torch.atan2(y * decided, torch.where(decided, x, 1)) / 4
-        cos, sin = angle.cos(), angle.sin()
-        shift = sin * (cos * off - sin * gap)
-        entries[p][q] = entries[q][p] = (0.5 - sin * sin) * off - cos * sin * gap
-        entries[p][p], entries[q][q] = entries[p][p] + shift, entries[q][q] - shift
-        for k in set(range(size)) - {p, q}:
-            a, b = entries[p][k], entries[q][k]
-            entries[p][k] = entries[k][p] = cos * a + sin * b
-            entries[q][k] = entries[k][q] = cos * b - sin * a
-        rows[p], rows[q] = cos * rows[p] + sin * rows[q], cos * rows[q] - sin * rows[p]
-    return torch.stack(rows).permute(2, 0, 1).contiguous()
-
-
-def _sorted_rows(rows: Tensor, key: Tensor) -> Tensor:
-    order = key.argsort(dim=-1, descending=True, stable=True)
-    return rows.gather(-2, order.unsqueeze(-1).expand_as(rows))
-
-
-def _leading_sign(rows: Tensor) -> Tensor:
-    return 1 - 2 * (rows.gather(-1, rows.abs().argmax(-1, keepdim=True)) < 0).to(rows.dtype)
-
-
-def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a covariance's falling eigenvalues, and its eigenvectors as rows."""
-    size = matrix.shape[-1]
-    scale = matrix.detach().diagonal(0, -2, -1).sum(-1)[..., None, None] + TINY**2
-    rows = _diagonalise((matrix / scale).reshape(-1, 1, size, size), EIGEN_SWEEPS + size // 2)
-    rows = rows.reshape(matrix.shape)
-    rows = _sorted_rows(rows, (rows @ matrix * rows).sum(-1))
-    return (rows @ matrix * rows).sum(-1), rows * _leading_sign(rows)
 
 
 def _covariance(traces: Tensor) -> Tensor:
@@ -92,17 +45,23 @@ def _unmix(traces: Tensor, unmixing: Tensor) -> Separation:
 def pca(traces: Tensor) -> Separation:
     """Rotate onto the principal components.
 
-    They come in order of falling variance, each with its largest loading positive.
+    They come in order of falling variance, each with its largest loading positive. From 16
+    channels on, a component under a thousandth of the largest's size needs float64 traces.
 
     Args:
-        traces: ``(..., C, T)``, for a small C.
+        traces: ``(..., C, T)``.
 
     Example:
         >>> pca(torch.tensor([[0.0, 0.0], [-2.0, 2.0]])).sources
         tensor([[-2.,  2.],
                 [ 0.,  0.]])
     """
-    return _unmix(traces, eigen(_by_chunk(_covariance, traces.reshape(-1, *traces.shape[-2:])))[1])
+    if traces.shape[-2] >= MANY:
+        level = centered(traces)
+        axes = eigenvectors(level @ level.mT)
+        return Separation(axes @ level, axes)
+    covariance = _by_chunk(_covariance, traces.reshape(-1, *traces.shape[-2:]))
+    return _unmix(traces, eigenvectors(covariance))
 
 
 def _floors(given: torch.dtype, wide: torch.dtype) -> tuple[float, float, float]:
@@ -114,7 +73,9 @@ def _floors(given: torch.dtype, wide: torch.dtype) -> tuple[float, float, float]
 def _independent(traces: Tensor, rotate: Callable[[Tensor, Tensor], Tensor]) -> Separation:
     """Whiten, find a rotation of the white signals, and fix the sources' order and sign."""
     flat = traces.reshape(-1, *traces.shape[-2:])
-    variance, axes = eigen(_by_chunk(_covariance, flat))
+    covariance = _by_chunk(_covariance, flat)
+    axes = eigenvectors(covariance)
+    variance = (axes @ covariance * axes).sum(-1)
     largest, level, least = _floors(flat.dtype, variance.dtype)
     real = (
         variance > largest * variance[:, :1] + level * flat.mean(-1).square().sum(-1, True) + least
@@ -124,8 +85,8 @@ def _independent(traces: Tensor, rotate: Callable[[Tensor, Tensor], Tensor]) -> 
     white = whitening.to(flat.dtype) @ centered(flat)
     rotation = stabilised(lambda signals: rotate(signals, real.to(variance.dtype)), white)
     mixing = rotation @ (axes * spread * real.unsqueeze(-1))  # each source's share in each trace
-    unmixing = rotation @ whitening * _leading_sign(mixing)
-    return _unmix(traces, _sorted_rows(unmixing, mixing.square().sum(-1)))
+    unmixing = rotation @ whitening * leading_sign(mixing)
+    return _unmix(traces, sorted_rows(unmixing, mixing.square().sum(-1)))
 
 
 def _jade_rotation(white: Tensor, real: Tensor, sweeps: int) -> Tensor:
@@ -147,7 +108,33 @@ def _jade_rotation(white: Tensor, real: Tensor, sweeps: int) -> Tensor:
     ]
     cumulants = fourth.unflatten(-1, (size, size)) - torch.stack(gaussian, 1)
     counts = like([1 if i == j else 2 for i, j in pairs], real)
-    return _diagonalise(cumulants * counts.sqrt()[:, None, None], sweeps)
+    return diagonalise(cumulants * counts.sqrt()[:, None, None], sweeps)
+
+
+def _own_cumulants(sources: Tensor, real: Tensor) -> Tensor:
+    """Return each source's own matrix, cum(i, i, k, l), as `(B, C, C, C)`."""
+    second = torch.diag_embed(real)
+    fourth = [(own.square() * sources) @ sources.mT for own in sources.split(1, -2)]
+    gaussian = real[..., None, None] * second.unsqueeze(1) + 2 * torch.diag_embed(second)
+    return torch.stack(fourth, 1) / sources.shape[-1] - gaussian
+
+
+def _shibbs_rotation(white: Tensor, real: Tensor, sweeps: int) -> Tensor:
+    """JADE with only those matrices, which are made anew for each sweep (Cardoso 1999)."""
+    fixed, kept = white.detach(), real.to(white.dtype)
+    rows = eye(white.shape[-2], white).expand(len(white), -1, -1)
+
+    def sweep(part: Tensor, rows: Tensor, real: Tensor) -> Tensor:
+        return diagonalise(_own_cumulants(rows @ part, real), 1) @ rows
+
+    for _ in range(sweeps):
+        rows = _by_chunk(sweep, fixed, rows, kept)
+    # Recording the sweeps would take gigabytes. How each pair would turn alone stands in for them.
+    sources = rows @ white
+    skew = sources**3 @ sources.mT / white.shape[-1] - 3 * sources @ sources.mT / white.shape[-1]
+    kurtosis = skew.detach().diagonal(0, -2, -1).unsqueeze(-1)
+    turn = (kurtosis * skew - (kurtosis * skew).mT) / (kurtosis**2 + kurtosis.mT**2 + 1e-6)
+    return (rows + (turn - turn.detach()) @ rows).to(real.dtype)
 
 
 @operation("C", "T")
@@ -158,15 +145,18 @@ def jade(traces: Tensor, *, sweeps: int = 8) -> Separation:
     signed to add to the trace in which it is strongest. Beyond the input's rank they are zero.
 
     Where noise decides the rotation, as between Gaussian sources, the gradient treats it as fixed.
+    Over 16 channels only one cumulant matrix for each is used, and the gradient is approximate.
 
     Args:
-        traces: ``(..., C, T)``, for a small C.
+        traces: ``(..., C, T)``.
         sweeps: Rounds of Jacobi rotations.
 
     Example:
         >>> jade(torch.ones(5, 3, 100)).unmixing.shape
         torch.Size([5, 3, 3])
     """
+    if traces.shape[-2] > MOST_IN_FULL:
+        return _independent(traces, lambda white, real: _shibbs_rotation(white, real, sweeps))
     if (
         traces.numel() >= KERNEL_VALUES
         and traces.dtype == torch.float32
@@ -182,11 +172,14 @@ def jade(traces: Tensor, *, sweeps: int = 8) -> Separation:
 
 def _orthogonal(matrix: Tensor) -> Tensor:
     """Return the nearest orthogonal matrix, by Newton's scaled iteration (Higham 1986)."""
-    for _ in range(POLAR_STEPS):
+    for step in range(POLAR_STEPS):
         inverse = torch.linalg.inv_ex(matrix).inverse.mT
-        sizes = [x.detach().square().sum((-2, -1), keepdim=True) for x in (inverse, matrix)]
-        balance = (sizes[0] / sizes[1]) ** 0.25
-        matrix = (matrix * balance + inverse / balance) / 2
+        if step < SCALED_STEPS:
+            balance = (
+                matrix_norm(inverse, keepdim=True) / matrix_norm(matrix, keepdim=True)
+            ).sqrt()
+            matrix, inverse = matrix * balance, inverse / balance
+        matrix = matrix.lerp(inverse, 0.5)
     return matrix
 
 
@@ -195,10 +188,11 @@ def fastica(traces: Tensor, *, iterations: int = 6) -> Separation:
     """Separate independent sources by symmetric FastICA with tanh (Hyvärinen 1999).
 
     It starts from JADE's solution in place of a random one, so it is deterministic and needs few
-    steps. Scale, order, sign and gradient are as in `jade`.
+    steps. Over 16 channels it starts from the principal components, with three more for each.
+    Scale, order, sign and gradient are as in `jade`.
 
     Args:
-        traces: ``(..., C, T)``, for a small C.
+        traces: ``(..., C, T)``.
         iterations: Fixed-point steps.
     """
 
@@ -207,11 +201,16 @@ def fastica(traces: Tensor, *, iterations: int = 6) -> Separation:
         slope = 1 - (bent * bent).mean(-1, keepdim=True)
         return bent @ white.mT / white.shape[-1] - slope * rows
 
-    def rotate(white: Tensor, real: Tensor) -> Tensor:
-        rows = _jade_rotation(white, real, sweeps=3)
-        for _ in range(iterations):
+    def iterate(white: Tensor, rows: Tensor, steps: int) -> Tensor:
+        for _ in range(steps):
             moved = _by_chunk(step, white, rows.to(white.dtype)).to(rows.dtype)
             rows = _orthogonal(moved + 1e-9 * rows)  # the step is zero for a Gaussian source
         return rows
+
+    def rotate(white: Tensor, real: Tensor) -> Tensor:
+        if (size := white.shape[-2]) <= MOST_IN_FULL:
+            return iterate(white, _jade_rotation(white, real, sweeps=3), iterations)
+        axes = eye(size, real).expand(len(real), -1, -1)
+        return iterate(white, iterate(white.detach(), axes, STEPS_A_CHANNEL * size), iterations)
 
     return _independent(traces, rotate)

@@ -12,7 +12,6 @@ from rppg_torch._core.precision import TINY, like, precise
 from rppg_torch._core.series import (
     centered,
     is_peak,
-    pick,
     ramp,
     vertex,
     window_sizes,
@@ -135,9 +134,15 @@ def strongest_peak(power: Tensor, peaks: Tensor | None = None) -> Tensor:
     return torch.where(is_peak(power) if peaks is None else peaks, power, power * 1e-6).argmax(-1)
 
 
-def refine(power: Tensor, freqs: Tensor, index: Tensor) -> Tensor:
-    """Return the frequency at `index` into `(..., F)`, moved to the top of its log-parabola."""
+def refine_each(power: Tensor, freqs: Tensor, index: Tensor) -> Tensor:
+    """Return the tops of the log-parabolas at `(..., N)` indices into `(..., F)`, in Hz."""
     floor = power.amax(-1, keepdim=True) * 1e-9 + TINY
-    offset = vertex((power + floor).log(), index.unsqueeze(-1)).squeeze(-1)
+    offset = vertex((power + floor).log(), index)
     neighbour = (index + torch.where(offset < 0, -1, 1)).clamp(0, freqs.shape[-1] - 1)
-    return pick(freqs, index).lerp(pick(freqs, neighbour), offset.abs())
+    freqs = freqs.expand(*index.shape[:-1], -1)
+    return freqs.gather(-1, index).lerp(freqs.gather(-1, neighbour), offset.abs())
+
+
+def refine(power: Tensor, freqs: Tensor, index: Tensor) -> Tensor:
+    """The same, for one index into each spectrum."""
+    return refine_each(power, freqs, index.unsqueeze(-1)).squeeze(-1)

@@ -35,7 +35,7 @@ from rppg_torch.functional._projections import chrom, lgi, omit, pbv, pos
 from rppg_torch.functional._selection import blend_components
 from rppg_torch.functional._separation import fastica, jade, pca
 from rppg_torch.functional._spectral import spectrogram
-from rppg_torch.functional._wavelets import analytic_pulse
+from rppg_torch.functional._wavelet_filter import analytic_pulse
 from rppg_torch.functional.estimator import _cells
 
 Crop = tuple[float, float, float, float]  # x1, y1, x2, y2 as shares of the face box
@@ -43,6 +43,7 @@ FACE: Crop = (0.0, 0.0, 1.0, 1.0)
 HEAD: Crop = (0.0, -0.125, 1.0, 1.125)  # with the whole forehead and the chin
 CENTER: Crop = (0.2, 0.0, 0.8, 1.0)  # Poh 2010
 FOREHEAD: Crop = (0.25, 0.04, 0.75, 0.22)
+POH_SWEEPS = 5  # of JADE; three real channels have settled by then in 99% of windows
 VOTE_SIGMA_HZ = 3 / 60  # votes this close count together
 
 
@@ -80,7 +81,8 @@ def _best_source(sources: Tensor, green: Tensor, fps: float, **selection: Any) -
 
 def _poh(cells: Tensor, fps: float, *, by: Selector = "fusion", softness: float = 0.0) -> Tensor:
     traces = zscore(_rgb(cells))
-    return _best_source(jade(traces).sources, traces[..., 1, :], fps, by=by, softness=softness)
+    sources = jade(traces, sweeps=POH_SWEEPS).sources
+    return _best_source(sources, traces[..., 1, :], fps, by=by, softness=softness)
 
 
 def _pca(cells: Tensor, fps: float, *, by: Selector = "fusion", softness: float = 0.0) -> Tensor:
@@ -142,19 +144,23 @@ class Method:
         """Return where to look, in Hz: the paper's band, unless the user chose one."""
         return self.band_hz if band_bpm == PULSE_BAND_BPM else (band_bpm[0] / 60, band_bpm[1] / 60)
 
+    def pieces(self, count: int, fps: float, device: torch.device) -> Tensor:
+        """Return the samples, `(pieces, L)`, of the windows that a `by_window` pulse is made of."""
+        sizes = window_sizes(count, fps, self.window_s, self.window_s / 2)
+        return covering(count, sizes[0], min(sizes), device)
+
+    def finished(self, waveform: Tensor, fps: float, band_hz: Band) -> Tensor:
+        return waveform if self.filtered else bandpass(waveform, fps=fps, band_hz=band_hz)
+
     def pulse(
         self, cells: Tensor, fps: float, options: Mapping[str, Any], band_hz: Band = PULSE_BAND_HZ
     ) -> Tensor:
         """Return the pulse `(..., T)` of `(..., rows, cols, 3, T)` cells that have no gaps."""
-        if self.by_window:
-            count = cells.shape[-1]
-            sizes = window_sizes(count, fps, self.window_s, self.window_s / 2)
-            index = covering(count, sizes[0], min(sizes), cells.device)
-            pieces = self.waveform(take_windows(cells, index), fps, **options)
-            pulse = overlap_add(pieces, index, count)
-        else:
-            pulse = self.waveform(cells, fps, **options)
-        return pulse if self.filtered else bandpass(pulse, fps=fps, band_hz=band_hz)
+        if not self.by_window:
+            return self.finished(self.waveform(cells, fps, **options), fps, band_hz)
+        index = self.pieces(cells.shape[-1], fps, cells.device)
+        waves = self.waveform(take_windows(cells, index), fps, **options)
+        return self.finished(overlap_add(waves, index, cells.shape[-1]), fps, band_hz)
 
 
 METHODS = {

@@ -2,7 +2,6 @@ import pytest
 import torch
 
 import rppg_torch.functional as F
-from rppg_torch.functional import _markov
 from tests.table import CASES, cast, label, total
 
 every = pytest.mark.parametrize("case", CASES, ids=label)
@@ -43,8 +42,7 @@ def test_autocast_changes_nothing(case, device):
 
 
 @every
-def test_fake_cuda_tensors_meet_no_cpu_tensor_and_no_synchronisation(case, monkeypatch, fake_cuda):
-    monkeypatch.setattr(_markov, "MODEL_FPS", 4)  # fake tensors are slow, and MM1 loops over time
+def test_fake_cuda_tensors_meet_no_cpu_tensor_and_no_synchronisation(case, fake_cuda):
     expected = [(x.shape, "cuda") for x in case()]
     with fake_cuda:
         inputs = [torch.empty(x.shape, dtype=x.dtype, device="cuda") for x in case.inputs]

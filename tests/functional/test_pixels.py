@@ -5,7 +5,7 @@ import torch
 from skimage.color import rgb2luv
 
 import rppg_torch.functional as F
-from rppg_torch.functional import _pool
+from rppg_torch.functional import _pool_plain
 from rppg_torch.functional.methods import METHODS
 from tests.helpers import BPM, small
 from tests.table import video
@@ -54,7 +54,7 @@ def test_half_precision_is_summed_in_float32():
 
 
 def test_first_and_second_gradients_reach_pixels_boxes_and_bounds_across_chunks(monkeypatch):
-    monkeypatch.setitem(_pool.CHUNK_PIXELS, "cpu", 24)
+    monkeypatch.setitem(_pool_plain.CHUNK_PIXELS, "cpu", 24)
     inputs = [
         video()[0, :3],
         torch.tensor([[[0.3, 0.4, 5.2, 3.7]]]),

@@ -7,7 +7,7 @@ from sklearn.decomposition import PCA
 
 import rppg_torch.functional as F
 from benchmarks import gradients, peers, selection, signals
-from rppg_torch.functional import _separation
+from rppg_torch.functional import _markov, _separation
 from rppg_torch.functional._fusion import FUSION_WEIGHTS
 from rppg_torch.functional.methods import METHODS
 
@@ -45,6 +45,51 @@ def test_ica_agrees_with_its_references_up_to_order_and_sign(channels):
     assert (
         worst_match(F.jade(torch.from_numpy(traces)).sources, peers.numpy_jade(traces)) > 1 - 1e-6
     )
+
+
+@pytest.mark.parametrize("channels", [16, 80])
+def test_pca_of_many_channels_agrees_with_scikit_learn(channels):
+    traces = mixture(channels) * np.linspace(1, 3, channels)[:, None]
+    expected = PCA().fit_transform(traces.T).T
+    np.testing.assert_allclose(F.pca(torch.from_numpy(traces)).sources, expected, atol=1e-7)
+    assert worst_match(F.pca(torch.from_numpy(traces).float()).sources, expected) > 0.999
+
+
+@pytest.mark.parametrize("separate", [F.jade, F.fastica])
+def test_ica_of_many_channels_recovers_them_about_as_well_as_scikit_learn(separate):
+    rng = np.random.default_rng(0)
+    sources = np.concatenate([rng.laplace(size=(12, 5000)), rng.uniform(-1, 1, (13, 5000))])
+    traces = rng.standard_normal((25, 25)) @ sources
+    found = separate(torch.from_numpy(traces).float()).sources
+    assert worst_match(found, sources) > worst_match(peers.sklearn_fastica(traces), sources) - 0.02
+
+
+@pytest.mark.parametrize("separate", [F.pca, F.jade, F.fastica])
+@pytest.mark.parametrize("channels", [3, 25])
+def test_equal_eigenvalues_give_a_modest_gradient(separate, channels):
+    cycles = torch.arange(1, channels + 1)[:, None] * torch.arange(300) / 300
+    traces = (2 * torch.pi * cycles).sin().requires_grad_()  # their covariance is a half of I
+    [gradient] = torch.autograd.grad(separate(traces).sources, traces, signals.noise(channels, 300))
+    assert 0 < gradient.abs().max() < 1000
+
+
+def test_the_gradient_of_many_principal_components_is_that_of_eigh():
+    traces = torch.from_numpy(mixture(20)).requires_grad_()
+    level = traces - traces.mean(-1, keepdim=True)
+    theirs = (torch.linalg.eigh(level @ level.T).eigenvectors.T @ level).flip(0)
+    weights = signals.noise(20, 2000).double()
+    found, expected = (
+        torch.autograd.grad(each.square(), traces, weights)[0]
+        for each in (F.pca(traces).sources, theirs)
+    )
+    assert (found - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_a_straight_run_ends_where_its_slope_turns():
+    triangle = torch.tensor([[0.0, 1, 2, 3, 4, 1, -2, -5, 3, 11]])
+    slopes, ends = _markov._straight_runs(triangle)
+    assert ends[0].nonzero().flatten().tolist() == [5, 8]
+    assert slopes[ends].tolist() == [1, -3]
 
 
 @pytest.mark.parametrize("separate", [F.jade, F.fastica])

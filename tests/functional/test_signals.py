@@ -140,6 +140,16 @@ def test_the_wavelet_filter_keeps_the_pulse_at_its_own_size():
     assert F.pulse_amplitude(noisy, fps=30, normalize=True).aminmax() == pytest.approx((0, 1))
 
 
+@given(st.integers(40, 900), st.sampled_from([10, 25, 30]), st.integers(0, 99))
+def test_the_wavelet_filters_kernel_agrees_with_its_definition(samples, fps, seed):
+    time_s = torch.arange(samples) / fps
+    noisy = torch.sin(2 * torch.pi * 1.3 * time_s) + noise(3, samples, seed=seed)
+    noisy[0] = 0
+    found, expected = (F.wavelet_filter(each, fps=fps) for each in (noisy, noisy.double()))
+    # Rounding may tip a coefficient over one of the filter's hard thresholds.
+    assert (found - expected).abs().quantile(0.98) < 1e-4
+
+
 def test_the_amplitude_follows_a_swell():
     assert signals.amplitude_correlation() >= 0.95
 

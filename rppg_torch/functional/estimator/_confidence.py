@@ -14,11 +14,10 @@ from rppg_torch._core.precision import like
 from rppg_torch._core.series import mean_around, median_of, moving_sum, pick
 from rppg_torch.functional.estimator._grid import LOBE_BPM
 from rppg_torch.functional.estimator._noise import NO_POWER
-from rppg_torch.functional.estimator._ridge import Ridge, lasting, lead_of_path, rate_posterior
+from rppg_torch.functional.estimator._ridge import Ridge, lasting, lead_of_path
 from rppg_torch.functional.estimator._spectra import Spectra
 
 RIGHT_BPM = 5  # confidence is the probability of being within this
-CALM_STEP_BPM = 1.0  # the change in a second of a heart at rest, which noise mimics less often
 AROUND_WINDOWS, FAR_WINDOWS = 10, 30
 NOISE_SNR = 4.0  # the best path through pure noise comes close to this
 SUREST = 1e-4  # a posterior is not trusted nearer than this to 0 or 1
@@ -72,8 +71,7 @@ def gather_evidence(
     rivals = ((60 * freqs - harmonic).abs() > LOBE_BPM) & spectra.allowed
 
     odds = _log_odds(ridge.rate_posterior, distance <= RIGHT_BPM)
-    calm_posterior = rate_posterior(ridge.log_likelihood, freqs, CALM_STEP_BPM)
-    calm_odds = _log_odds(calm_posterior, distance <= LOBE_BPM)
+    calm_odds = _log_odds(ridge.calm_posterior, distance <= LOBE_BPM)
     # At one fixed rate noise averages out, however well a wandering path can fit it.
     steady = lasting(spectra.snr, measured, FAR_WINDOWS).log1p()
     steady_lead = (steady * (distance < RIGHT_BPM - 1)).amax(-1) - (steady * rivals).amax(-1)

@@ -15,6 +15,7 @@ from rppg_torch.functional.estimator._phase import followed_rates
 from rppg_torch.functional.estimator._spectra import Spectra
 
 STEP_BPM = 2.0  # the usual change in a second; larger ones cost in proportion, not by their square
+CALM_STEP_BPM = 1.0  # that of a heart at rest, which noise mimics less often
 KNEE, GAIN = 6.0, 4.0  # the likelihood has Student's tails, so one burst cannot outvote a ridge
 OVERLAP = 0.25  # each window brings about this share of an independent window's news
 CLEAR_SNR, CLEAR_WINDOWS = 5.0, 5  # noise seldom keeps this up through a window's length
@@ -25,13 +26,14 @@ LEAST_LOG_CHANCE = -30.0  # keeps products of probabilities within float32's ran
 
 
 class Ridge(NamedTuple):
-    """Each is `(B, windows)`, but the last two."""
+    """Each is `(B, windows)`, but the last three."""
 
     bpm: Tensor
     path: Tensor  # the best one, as indices of rates
     news: Tensor  # the share of an independent window's evidence that each brings
     log_likelihood: Tensor  # (B, windows, F)
     rate_posterior: Tensor  # (B, windows, F), each rate's probability given all windows
+    calm_posterior: Tensor  # the same, for a heart that changes slowly
 
 
 def lasting(snr: Tensor, measured: Tensor, reach: int) -> Tensor:
@@ -63,20 +65,25 @@ def _log_transition(freqs: Tensor, step_bpm: float = STEP_BPM) -> Tensor:
     return 1 - (1 - 2 * step_costs(freqs, HOP_S, step_bpm)).sqrt()
 
 
-def rate_posterior(log_likelihood: Tensor, freqs: Tensor, step_bpm: float = STEP_BPM) -> Tensor:
-    """Return each rate's probability in each window, by the forward-backward algorithm."""
+def _moves(freqs: Tensor, step_bpm: float) -> Tensor:
     moves = _log_transition(freqs, step_bpm).clamp(min=LEAST_LOG_CHANCE).exp()  # (F, F)
     moves = moves / moves.sum(-1).max()
-    moves = moves + torch.diag(1 - moves.sum(-1))  # symmetric, so the band's edges attract nothing
+    return moves + torch.diag(1 - moves.sum(-1))  # symmetric, so the band's edges attract nothing
+
+
+def _posteriors(log_likelihood: Tensor, freqs: Tensor) -> Tensor:
+    """Return each rate's probability for a usual and a calm heart, by forward-backward."""
+    moves = torch.stack([_moves(freqs, step_bpm) for step_bpm in (STEP_BPM, CALM_STEP_BPM)])
     relative = log_likelihood - log_likelihood.amax(-1, keepdim=True)
     likelihood = relative.clamp(min=LEAST_LOG_CHANCE).exp()
-    # The two directions run side by side, as (2, B, F).
-    messages = [torch.ones_like(likelihood[:, 0]).expand(2, -1, -1)]
-    for both in torch.stack([likelihood, likelihood.flip(1)]).unbind(2)[:-1]:
-        message = messages[-1] * both @ moves
+    # Both hearts and both directions run side by side, as (2, 2 * B, F).
+    both_ways = torch.cat([likelihood, likelihood.flip(1)]).unbind(1)
+    messages = [torch.ones_like(both_ways[0]).expand(2, -1, -1)]
+    for window in both_ways[:-1]:
+        message = torch.bmm(messages[-1] * window, moves)
         messages.append(message / message.sum(-1, keepdim=True))
-    forward, backward = torch.stack(messages, 2).log()
-    return torch.softmax(forward + log_likelihood + backward.flip(1), -1)
+    forward, backward = torch.stack(messages, 2).log().chunk(2, 1)
+    return torch.softmax(forward + log_likelihood + backward.flip(2), -1)
 
 
 def _mean_near(posterior: Tensor, freqs: Tensor, index: Tensor) -> Tensor:
@@ -93,7 +100,7 @@ def follow_ridge(spectra: Spectra, band_bpm: Band) -> Ridge:
     log_likelihood = _log_likelihood(spectra, freqs) * news.unsqueeze(-1)
     log_likelihood = torch.where(spectra.allowed, log_likelihood, LEAST_LOG_CHANCE)
     index = viterbi(log_likelihood, _log_transition(freqs))
-    posterior = rate_posterior(log_likelihood, freqs)
+    posterior, calm_posterior = _posteriors(log_likelihood, freqs)
     mean_bpm = _mean_near(posterior, freqs, index)
     if spectra.wave.shape[-1] < WINDOW_S * CLOCK_FPS:  # the lobe is wider, and the floor tilts it
         near = (60 * freqs - mean_bpm.unsqueeze(-1)).abs() <= NEAR_BPM
@@ -101,7 +108,7 @@ def follow_ridge(spectra: Spectra, band_bpm: Band) -> Ridge:
     # The phase is the better guide where the pulse is clear, and the posterior where it is faint.
     snr = pick(spectra.snr, index)
     bpm = mean_bpm.lerp(followed_rates(spectra.wave, mean_bpm), snr / (snr + CLEAR_SNR))
-    return Ridge(bpm.clamp(*band_bpm), index, news, log_likelihood, posterior)
+    return Ridge(bpm.clamp(*band_bpm), index, news, log_likelihood, posterior, calm_posterior)
 
 
 def lead_of_path(ridge: Ridge, freqs: Tensor, rivals: Tensor) -> Tensor:

@@ -109,7 +109,7 @@ def _rate(
         pulse, measured = own[0], _windows.measured_windows(present)
         bpm = _windows.peak_rates(method, own[1], measured, traces.top_hz, reading)
     elif windowing != (_grid.WINDOW_S, _grid.HOP_S):
-        power = _windows.window_powers(method, pulse, pulse, reading)
+        power = _windows.window_powers(method, pulse, reading)
         bpm = _windows.peak_near(power, tracked_bpm, reading.band_bpm)
     time_s = _grid.centers_s(traces.samples, *windowing, bpm)
     windows = _windows.judge_windows(time_s, bpm, tracked_bpm, confidence, present)
@@ -128,7 +128,6 @@ def estimate(
 ) -> list[Estimate]:
     """Return, for each batch, its rates by each method, on `device` and at `CLOCK_FPS`."""
     tracked, options = _track(batches, band_bpm, device), options or {}
-    band_hz = (band_bpm[0] / 60, band_bpm[1] / 60)
     found = {traces: Estimate([], tracked[traces]) for traces in batches}
     for name, method in methods.items():
         reading = _windows.Reading(window_s or method.window_s, hop_s, band_bpm, options)
@@ -136,8 +135,7 @@ def estimate(
             own = {}
             if name != "auto":
                 cells = torch.cat([traces.cells[name] for traces in group]).to(device)
-                pulses = method.pulse(cells, CLOCK_FPS, options, band_hz)
-                powers = _windows.window_powers(method, cells, pulses, reading)
+                pulses, powers = _windows.pulse_and_powers(method, cells, reading)
                 own = {each: (pulse, power) for each, pulse, power in _apart(group, pulses, powers)}
             for traces in group:
                 rate = _rate(traces, tracked[traces], method, own.get(traces), reading)

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from rppg_torch._core.options import RELIABLE_CONFIDENCE, Band
 from rppg_torch._core.precision import precise
 from rppg_torch._core.results import Rate, Windows
-from rppg_torch._core.series import median_of, take_windows, window_sizes
+from rppg_torch._core.series import median_of, overlap_add, take_windows, window_sizes
 from rppg_torch.functional._ridge import gated_peaks, peak_among
 from rppg_torch.functional._spectral import refine, spectrogram, strongest_peak
 from rppg_torch.functional.estimator import _grid
@@ -37,6 +37,12 @@ class Reading(NamedTuple):
     band_bpm: Band
     options: Mapping[str, Any]
 
+    def windowing(self) -> dict[str, Any]:
+        return {"fps": CLOCK_FPS, "window_s": self.window_s, "hop_s": self.hop_s}
+
+    def band_hz(self) -> Band:
+        return self.band_bpm[0] / 60, self.band_bpm[1] / 60
+
 
 def rewindow(values: Tensor, samples: int, window_s: float, hop_s: float) -> Tensor:
     """Average `(..., windows)` values of the tracker's own windows over each of the user's."""
@@ -51,29 +57,40 @@ def rewindow(values: Tensor, samples: int, window_s: float, hop_s: float) -> Ten
     return (sums / (high + 1 - low)).to(values.dtype)
 
 
-def window_powers(
-    method: Method,
-    cells: Tensor,
-    pulse: Tensor,
-    reading: Reading,
-) -> Tensor:
-    """Return the spectra, `(..., windows, F)`, from which the method reads its rates."""
-    window_s, hop_s, band_bpm, options = reading
-    freqs = _grid.rate_grid(band_bpm, pulse)
-    windowing: dict[str, Any] = {"fps": CLOCK_FPS, "window_s": window_s, "hop_s": hop_s}
-    if method.spectra:
-        return method.spectra(cells, freqs, method.band_for(band_bpm), **windowing)
-    if not method.by_window:
-        return spectrogram(pulse, freqs_hz=freqs, taper=method.taper, **windowing).mT
-    count = pulse.shape[-1]
-    sizes = window_sizes(count, CLOCK_FPS, window_s, hop_s)
-    index = torch.arange(count, device=pulse.device).unfold(0, *sizes)
-    waves = [
-        method.waveform(take_windows(cells, part), CLOCK_FPS, **options)
-        for part in index.split(CHUNK_WINDOWS)
-    ]
-    power = spectrogram(torch.cat(waves, -2), freqs_hz=freqs, taper=method.taper, **windowing)
-    return power.squeeze(-1)
+def window_powers(method: Method, signal: Tensor, reading: Reading) -> Tensor:
+    """Return the signal's spectra, `(..., windows, F)`."""
+    freqs = _grid.rate_grid(reading.band_bpm, signal)
+    return spectrogram(signal, freqs_hz=freqs, taper=method.taper, **reading.windowing()).mT
+
+
+def _fitted_by_window(method: Method, cells: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
+    """Fit the windows that are read and those of the pulse, together if they are of one length."""
+    count, band_hz = cells.shape[-1], reading.band_hz()
+    sizes = window_sizes(count, CLOCK_FPS, reading.window_s, reading.hop_s)
+    read = torch.arange(count, device=cells.device).unfold(0, *sizes)
+    pieces = method.pieces(count, CLOCK_FPS, cells.device)
+
+    def fitted(index: Tensor) -> Tensor:
+        parts = (take_windows(cells, part) for part in index.split(CHUNK_WINDOWS))
+        return torch.cat([method.waveform(x, CLOCK_FPS, **reading.options) for x in parts], -2)
+
+    if read.shape[1] == pieces.shape[1]:
+        waves, own = fitted(torch.cat([read, pieces])).split([len(read), len(pieces)], -2)
+    else:
+        waves, own = fitted(read), fitted(pieces)
+    pulse = method.finished(overlap_add(own, pieces, count), CLOCK_FPS, band_hz)
+    return pulse, window_powers(method, waves, reading).squeeze(-2)
+
+
+def pulse_and_powers(method: Method, cells: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
+    """Return the method's pulse, and the spectra from which it reads its rates."""
+    if method.by_window:
+        return _fitted_by_window(method, cells, reading)
+    pulse = method.pulse(cells, CLOCK_FPS, reading.options, reading.band_hz())
+    if not method.spectra:
+        return pulse, window_powers(method, pulse, reading)
+    freqs, band_hz = _grid.rate_grid(reading.band_bpm, pulse), method.band_for(reading.band_bpm)
+    return pulse, method.spectra(cells, freqs, band_hz, **reading.windowing())
 
 
 def peak_rates(
