@@ -66,8 +66,8 @@ def analyze(
         method: A name, as in `functional.extract_pulse`, or a `CustomMethod`.
         roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, or a region in pixels of the
             upright frame: a box x1, y1, x2, y2; boxes ``(T, 4)``; a polygon of x, y, ``(N, 2)`` or
-            ``(T, N, 2)``; or a boolean mask, ``(H, W)`` or ``(T, H, W)``. T counts the frames that
-            are read. NaN or an empty mask means absent.
+            ``(T, N, 2)``; or a boolean mask, ``(H, W)`` or ``(T, H, W)``. T counts the frames from
+            `start_s` to `stop_s`. NaN or an empty mask means absent.
         fps: Overrides the source's clock. Arrays and tensors need it.
         device: Where to compute. By default, the CPU. A CUDA device also decodes, if it can.
         window_s: The windows' length. By default the method's own: 10 s for ``auto``.

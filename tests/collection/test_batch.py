@@ -20,6 +20,7 @@ from rppg_torch._core.devices import CPU
 from rppg_torch.collection import _local, _release, _workers, batch
 from rppg_torch.collection._outcome import Job
 from rppg_torch.pipeline.settings import Settings
+from tests.helpers import BPM
 
 
 def fill(folder, clips, count, broken_every=20):
@@ -174,6 +175,17 @@ def test_a_batch_that_ran_out_of_memory_is_freed_before_its_retry(clips, monkeyp
     monkeypatch.setattr(_local, "estimate", estimate)
     scanned = [(Job(k, "a.mp4", Settings()), None) for k in range(2)]
     assert [result for _, result in _local._measure(scanned, CPU)] == [["measured"]] * 2
+
+
+def test_a_gpus_workers_are_spawned_without_running_the_script_again(clip, tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "import sys\n"
+        "from rppg_torch.collection import _local, batch\n"
+        "_local.usable_gpu = lambda device: 0\n"
+        "print(round(batch(sys.argv[1], sys.argv[2])[0].bpm))\n"
+    )
+    printed = subprocess.check_output([sys.executable, script, clip, tmp_path / "out"], text=True)
+    assert printed == f"{BPM:.0f}\n"
 
 
 def test_windows_gets_no_more_workers_than_it_can_wait_for(monkeypatch):
