@@ -54,6 +54,7 @@ class Clock:
         """Return the clock of other, even frames of the same video, with the same samples."""
         other = Clock.even(frames, fps)
         other.samples, other.top_hz = self.samples, min(other.top_hz, self.top_hz)
+        other.video_fps = min(fps, self.video_fps)
         return other
 
     def _ticks_s(self) -> np.ndarray:

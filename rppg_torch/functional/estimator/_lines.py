@@ -61,12 +61,13 @@ def _own_part(lines: Tensor, harmonics: Tensor) -> Tensor:
     return torch.minimum(unexplained, lines.sum(-1) - lines.amax(-1))
 
 
-def machine_lines(signals: Tensor, frame_rate: Tensor, band_hz: Band) -> Tensor:
+def machine_lines(signals: Tensor, video_fps: Tensor, read_fps: Tensor, band_hz: Band) -> Tensor:
     """Mark the bins of a real FFT, `(B, bins)`, that hold a machine's line.
 
     Args:
         signals: `(B, N, T)`: the pulse's unfiltered changes, and other signs of a comb.
-        frame_rate: `(B,)`, the video's own, up to `CLOCK_FPS`.
+        video_fps: `(B,)`, the video's own rate, up to `CLOCK_FPS`.
+        read_fps: `(B,)`, the same for the frames that were read.
         band_hz: Where to look.
     """
     count = signals.shape[-1]
@@ -84,8 +85,11 @@ def machine_lines(signals: Tensor, frame_rate: Tensor, band_hz: Band) -> Tensor:
     position = tried.unsqueeze(-1) * harmonics  # (tried, harmonics)
     index = position.round().long().clamp(0, length // 2)
     # A codec's frames also differ in turn, whatever they show, which puts a line at the very top.
-    shown = position * bin_hz < TOP_SHARE * frame_rate[:, None, None] / 2  # (B, tried, harmonics)
-    counted = (position * bin_hz > COMB_FROM_HZ) & shown
+    least_fps = 2 * position * bin_hz / TOP_SHARE
+    counted = (position * bin_hz > COMB_FROM_HZ) & (least_fps < video_fps[:, None, None])
+    # A frame that was left out spreads a jump, whose high harmonics then show but are too small.
+    in_full = counted & (least_fps < read_fps[:, None, None])  # (B, tried, harmonics)
+    in_full = torch.where(in_full.any(-1, keepdim=True), in_full, counted)
 
     def at_harmonics(values: Tensor) -> Tensor:
         return values.index_select(-1, index.flatten()).unflatten(-1, index.shape)
@@ -94,7 +98,7 @@ def machine_lines(signals: Tensor, frame_rate: Tensor, band_hz: Band) -> Tensor:
     is_comb = _own_part(lines, harmonics).amax(1) > COMB_SNR  # (B, tried)
 
     def comb_power(values: Tensor) -> Tensor:  # (B, bins) -> (B, last + 1 - first)
-        level = (at_harmonics(values.sqrt()) * counted).sum(-1) / counted.sum(-1).clamp(min=1)
+        level = (at_harmonics(values.sqrt()) * in_full).sum(-1) / in_full.sum(-1).clamp(min=1)
         return (level * is_comb).unflatten(-1, (-1, places)).amax(-1).square()
 
     own_power, own_snr = (x[:, 0].narrow(-1, first, last + 1 - first) for x in (power, snr))

@@ -73,6 +73,7 @@ class _Piece(NamedTuple):
     coding: Tensor
     coverage: Tensor
     top_hz: Tensor  # (B,)
+    video_fps: Tensor  # (B,)
     by_color: Tensor  # (B,) bool, see `_only_color_tells`
 
 
@@ -80,6 +81,7 @@ def _piece(group: list[Traces], part: slice, device: torch.device) -> _Piece:
     cells = _join([each.cells["auto"] for each in group], part, device)
     present = _join([each.present for each in group], part, device).to(cells.dtype)
     padding = ~_join([torch.ones_like(each.present) for each in group], part, device)
+    owners = [each for each in group for _ in range(len(each.present))]
     return _Piece(
         cells=cells,
         present=present,
@@ -88,7 +90,8 @@ def _piece(group: list[Traces], part: slice, device: torch.device) -> _Piece:
         motion=_join([each.motion() for each in group], part, device),
         coding=_join([each.coding for each in group], part, device),
         coverage=torch.cat([each.coverage for each in group]).to(device),
-        top_hz=like([each.top_hz for each in group for _ in range(len(each.present))], cells),
+        top_hz=like([each.top_hz for each in owners], cells),
+        video_fps=like([min(each.video_fps, CLOCK_FPS) for each in owners], cells),
         by_color=torch.cat([_only_color_tells(each) for each in group]).to(device),
     )
 
@@ -106,7 +109,9 @@ def _piece_spectra(piece: _Piece, band_bpm: Band, is_waveform: bool) -> Spectra:
     )
     steadiness = combined.steadiness.unsqueeze(1)
     raw = torch.stack([combined.steps, combined.jumps], 1) * steadiness
-    lines = _lines.machine_lines(raw.detach(), piece.top_hz / USABLE_SHARE, band_hz)
+    lines = _lines.machine_lines(
+        raw.detach(), piece.video_fps, piece.top_hz / USABLE_SHARE, band_hz
+    )
     machine = _lines.line_part(combined.pulse.unsqueeze(1), lines)
     pulse = combined.pulse.unsqueeze(1) - machine
 

@@ -24,7 +24,8 @@ class Traces:
     """A batch of regions of one length."""
 
     present: Tensor  # (B, T) bool
-    top_hz: float  # the highest rate that the frame rate can show
+    top_hz: float  # the highest rate that the frames which were read can show
+    video_fps: float  # counts the frames that were left out too
     cells: dict[str, Tensor]  # by method, (B, rows, cols, 3, T); `auto`'s give the confidence
     boxes: Tensor  # (B, 4, T), of the face for a forehead too
     skin: Tensor  # (B, rows * cols), the share of each of `auto`'s cells in the skin's mean
@@ -94,6 +95,7 @@ def gather_traces(
     return Traces(
         present=present,
         top_hz=clock.top_hz,
+        video_fps=clock.video_fps,
         cells=cells,
         boxes=boxes,
         skin=skin,
@@ -128,4 +130,6 @@ def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) ->
     traces = gather_traces(
         Clock.even(clock.samples, CLOCK_FPS), {"auto": cell}, seen=torch.ones_like(present)
     )
-    return replace(traces, present=present, top_hz=clock.top_hz, waveform=waveform)
+    return replace(
+        traces, present=present, top_hz=clock.top_hz, video_fps=clock.video_fps, waveform=waveform
+    )
