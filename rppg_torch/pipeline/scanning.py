@@ -213,6 +213,7 @@ def scan_source(
         source, fps=settings.fps, decoder=settings.decoder, threads=threads, gpu=gpu
     )
     with opened as reader:
+        reader.may_hold_frames = not settings.custom_methods  # a network would fall behind
         if not settings.needs_every_frame:
             reader.thin_to(max(settings.band_bpm[1] / 60 / USABLE_SHARE, MIN_VARIABILITY_FPS))
         name = reader.name if span == Span() else f"{reader.name} {span}"

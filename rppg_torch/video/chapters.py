@@ -31,6 +31,7 @@ class ChapterReader(Reader):
         for path in self._paths:
             last_s, count, has_ended = 0.0, 0, False
             with self._open(path) as chapter:
+                chapter.may_hold_frames = self.may_hold_frames
                 if self._least_fps:
                     chapter.thin_to(self._least_fps)
                 for frame in chapter.frames():

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from itertools import chain, dropwhile, islice
+from operator import attrgetter
 from pathlib import Path
 
 import av
 
+from rppg_torch._core.cores import usable_cores
 from rppg_torch.errors import VideoError
-from rppg_torch.video import containers, hardware
+from rppg_torch.video import containers, groups, hardware
 from rppg_torch.video.frame import Frame
 from rppg_torch.video.pixel_formats import FrameConverter
 from rppg_torch.video.reader import MAX_SIDE_PX, Reader
@@ -16,7 +18,13 @@ from rppg_torch.video.thinning import Thinner
 RESTART_S = 1.0  # a clock that steps back by more than this has restarted
 # A seek goes by decoding times, so in an open GOP it can land after the frame asked for.
 SEEK_EARLY_S = (0.0, 1.0, 10.0)
+PROGRESSIVE = 1  # FFmpeg's field order; 0 is unknown, and those above are interlaced
 SLACK_S = 0.5  # a header's duration may exceed the frames' by this with nothing lost
+
+
+def _prepare(stream: av.VideoStream, threads: int) -> None:
+    stream.thread_type, stream.thread_count = "AUTO", threads
+    stream.codec_context.options = {"max_pixels": str(2 * MAX_SIDE_PX**2)}
 
 
 class FileReader(Reader):
@@ -28,6 +36,7 @@ class FileReader(Reader):
         super().__init__(str(path), fps)
         self._path, self._threads, self._gpu = path, threads, gpu
         self._thinner: Thinner | None = None
+        self._groups: groups.GroupDecoder | None = None
         self._open()
         self._damaged = self._bytes = self._packet_count = 0
         self.stamp: int | None = None  # of the last picture
@@ -53,8 +62,7 @@ class FileReader(Reader):
             self._container, stream = containers.open_container(self._path)
         else:
             self._container, stream = self._open_in_hardware(self._gpu)
-        stream.thread_type, stream.thread_count = "AUTO", self._threads
-        stream.codec_context.options = {"max_pixels": str(2 * MAX_SIDE_PX**2)}
+        _prepare(stream, self._threads)
         frame_threads = stream.codec.capabilities & av.codec.Capabilities.frame_threads
         self._stream, self.works_ahead = stream, self._threads != 1 and bool(frame_threads)
 
@@ -81,30 +89,49 @@ class FileReader(Reader):
         # Where times are counted, or go by the order of decoding, every frame has to be seen.
         kind = self._container.format.name
         stamped = kind not in ("avi", *containers.COUNTED) and not self.fps and self._tick_s
-        if stamped and self._stream.codec.name in Thinner.CODECS:
+        # An interlaced frame may be two packets, of which neither can go alone.
+        whole = self._stream.codec_context.field_order <= PROGRESSIVE
+        if stamped and whole and self._stream.codec.name in Thinner.CODECS:
             self._thinner = Thinner(self._stream, self._tick_s, self._step_s, least_fps)
 
+    def _open_for_one_core(self) -> tuple[containers.Container, av.VideoStream]:
+        container, stream = containers.open_container(self._path)
+        _prepare(stream, 1)
+        return container, stream
+
+    def _group_decoder(self) -> groups.GroupDecoder | None:
+        is_wanted = self.may_hold_frames and not self.span.start_s and self._gpu is None
+        is_h264 = self._stream.codec.name == "h264" and self._stream.format
+        if is_wanted and is_h264 and (self._threads or usable_cores()) == groups.CORES:
+            return groups.GroupDecoder(self._stream, self._open_for_one_core)
+        return None
+
     def close(self) -> None:
+        if self._groups:
+            self._groups.close()
         # A decoder's threads can hang at exit if they still hold frames.
         if self._stream.codec_context.is_open:
             self._stream.codec_context.flush_buffers()
         self._container.close()
 
-    def _packets(self) -> Iterator[av.Packet | None]:
-        try:
-            yield from (packet for packet in self._container.demux(self._stream) if packet.size)
-        except (av.FFmpegError, IndexError):  # IndexError: damage that looks like a new stream
-            self._damaged += 1
-        yield None
-
-    def _decoded(self) -> Iterator[av.VideoFrame]:
+    def _packets(self) -> Iterator[av.Packet]:
+        """Yield those that are to be decoded."""
         if self._thinner:
             self._thinner.restart()
-        for packet in self._packets():
-            if packet is not None:
+        try:
+            for packet in filter(attrgetter("size"), self._container.demux(self._stream)):
                 self._bytes, self._packet_count = self._bytes + packet.size, self._packet_count + 1
-                if self._thinner and self._thinner.leaves_out(packet):
-                    continue
+                if not (self._thinner and self._thinner.leaves_out(packet)):
+                    yield packet
+        except (av.FFmpegError, IndexError):  # IndexError: damage that looks like a new stream
+            self._damaged += 1
+
+    def _decoded(self) -> Iterator[av.VideoFrame]:
+        packets, self._groups = self._packets(), self._group_decoder()
+        if self._groups:
+            yield from self._groups.pictures(packets)
+            packets, self._damaged = self._groups.rest, self._damaged + len(self._groups.errors)
+        for packet in chain(packets, [None]):
             try:
                 yield from self._stream.codec_context.decode(packet)
             except av.FFmpegError:
@@ -146,8 +173,6 @@ class FileReader(Reader):
         origin, now, count = None, -step, 0
         for picture in self._decoded_near_span():
             self._damaged += picture.is_corrupt
-            if self._thinner and picture.interlaced_frame:
-                self._thinner.stop()  # a packet may hold only one of a frame's fields
             self.check_size(picture.height, picture.width)
             stamp = self.stamp = None if kind in containers.COUNTED else getattr(picture, field)
             if stamp is None:

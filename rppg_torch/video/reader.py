@@ -80,6 +80,7 @@ class Reader(ABC):
         name: What to call the source in a message.
         duration_s: The length that the source claims, if any. Only a hint.
         works_ahead: Whether its own threads decode later frames while one is being used.
+        may_hold_frames: Set it to let hundreds of frames be decoded ahead, if that is faster.
         span: The part that `frames` yields.
         bits_per_pixel: What a file spends on its frames, known once they have been read.
         left_out_s: The times of the frames that `thin_to` let it leave out, known likewise.
@@ -89,7 +90,7 @@ class Reader(ABC):
     def __init__(self, name: str, fps: float | None) -> None:
         self.name, self.fps = name, fps
         self.duration_s: float | None = None
-        self.works_ahead = False
+        self.works_ahead = self.may_hold_frames = False
         self.span = Span()
         self.bits_per_pixel: float | None = None
         self.left_out_s: list[float] = []

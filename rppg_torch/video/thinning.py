@@ -4,34 +4,17 @@ With few bits such a frame is only a blend of its neighbours. At a high frame ra
 """
 
 import bisect
-from collections.abc import Iterator
 
 import av
+
+from rppg_torch.video.nal import length_bytes_of, unit_headers
 
 FEW_BITS_PER_PIXEL = 0.01
 AMPLE_FPS = 24.0  # frames that are closer than this add only a little light
 SETTLING_PACKETS = 32  # are all decoded, so that the decoder learns how far frames are reordered
 RECENT = 32  # frames, more than any codec reorders
 ROUNDING = 1.02  # timestamps are often whole milliseconds
-START_CODE = b"\0\0\1"
 H264_SLICES, HEVC_SLICES, HEVC_FIRST_KEY = range(1, 6), range(32), 16
-
-
-def _unit_headers(data: bytes, length_bytes: int) -> Iterator[bytes]:
-    """Yield the first two bytes of each NAL unit, which follows its length or a start code."""
-    at = 0
-    if length_bytes:
-        while at + length_bytes + 2 <= len(data):
-            yield data[at + length_bytes : at + length_bytes + 2]
-            at += length_bytes + int.from_bytes(data[at : at + length_bytes])
-    else:
-        while 3 <= (at := data.find(START_CODE, at) + 3) <= len(data) - 2:
-            yield data[at : at + 2]
-
-
-def _length_bytes(codec: str, extradata: bytes | None) -> int:
-    at = {"h264": 4, "hevc": 21}.get(codec, 0)
-    return (extradata[at] & 3) + 1 if extradata and len(extradata) > at and extradata[0] == 1 else 0
 
 
 class Thinner:
@@ -46,16 +29,13 @@ class Thinner:
         self, stream: av.VideoStream, tick_s: float, step_s: float, least_fps: float
     ) -> None:
         self._codec = stream.codec.name
-        self._length_bytes = _length_bytes(self._codec, stream.codec_context.extradata)
+        self._length_bytes = length_bytes_of(stream)
         self._few_bytes = FEW_BITS_PER_PIXEL * stream.width * stream.height / 8
         self._step = step_s / tick_s
         self._longest_gap = ROUNDING / least_fps / tick_s
         self._ample_gap = min(ROUNDING / AMPLE_FPS / tick_s, self._longest_gap)
-        self._top_layer, self._stopped = 0, False
+        self._top_layer = 0
         self.restart()
-
-    def stop(self) -> None:
-        self._stopped = True
 
     def restart(self) -> None:
         self._kept: list[int] = []  # recent stamps, in order
@@ -65,7 +45,7 @@ class Thinner:
     def _is_unreferenced(self, packet: av.Packet) -> bool:
         if self._codec.startswith("mpeg"):  # there, no frame that is reordered is referred to
             return True
-        for first, second in _unit_headers(bytes(packet), self._length_bytes):
+        for first, second in unit_headers(packet, self._length_bytes):
             if self._codec == "h264" and first & 31 in H264_SLICES:
                 return first & 0x60 == 0
             if self._codec == "hevc" and (kind := first >> 1 & 63) in HEVC_SLICES:
@@ -75,7 +55,7 @@ class Thinner:
         return False
 
     def leaves_out(self, packet: av.Packet) -> bool:
-        if self._stopped or (stamp := packet.pts) is None:
+        if (stamp := packet.pts) is None:
             return False
         self._count += 1
         place = bisect.bisect(self._kept, stamp)
