@@ -12,13 +12,17 @@ from numba.extending import intrinsic
 from rppg_torch._kernels import colorimetry as c
 from rppg_torch._kernels._lanes import WIDTH, Lanes, any_exceeds, prefetch
 
-# sRGB's t ** 2.4 is t ** 2 times a smooth factor, which this polynomial fits to 2e-7 of white.
-_T = np.linspace((c.SRGB_KNEE + 0.055) / 1.055, 1, 512)
-GAMMA = np.polyfit(2 * _T - 1, _T**0.4, 9, w=_T**1.3).tolist()
+KNEE_LEVEL = 255 * c.SRGB_KNEE
+# From each of these levels up, a polynomial of this degree fits sRGB's curve to 7e-7 of white.
+CURVE_DEGREES = {KNEE_LEVEL: 9, 48: 7, 87: 6}
+LEAST_SKIN_LEVELS = (87, 48, 0)  # of red, green and blue, as the bounds on Y, Cb and Cr imply
 # The bounds on Cr and Cb imply that skin's red exceeds its blue by this many levels.
 RED_OVER_BLUE = (c.SKIN_BOUNDS[3] - 128) * c.CR_SCALE + (128 - c.SKIN_BOUNDS[2]) * c.CB_SCALE
 AHEAD_BYTES = 16384
 ONE_BITS = (127 - 0.05) * 2**23  # those of 1.0, less what centres the approximation's error
+_NODES = np.polynomial.chebyshev.chebpts1(64)
+# A rough inverse cube root's cube is off by a factor 1 + e. This fits (1 + e) ** (-2 / 3) to 1e-7.
+ROOT_CORRECTION = np.polyfit(0.12 * _NODES, (1 + 0.12 * _NODES) ** (-2 / 3), 5).tolist()
 _X, _Y, _Z = np.array(c.RGB_TO_XYZ)
 
 
@@ -39,18 +43,32 @@ def _is_skin(rgb: Sequence[Lanes], peak: int) -> Lanes:
     return skin
 
 
-def _linear(value: Lanes, peak: int) -> Lanes:
-    t = value * (1 / (1.055 * peak)) + 0.055 / 1.055
-    centered = t * 2 - 1
-    factor = centered * GAMMA[0] + GAMMA[1]
-    for coefficient in GAMMA[2:]:
-        factor = factor * centered + coefficient
-    return (value > c.SRGB_KNEE * peak).choose(t * t * factor, value * (1 / (12.92 * peak)))
+def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+    total = x * coefficients[0] + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
+
+
+def _linear(value: Lanes, peak: int, least_level: float) -> Lanes:
+    """Undo sRGB's curve. Values under `least_level` of 255 give something that is only finite."""
+    level, low = value if peak == 255 else value * (255 / peak), max(least_level, KNEE_LEVEL)
+    x = low + (255 - low) * (1 + _NODES) / 2
+    fit = np.polyfit(x, ((x / 255 + 0.055) / 1.055) ** 2.4, CURVE_DEGREES[low])
+    curve = _polynomial(level, fit.tolist())
+    if least_level > KNEE_LEVEL:
+        return curve
+    return (level > KNEE_LEVEL).choose(curve, level * (1 / (12.92 * 255)))
+
+
+def _rough_inverse_root(y: Lanes, degree: int) -> Lanes:
+    """Return `y ** (-1 / degree)` within 4%, from the logarithm in a float's bits."""
+    return (y.bits() * (-1 / degree) + ONE_BITS * (1 + 1 / degree)).from_bits()
 
 
 def inverse_root(y: Lanes, degree: int) -> Lanes:
-    """Return `y ** (-1 / degree)`, for 3 or 5, by Newton from the logarithm in a float's bits."""
-    root = (y.bits() * (-1 / degree) + ONE_BITS * (1 + 1 / degree)).from_bits()
+    """Return `y ** (-1 / degree)`, for 3 or 5, by Newton's method."""
+    root = _rough_inverse_root(y, degree)
     part = y * (-1 / degree)
     for _ in range(3):
         square = root * root
@@ -60,15 +78,19 @@ def inverse_root(y: Lanes, degree: int) -> Lanes:
 
 
 def _cube_root(y: Lanes) -> Lanes:
-    root = inverse_root(y, 3)
-    return y * root * root
+    """Correct a rough root in one step, which is a shorter chain than Newton's three."""
+    root = _rough_inverse_root(y, 3)
+    rough = y * root * root
+    return rough * _polynomial(rough * root - 1, ROOT_CORRECTION)
 
 
-def _luv(rgb: Sequence[Lanes], peak: int) -> list[Lanes]:
-    linear = [_linear(channel, peak) for channel in rgb]
+def _luv(rgb: Sequence[Lanes], peak: int, only_skin: bool) -> list[Lanes]:
+    least_levels = LEAST_SKIN_LEVELS if only_skin else (0, 0, 0)
+    linear = [_linear(channel, peak, least) for channel, least in zip(rgb, least_levels)]
     y, scale = mix(linear, _Y), 1 / mix(linear, _X + 15 * _Y + 3 * _Z).at_least(c.BLACK)
-    bright = _cube_root(y.at_least(c.LIGHTNESS_KNEE)) * 116 - 16
-    lightness = (y > c.LIGHTNESS_KNEE).choose(bright, y * c.LIGHTNESS_SLOPE)
+    lightness = _cube_root(y.at_least(c.LIGHTNESS_KNEE)) * 116 - 16
+    if not only_skin:  # which is never so dark
+        lightness = (y > c.LIGHTNESS_KNEE).choose(lightness, y * c.LIGHTNESS_SLOPE)
     u = mix(linear, 13 * 4 * _X) * scale - 13 * c.WHITE_U
     return [lightness, lightness * u, lightness * (y * (13 * 9) * scale - 13 * c.WHITE_V)]
 
@@ -105,7 +127,7 @@ def block_adder(*, packed: bool, luv: bool, skin: bool) -> Callable[..., None]:
                 mask = _is_skin(rgb, peak)
                 branches.enter_context(builder.if_then(mask.any()))
                 share = mask.choose(share, 0)
-            color = _luv(rgb, peak) if luv else [channel * (1 / peak) for channel in rgb]
+            color = _luv(rgb, peak, skin) if luv else [channel * (1 / peak) for channel in rgb]
             start = builder.gep(totals, [builder.mul(block, block.type(4 * WIDTH))])
             for k, value in enumerate([*(channel * share for channel in color), share]):
                 value.add_to(builder.gep(start, [block.type(k * WIDTH)]))

@@ -56,6 +56,15 @@ def test_the_kernel_masks_every_8_bit_colour_as_torch_does():
         assert torch.equal(counts.round(), F.skin_mask(video).sum(-1))
 
 
+@pytest.mark.parametrize("skin", [False, True])
+def test_the_kernel_converts_colours_from_the_whole_cube_as_torch_does(skin):
+    levels = torch.tensor([*range(12), *range(12, 256, 3)], dtype=torch.uint8)
+    video = torch.stack(torch.meshgrid(levels, levels, levels, indexing="ij"), 1)
+    found = F.pool(video, grid=video.shape[-2:], color="luv", skin=skin).traces[0]
+    error = (found.permute(3, 2, 0, 1) - F.rgb_to_luv(video.double() / 255)).abs().amax(1)
+    assert (error[F.skin_mask(video).bool()] if skin else error).max() < 5e-4
+
+
 def test_a_large_flat_frame_loses_no_precision():
     video = (
         torch.tensor([203, 151, 127], dtype=torch.uint8).view(1, 3, 1, 1).repeat(1, 1, 2160, 640)
