@@ -1,6 +1,6 @@
 """Accuracy and confidence on hard video: python -m benchmarks.hard DATA CACHE [--ablate]
 
-The first run writes the videos to CACHE, which takes about half an hour.
+The first run writes the videos to CACHE, which takes a quarter of an hour or more.
 """
 
 import sys
@@ -15,6 +15,7 @@ from benchmarks import calibration, cases
 from rppg_torch._core.options import GUESS_CONFIDENCE, RELIABLE_CONFIDENCE
 from rppg_torch.functional.estimator import _cells, _lines, _noise, _ridge, _skin, _spectra
 from rppg_torch.functional.estimator._confidence import RIGHT_BPM
+from rppg_torch.video.thinning import Thinner
 
 OFF = 1e6
 # What is taken away: (module, name, value), ...
@@ -104,16 +105,31 @@ def calibration_rows(judged):
         yield row
 
 
-def report(tracked):
-    for name, weights in zip(("WINDOW_WEIGHTS", "WHOLE_WEIGHTS"), calibration.fit(tracked)):
+def reading_rows(tracked, unthinned):
+    """Compare the two ways of reading, with the shipped weights."""
+    both = [
+        condition_rows([calibration.judge(each) for each in side], pulse=True)
+        for side in (tracked, unthinned)
+    ]
+    for usual, whole in zip(*both):
+        if usual != whole:
+            yield usual[0], *(f"{usual[k]}, {whole[k]}" for k in (1, 2, 3))
+
+
+def report(tracked, unthinned):
+    """The same weights serve whether or not frames are left out, so they are fitted to both."""
+    fitted = [*tracked, *unthinned]
+    for name, weights in zip(("WINDOW_WEIGHTS", "WHOLE_WEIGHTS"), calibration.fit(fitted)):
         print(name, "=", tuple(round(weight, 2) for weight in weights))
-    judged = calibration.held_out(tracked)
+    judged = calibration.held_out(fitted)[: len(tracked)]
     header = ("Condition", "MAE", "Reliable windows", "Right", "Clips", "Reliable", "Wrong")
     print_table(header, condition_rows(judged, pulse=True))
     header = ("No pulse", "Reliable windows", "Clips", "Reliable", "Guessed")
     print_table(header, condition_rows(judged, pulse=False))
     header = ("Confidence", "Windows", "Mean", "Right", "Clips", "Mean", "Right")
     print_table(header, calibration_rows(judged))
+    header = ("By default, and from every frame", "MAE", "Reliable windows", "Right")
+    print_table(header, reading_rows(tracked, unthinned))
 
 
 def ablation_rows(whole):
@@ -137,9 +153,16 @@ def scorable(recordings):
     return [case for case in recordings if np.isfinite(case.truth).any()]
 
 
-def main(recordings, *, ablate):
+def track_all(recordings):
     clips = [*recordings, *(piece for case in recordings for piece in pieces_of(case))]
-    report([calibration.track(case) for case in scorable([*clips, *cases.noise_waveforms()])])
+    return [calibration.track(case) for case in scorable([*clips, *cases.noise_waveforms()])]
+
+
+def main(data, cache, *, ablate):
+    recordings = cases.load(data, cache)
+    with patch.object(Thinner, "CODECS", ()):
+        unthinned = cases.load(data, cache)
+    report(track_all(recordings), track_all(unthinned))
     if ablate:
         header = ("Without", "MAE, UBFC", "Right", "Reliable and right", "No pulse, reliable")
         print_table(header, ablation_rows(scorable(recordings)))
@@ -147,4 +170,4 @@ def main(recordings, *, ablate):
 
 if __name__ == "__main__":
     cases.one_thread()
-    main(cases.load(*map(Path, sys.argv[1:3])), ablate="--ablate" in sys.argv)
+    main(*map(Path, sys.argv[1:3]), ablate="--ablate" in sys.argv)

@@ -23,8 +23,8 @@ NOISE_SNR = 4.0  # the best path through pure noise comes close to this
 SUREST = 1e-4  # a posterior is not trusted nearer than this to 0 or 1
 LEAST_NEWS = 0.1
 # The intercept, then a weight for each column of `Evidence`, from `python -m benchmarks.hard`.
-WINDOW_WEIGHTS = (0.13, 0.87, 0.33, 1.14, -0.76)
-WHOLE_WEIGHTS = (-1.04, 0.75, 0.91, -0.78)
+WINDOW_WEIGHTS = (0.52, 1.01, 0.34, 0.9, -1.0)
+WHOLE_WEIGHTS = (-1.01, 0.8, 0.95, -0.86)
 
 
 class Evidence(NamedTuple):
