@@ -1,6 +1,8 @@
 """Opening a video file, and what its header says of its clock."""
 
+import gc
 import math
+import os
 import re
 from pathlib import Path
 
@@ -25,6 +27,11 @@ PLAYLIST = re.compile(
 CAPTURE_TAG = "com.android.capture.fps"
 # Phones also write that tag in real time, when dim light can lower the true rate a long way.
 SPEED_CHANGE, LEAST_PLAYBACK_FPS = 1.5, 20.0
+
+# Freeing a decoder waits for its threads, which a forked child lacks. So a child must never collect
+# one that it inherited as garbage, whether we opened it or the user did.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=gc.freeze)
 
 
 def open_container(path: Path, hardware: HWAccel | None = None) -> tuple[Container, av.VideoStream]:

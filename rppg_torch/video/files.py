@@ -109,6 +109,7 @@ class FileReader(Reader):
     def close(self) -> None:
         if self._groups:
             self._groups.close()
+            self._groups = None  # it refers to this reader, whose decoder would outlive its use
         # A decoder's threads can hang at exit if they still hold frames.
         if self._stream.codec_context.is_open:
             self._stream.codec_context.flush_buffers()

@@ -176,3 +176,22 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert pool.apply(rppg_torch.analyze, [{str(clip)!r}]).bpm == here
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_a_forked_child_leaves_alone_a_decoder_that_is_its_parents_garbage(clip):
+    script = f"""
+import gc, multiprocessing, av, rppg_torch
+rppg_torch.read_video({str(clip)!r})
+gc.disable()
+with av.open({str(clip)!r}) as container:
+    cycle = [container.streams.video[0]]
+    cycle[0].thread_type, cycle[0].thread_count = "AUTO", 2
+    list(container.decode(video=0))
+cycle.append(cycle)
+del cycle, container
+child = multiprocessing.get_context("fork").Process(target=gc.collect, daemon=True)
+child.start()
+child.join(20)
+assert child.exitcode == 0
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

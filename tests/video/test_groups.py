@@ -1,5 +1,7 @@
 """Decoding groups of pictures side by side gives exactly the frames of one decoder."""
 
+import weakref
+
 import av
 import numpy as np
 import pytest
@@ -56,6 +58,15 @@ def test_the_frames_are_the_same(suffix, thin, frames, tmp_path, decoded_ahead):
     assert len(found) + len(left_out) == 130
     assert bool(left_out) == thin
     assert decoded_ahead
+
+
+def test_a_closed_reader_is_freed_without_the_garbage_collector(frames, tmp_path):
+    with open_source(encode(tmp_path / "a.mp4", frames), threads=2) as reader:
+        reader.may_hold_frames = True
+        assert sum(1 for _ in reader.frames()) == 130
+    remains = weakref.ref(reader)
+    del reader
+    assert remains() is None
 
 
 def test_a_turned_trimmed_or_shortened_file(frames, tmp_path, decoded_ahead):
