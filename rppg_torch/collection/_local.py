@@ -20,6 +20,7 @@ from rppg_torch.pipeline.scanning import scan_source
 from rppg_torch.video.hardware import usable_gpu
 
 BATCH_VIDEOS = {"cpu": 4, "other": 64}  # a CPU gains little from more, and its cache is small
+CPU_BATCH_S = 30.0  # of video; more gains a CPU nothing, and leaves its other cores idle at the end
 BATCH_WAIT_S = 2.0  # no scan waits longer for company, so little is lost if the run is killed
 
 
@@ -83,11 +84,16 @@ def _measure(scanned: list[tuple[Job, Scan]], device: torch.device) -> Iterator[
             yield from _measure([pair], device)
 
 
+def _is_full(scanned: list[tuple[Job, Scan]], device: torch.device) -> bool:
+    if device.type == "cpu" and sum(scan.clock.duration_s for _, scan in scanned) >= CPU_BATCH_S:
+        return True
+    return len(scanned) >= BATCH_VIDEOS.get(device.type, BATCH_VIDEOS["other"])
+
+
 def measure_locally(
     jobs: Iterable[Job], device: torch.device, workers: int, timeout_s: float
 ) -> Generator[Outcome, None, None]:
     """Yield an outcome for every job, in any order. Jobs may differ only in how they are read."""
-    size = BATCH_VIDEOS.get(device.type, BATCH_VIDEOS["other"])
     scanned, since, models = list[tuple[Job, Scan]](), 0.0, _Models(device)
     gpu_scan = None if (gpu := usable_gpu(device)) is None else partial(_scan, gpu=gpu)
     # The cores belong to the decoders.
@@ -100,7 +106,7 @@ def measure_locally(
                 elif result is not None:
                     since = since if scanned else time.monotonic()
                     scanned.append((job, result))
-            if scanned and (len(scanned) >= size or time.monotonic() - since > BATCH_WAIT_S):
+            if scanned and (_is_full(scanned, device) or time.monotonic() - since > BATCH_WAIT_S):
                 yield from _measure(scanned, device)
                 scanned = []
         if scanned:
