@@ -1,14 +1,49 @@
-"""The CPU kernels' threads. Numba's own parallel layer does not survive a fork."""
+"""The CPU kernels' threads. Numba's own parallel layer does not survive a fork.
 
+Torch's OpenMP threads spin for milliseconds after each operation, which takes their cores from any
+others. So the kernels run on those very threads where they can, and else on a pool of their own.
+"""
+
+import ctypes
+import multiprocessing
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 import torch
 
 THREAD_VALUES = 2**18  # less work than this is not worth waking a thread for
 PARTS_A_THREAD = 4
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_FIRST_PROCESS = os.getpid()
+
+
+@cache
+def _openmp_entry(process: int) -> Any:
+    """Return the call that starts a parallel region, unless a fork may have lost its threads."""
+    if sys.platform != "linux" or process != _FIRST_PROCESS or multiprocessing.parent_process():
+        return None
+    entry = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    if entry is not None:
+        entry.argtypes, entry.restype = (_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return entry
+
+
+def _on_torchs_threads(entry: Any, task: Callable[[], None]) -> None:
+    errors: list[BaseException] = []
+
+    def guarded(_: object) -> None:
+        try:
+            task()
+        except BaseException as error:  # ctypes would only print it
+            errors.append(error)
+
+    entry(_Task(guarded), None, torch.get_num_threads(), 0)
+    if errors:
+        raise errors[0]
 
 
 @cache
@@ -17,12 +52,21 @@ def _workers(process: int, count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "rppg-kernel")
 
 
+def _on_own_threads(count: int, task: Callable[[], None]) -> None:
+    pool = _workers(os.getpid(), torch.get_num_threads() - 1)
+    jobs = [pool.submit(task) for _ in range(count - 1)]
+    task()
+    for job in jobs:
+        if not job.cancel():
+            job.result()
+
+
 def in_threads(work: Callable[[int, int], None], items: int, values: int) -> None:
     """Share `work(start, stop)` over `items` among as many threads as torch may use."""
     count = min(torch.get_num_threads(), items, 1 + values // THREAD_VALUES)
     if count < 2:
         return work(0, items)
-    # Each thread takes the next part, since one of them may share its core with torch's.
+    # Each thread takes the next part, since one of them may be slow to get a core.
     parts = min(PARTS_A_THREAD * count, items)
     waiting = iter([(items * k // parts, items * (k + 1) // parts) for k in range(parts)])
 
@@ -30,9 +74,7 @@ def in_threads(work: Callable[[int, int], None], items: int, values: int) -> Non
         for part in waiting:
             work(*part)
 
-    pool = _workers(os.getpid(), torch.get_num_threads() - 1)
-    jobs = [pool.submit(take) for _ in range(count - 1)]
-    take()
-    for job in jobs:
-        if not job.cancel():
-            job.result()
+    if entry := _openmp_entry(os.getpid()):
+        _on_torchs_threads(entry, take)
+    else:
+        _on_own_threads(count, take)
