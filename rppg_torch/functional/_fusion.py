@@ -15,7 +15,7 @@ from rppg_torch.functional._periodogram import periodogram
 from rppg_torch.functional._rates import LEAST_POWER
 
 # One per column of `fusion_features`, from `python -m benchmarks.selection`.
-FUSION_WEIGHTS = (0.94, 0.42, 0.43, 0.67, 1.72)
+FUSION_WEIGHTS = (0.98, 0.4, 0.39, 0.71, 1.85)
 SPECTRUM_HZ = (0.1, 8.0)  # with room for the slowest rate's flank and the fastest one's double
 PEAK_HZ = 0.1  # the half-width of a peak in 10 s
 FLANK_HZ = (0.15, 0.5)  # from the peak
