@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 import av
@@ -16,7 +16,7 @@ import torch
 import rppg_torch
 import rppg_torch.functional as F
 from benchmarks import fingertip, signals
-from benchmarks.cases import reference_rates
+from benchmarks.cases import reference_rates, ubfc_reference
 from rppg_torch.collection._references import read_reference
 from rppg_torch.synthetic import Face, Video
 
@@ -75,6 +75,21 @@ def real_waveforms(data, scratch):
         ours, theirs = found.amplitude()[: len(ppg)], F.pulse_amplitude(ppg, fps=found.fps)
         r = np.corrcoef(ours, theirs[: len(ours)])[0, 1]
         yield (path.parent.name, f"amplitude r {r:.2f}")
+
+
+def tracked_pos(data, scratch):
+    """The strongest of the classic baselines: POS, with a tracker in place of each peak."""
+    freqs_hz, errors = torch.arange(39, 241) / 60, {False: [], True: []}
+    for path, every_frame in product(recordings(data), errors):
+        found = rppg_torch.analyze(path, method="pos", every_frame=every_frame)
+        power = F.spectrogram(found.pulse, fps=found.fps, window_s=10, hop_s=1, freqs_hz=freqs_hz)
+        bpm = F.track_ridge(power, freqs_hz=freqs_hz, hop_s=1).numpy()
+        centers_s = 5 + np.arange(len(bpm)) * round(found.fps) / found.fps
+        truth = reference_rates(*ubfc_reference(path), centers_s, 10)
+        errors[every_frame] += list(np.abs(bpm - truth)[np.isfinite(truth)])
+    for every_frame, error in errors.items():
+        figures = np.mean(error), np.sqrt(np.mean(np.square(error))), np.less_equal(error, 5).mean()
+        yield f"pos through track_ridge, {every_frame=}: MAE, RMSE, within 5", figures
 
 
 def live(data, scratch):
@@ -166,6 +181,7 @@ FIGURES = (
     known_signals,
     synthetic_video,
     real_waveforms,
+    tracked_pos,
     live,
     memory,
     collections,
