@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from rppg_torch._core.cores import usable_cores
+from rppg_torch._core.options import GAP_S
 from rppg_torch._core.series import runs
 from rppg_torch.collection._batch import check_run
 from rppg_torch.collection._contact import Reference
@@ -23,7 +24,6 @@ from rppg_torch.collection._layouts import Recording, check_subjects, find_recor
 from rppg_torch.collection._outcome import Failure, Job
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoWarning
 from rppg_torch.functional import normalized_difference
-from rppg_torch.functional.estimator import GAP_S
 from rppg_torch.pipeline.crops import ON_TICK, resampled
 from rppg_torch.pipeline.custom import check_cropping
 from rppg_torch.pipeline.settings import Settings

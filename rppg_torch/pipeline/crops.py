@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch.functional.estimator import GAP_S
+from rppg_torch._core.options import GAP_S
 from rppg_torch.pipeline.custom import CustomMethod
 from rppg_torch.video.frame import Frame
 

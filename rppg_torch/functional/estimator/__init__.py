@@ -21,7 +21,7 @@ It is internal. Other packages use only the names below, and the steps are, in o
 ==============  ===================================================================================
 """
 
-from rppg_torch.functional.estimator._clock import CLOCK_FPS, GAP_S, USABLE_SHARE, Clock
+from rppg_torch.functional.estimator._clock import CLOCK_FPS, USABLE_SHARE, Clock
 from rppg_torch.functional.estimator._light import BACKGROUND_GRID, Scene, background_row_step
 from rppg_torch.functional.estimator._run import Hints, Tracked, estimate
 from rppg_torch.functional.estimator._traces import (
@@ -34,7 +34,6 @@ from rppg_torch.functional.estimator._traces import (
 __all__ = [
     "BACKGROUND_GRID",
     "CLOCK_FPS",
-    "GAP_S",
     "USABLE_SHARE",
     "Clock",
     "Hints",

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch._core.options import GAP_S
 from rppg_torch._core.precision import like, precise
 from rppg_torch._core.series import last_marked, look_up, ramp, sample
 from rppg_torch._kernels.dispatch import is_free_to_read
 
 CLOCK_FPS = 30.0  # shared, so that videos of any rate go into one batch
-GAP_S = 0.5  # frames further apart than this are not joined up
 USABLE_SHARE = 0.45  # of the frame rate; closer to a half, a rhythm mixes with its alias
 CHUNK_VALUES = 2**20  # resampled at a time, which bounds the memory
 
