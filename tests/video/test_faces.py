@@ -106,9 +106,10 @@ def test_no_face_mentions_the_better_model():
 @pytest.fixture
 def cached_model(tmp_path, monkeypatch):
     """Where Hugging Face's cache keeps the model. The hub itself is never asked."""
-    from huggingface_hub import constants
+    from huggingface_hub import constants, file_download
 
-    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path))
+    for module in (constants, file_download):  # older versions copy it to the second
+        monkeypatch.setattr(module, "HF_HUB_CACHE", str(tmp_path), raising=False)
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
     folder = tmp_path / f"models--{yunet.REPOSITORY.replace('/', '--')}/snapshots/{yunet.REVISION}"
     folder.mkdir(parents=True)
