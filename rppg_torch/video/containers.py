@@ -1,9 +1,11 @@
-"""Opening a video file, and what its header says of its clock."""
+"""Opening and decoding a video file, and what its header says of its clock."""
 
 import gc
 import math
 import os
 import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import av
@@ -63,6 +65,15 @@ def open_container(path: Path, hardware: HWAccel | None = None) -> tuple[Contain
         container.close()
         raise VideoError(f"{path} has no video stream that can be decoded; give a video file")
     return container, max(streams, key=lambda s: (s.frames != 1, s.width * s.height))
+
+
+def decode(stream: av.VideoStream, packets: Iterable[av.Packet]) -> Iterator[av.VideoFrame | None]:
+    """Yield every picture of these packets, and None for each packet that is damaged."""
+    for packet in chain(packets, [None]):
+        try:
+            yield from stream.codec_context.decode(packet)
+        except av.FFmpegError:
+            yield None
 
 
 def header_duration_s(container: Container, stream: av.VideoStream) -> float | None:

@@ -127,16 +127,19 @@ class FileReader(Reader):
         except (av.FFmpegError, IndexError):  # IndexError: damage that looks like a new stream
             self._damaged += 1
 
-    def _decoded(self) -> Iterator[av.VideoFrame]:
+    def _pictures_and_damage(self) -> Iterator[av.VideoFrame | None]:
         packets, self._groups = self._packets(), self._group_decoder()
         if self._groups:
             yield from self._groups.pictures(packets)
-            packets, self._damaged = self._groups.rest, self._damaged + len(self._groups.errors)
-        for packet in chain(packets, [None]):
-            try:
-                yield from self._stream.codec_context.decode(packet)
-            except av.FFmpegError:
+            packets = self._groups.rest
+        yield from containers.decode(self._stream, packets)
+
+    def _decoded(self) -> Iterator[av.VideoFrame]:
+        for picture in self._pictures_and_damage():
+            if picture is None:
                 self._damaged += 1
+            else:
+                yield picture
 
     def _sought(self, stamp: int) -> Iterator[av.VideoFrame]:
         """Return the pictures from a key frame that is not after `stamp`, or from the start."""

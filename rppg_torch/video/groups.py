@@ -9,11 +9,11 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
-from itertools import chain
+from itertools import chain, takewhile
 
 import av
 
-from rppg_torch.video.containers import Container
+from rppg_torch.video.containers import Container, decode
 from rppg_torch.video.nal import length_bytes_of, unit_headers
 
 CORES = 2  # with more, the pooling has one of its own
@@ -22,6 +22,7 @@ LEAST_PACKETS = 16  # shorter groups are joined, so that the threads seldom wait
 IDR, PARAMETER_SETS = 5, {7, 8}  # kinds of NAL unit
 
 Group = list[av.Packet]
+Picture = av.VideoFrame | None  # as `decode` yields it
 
 
 @cache
@@ -40,11 +41,10 @@ class GroupDecoder:
         self, stream: av.VideoStream, open_again: Callable[[], tuple[Container, av.VideoStream]]
     ) -> None:
         self.rest: Iterator[av.Packet] = iter(())  # what `pictures` has left for another decoder
-        self.errors: list[str] = []
         self._length_bytes, self._open_again = length_bytes_of(stream), open_again
         bits = stream.width * stream.height * stream.format.padded_bits_per_pixel
         self._most_packets = 8 * GROUP_BYTES // max(bits, 1)
-        self._ahead: Future[deque[av.VideoFrame]] | None = None
+        self._ahead: Future[deque[Picture]] | None = None
         self._opened: dict[str, tuple[Container, av.VideoStream]] = {}
         self._closed = False
 
@@ -63,18 +63,12 @@ class GroupDecoder:
                 return
         yield group
 
-    def _decoded(self, group: Group, where: str) -> Iterator[av.VideoFrame]:
+    def _decoded(self, group: Group, where: str) -> Iterator[Picture]:
         if where not in self._opened:
             self._opened[where] = self._open_again()
-        decoder = self._opened[where][1].codec_context
-        for packet in (*group, None):
-            if self._closed:
-                return
-            try:
-                yield from decoder.decode(packet)
-            except av.FFmpegError as error:
-                self.errors.append(str(error))
-        decoder.flush_buffers()
+        _, stream = self._opened[where]
+        yield from decode(stream, takewhile(lambda _: not self._closed, group))
+        stream.codec_context.flush_buffers()
 
     def _start_pair(self, groups: Iterator[Group]) -> Group | None:
         """Return a group for this thread, and start the one after it on the other."""
@@ -83,7 +77,7 @@ class GroupDecoder:
             self._ahead = _other_thread(os.getpid()).submit(deque, self._decoded(other, "ahead"))
         return own
 
-    def pictures(self, packets: Iterator[av.Packet]) -> Iterator[av.VideoFrame]:
+    def pictures(self, packets: Iterator[av.Packet]) -> Iterator[Picture]:
         groups = self._groups(packets)
         own = self._start_pair(groups)
         while own:

@@ -109,3 +109,5 @@ def test_damage_in_a_group_that_is_decoded_ahead_is_reported(frames, tmp_path):
     found, _, [warning] = read(path, True)
     assert "damaged" in warning
     assert found[40 - 130 :] == read(path, False)[0][40 - 130 :]
+    for stop_s, is_reached in ((0.5, False), (2.0, True)):
+        assert bool(read(path, True, Span(stop_s=stop_s))[2]) == is_reached
