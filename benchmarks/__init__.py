@@ -1,0 +1,1 @@
+"""Timed races against peers, and counts of what the work costs."""

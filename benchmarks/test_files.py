@@ -11,9 +11,9 @@ import pytest
 
 import rppg_torch
 from benchmarks import peers
-from benchmarks.ordinary import copy
+from benchmarks.accuracy.ordinary import copy
 from rppg_torch.collection import ClipDataset, batch
-from rppg_torch.synthetic._encoding import encode
+from rppg_torch.synthetic.encoding import encode
 
 
 @pytest.fixture

@@ -102,12 +102,12 @@ def test_grid_forward_and_backward(race, clips, device):
 
 TRAINING_STEP = """
 import re, sys, torch
-from rppg_torch.functional import _pool
+from rppg_torch.functional.pixels.pooling import cells
 def step(video):
     if sys.argv[1] == "plain":
-        _pool.is_fusable = lambda *inputs: False
-        _pool.ByChunk.apply = lambda sums, *inputs: sums(*inputs)
-    _pool.pool(video, color="luv", skin=True, skin_softness=4).traces.sum().backward()
+        cells.is_fusable = lambda *inputs: False
+        cells.ByChunk.apply = lambda sums, *inputs: sums(*inputs)
+    cells.pool(video, color="luv", skin=True, skin_softness=4).traces.sum().backward()
 def peak():
     if video.is_cuda:
         return torch.cuda.max_memory_allocated()

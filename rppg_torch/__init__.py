@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from rppg_torch.faces.people import track_faces
     from rppg_torch.pipeline.analysis import analyze, analyze_each
     from rppg_torch.pipeline.custom import CustomMethod
+    from rppg_torch.pipeline.given_traces import analyze_traces
     from rppg_torch.pipeline.live import Live
     from rppg_torch.pipeline.measurement import Measurement
-    from rppg_torch.pipeline.traces import analyze_traces
     from rppg_torch.video.clip import Clip
-    from rppg_torch.video.reading import read_video, stream_video
+    from rppg_torch.video.to_tensors import read_video, stream_video
 
 __version__ = "0.2.0"
 __all__ = [
@@ -43,8 +43,8 @@ _HOMES = {
     "CustomMethod": "pipeline.custom",
     "Live": "pipeline.live",
     "Measurement": "pipeline.measurement",
-    "read_video": "video.reading",
-    "stream_video": "video.reading",
+    "read_video": "video.to_tensors",
+    "stream_video": "video.to_tensors",
     "track_faces": "faces.people",
 }
 _PACKAGES = ("collection", "functional", "nn", "report", "synthetic")

@@ -11,7 +11,8 @@ import pytest
 import torch
 
 import rppg_torch.functional as F
-from rppg_torch import RppgError, _extras, analyze
+from rppg_torch import RppgError, analyze
+from rppg_torch._core import extras
 from rppg_torch.collection import batch
 from rppg_torch.faces import viola_jones
 
@@ -39,7 +40,7 @@ def test_the_wheel_runs_the_main_job_with_no_extras(clip, tmp_path):
         os.environ | {"PYTHONPATH": str(site)},
     )
     assert b"reliable" in subprocess.check_output(command, cwd=tmp_path, env=environment)
-    assert list(site.glob("rppg_torch/_kernels/__pycache__/*.nbi")), (
+    assert list(site.glob("rppg_torch/_kernels/cpu/__pycache__/*.nbi")), (
         "the installed copy did not run"
     )
     assert (site / "rppg_torch/py.typed").exists()
@@ -62,14 +63,14 @@ def test_a_missing_or_broken_extra_says_what_to_install(
     def fail(name):
         raise failure(name)
 
-    monkeypatch.setattr(_extras, "import_module", fail)
+    monkeypatch.setattr(extras, "import_module", fail)
     with pytest.raises(RppgError, match=rf'pip install "\.\[{extra}\]"'):
         use(clip, tmp_path)
 
 
 def test_an_opencv_with_no_cascades_is_one_line_before_any_decoding(clip, command, monkeypatch):
     monkeypatch.delattr(cv2, "CascadeClassifier")
-    monkeypatch.setattr("rppg_torch.video.files.FileReader._decoded", None)
+    monkeypatch.setattr("rppg_torch.video.files.pyav.FileReader._decoded", None)
     status, _, err = command("run", clip)
     assert (status, err.count("\n"), "pip install" in err) == (1, 1, True)
 

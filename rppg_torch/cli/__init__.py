@@ -6,13 +6,13 @@ import sys
 from collections.abc import Sequence
 
 from rppg_torch import __version__
-from rppg_torch._extras import REPAIR_OPENCV
+from rppg_torch._core.extras import REPAIR_OPENCV
 from rppg_torch._kernels import notice
-from rppg_torch.cli import _batch, _demo, _evaluate, _live, _run
-from rppg_torch.cli._terminal import say
+from rppg_torch.cli import batch, demo, evaluate, live, run
+from rppg_torch.cli.terminal import say
 from rppg_torch.errors import RppgError
 
-COMMANDS = {"run": _run, "demo": _demo, "batch": _batch, "evaluate": _evaluate, "live": _live}
+COMMANDS = {"run": run, "demo": demo, "batch": batch, "evaluate": evaluate, "live": live}
 INTERRUPTED, BROKEN_PIPE = 130, 141
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from rppg_torch.faces.detectors import Detector, side_of
 from rppg_torch.faces.tracking import Track, Tracker
-from rppg_torch.video.decord_files import decord_fault
-from rppg_torch.video.files import FileReader
+from rppg_torch.video.files.decord import decord_fault
+from rppg_torch.video.files.pyav import FileReader
 from rppg_torch.video.random_access import FrameIndex
 from rppg_torch.video.sources import open_source
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rppg_torch._core.template import MAX_SHIFT_CELLS, MAX_ZOOM, SIDE, log_weight
-from rppg_torch._kernels import planes as kernels
+from rppg_torch._kernels.cpu import planes as kernels
 from rppg_torch.video.frame import Frame
 
 _Y, _X = np.mgrid[:SIDE, :SIDE] - (SIDE - 1) / 2

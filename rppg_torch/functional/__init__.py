@@ -8,26 +8,35 @@ dimensions, so ``(B,)`` serves ``(B, R, T)``, and each item's result is what it 
 A result that depends on a NaN sample is NaN.
 """
 
-from rppg_torch.functional._beats import beat_times, variability
-from rppg_torch.functional._color import normalized_difference, rgb_to_luv, rgb_to_ycbcr, skin_mask
-from rppg_torch.functional._delay import phase_delay
-from rppg_torch.functional._extract import extract_pulse
-from rppg_torch.functional._filters import bandpass, detrend, resample, split_bands
-from rppg_torch.functional._following import track_boxes
-from rppg_torch.functional._losses import negative_pearson_loss, snr_loss
-from rppg_torch.functional._maps import pulsatility_map
-from rppg_torch.functional._markov import fit_markov
-from rppg_torch.functional._measure import measure, track_rate
-from rppg_torch.functional._pool import pool
-from rppg_torch.functional._projections import chrom, lgi, omit, pbv, pos
-from rppg_torch.functional._rates import heart_rate, respiration_rate, snr
-from rppg_torch.functional._ridge import track_ridge
-from rppg_torch.functional._selection import blend_components, select_component
-from rppg_torch.functional._separation import fastica, jade, pca
-from rppg_torch.functional._spectral import spectrogram, stft
-from rppg_torch.functional._vital_signs import measure_breathing, track_breathing, track_variability
-from rppg_torch.functional._wavelet_filter import pulse_amplitude, wavelet_filter
-from rppg_torch.functional._wavelets import cwt, icwt
+from rppg_torch.functional.measuring.pulse import extract_pulse
+from rppg_torch.functional.measuring.rate import measure, track_rate
+from rppg_torch.functional.measuring.vital_signs import (
+    measure_breathing,
+    track_breathing,
+    track_variability,
+)
+from rppg_torch.functional.pixels.color import (
+    normalized_difference,
+    rgb_to_luv,
+    rgb_to_ycbcr,
+    skin_mask,
+)
+from rppg_torch.functional.pixels.maps import pulsatility_map
+from rppg_torch.functional.pixels.pooling.cells import pool
+from rppg_torch.functional.pixels.tracking import track_boxes
+from rppg_torch.functional.signals.adaptive_filter import pulse_amplitude, wavelet_filter
+from rppg_torch.functional.signals.beats import beat_times, variability
+from rppg_torch.functional.signals.delay import phase_delay
+from rppg_torch.functional.signals.filters import bandpass, detrend, resample, split_bands
+from rppg_torch.functional.signals.losses import negative_pearson_loss, snr_loss
+from rppg_torch.functional.signals.rates import heart_rate, respiration_rate, snr
+from rppg_torch.functional.signals.ridge import track_ridge
+from rppg_torch.functional.signals.spectrograms import spectrogram, stft
+from rppg_torch.functional.signals.wavelets import cwt, icwt
+from rppg_torch.functional.sources.markov import fit_markov
+from rppg_torch.functional.sources.projections import chrom, lgi, omit, pbv, pos
+from rppg_torch.functional.sources.selection import blend_components, select_component
+from rppg_torch.functional.sources.separation import fastica, jade, pca
 
 __all__ = [
     "bandpass",

@@ -30,13 +30,13 @@ from rppg_torch._core.series import (
     window_sizes,
     zscore,
 )
-from rppg_torch.functional._filters import bandpass
-from rppg_torch.functional._projections import chrom, lgi, omit, pbv, pos
-from rppg_torch.functional._selection import blend_components
-from rppg_torch.functional._separation import fastica, jade, pca
-from rppg_torch.functional._spectral import spectrogram
-from rppg_torch.functional._wavelet_filter import analytic_pulse
-from rppg_torch.functional.estimator import _cells
+from rppg_torch.functional.estimator.waveform import combining
+from rppg_torch.functional.signals.adaptive_filter import analytic_pulse
+from rppg_torch.functional.signals.filters import bandpass
+from rppg_torch.functional.signals.spectrograms import spectrogram
+from rppg_torch.functional.sources.projections import chrom, lgi, omit, pbv, pos
+from rppg_torch.functional.sources.selection import blend_components
+from rppg_torch.functional.sources.separation import fastica, jade, pca
 
 Crop = tuple[float, float, float, float]  # x1, y1, x2, y2 as shares of the face box
 FACE: Crop = (0.0, 0.0, 1.0, 1.0)
@@ -56,11 +56,11 @@ def _greens(cells: Tensor) -> Tensor:
 
 
 def _auto_pulse(cells: Tensor, fps: float) -> Tensor:
-    length = min(round(_cells.PIECE_S * fps), cells.shape[-1])
+    length = min(round(combining.PIECE_S * fps), cells.shape[-1])
     index = covering(cells.shape[-1], length, max(length * 3 // 4, 1), cells.device)
     pieces = take_windows(cells, index)
-    pulse = _cells.combine(pieces, torch.ones_like(pieces[..., 0, 0, 0, :]), fps).pulse
-    return _cells.untilted(overlap_add(pulse, index, cells.shape[-1]), fps)
+    pulse = combining.combine(pieces, torch.ones_like(pieces[..., 0, 0, 0, :]), fps).pulse
+    return combining.untilted(overlap_add(pulse, index, cells.shape[-1]), fps)
 
 
 def _green(cells: Tensor, fps: float) -> Tensor:
@@ -164,7 +164,7 @@ class Method:
 
 
 METHODS = {
-    "auto": Method(_auto_pulse, HEAD, _cells.GRID, filtered=True),
+    "auto": Method(_auto_pulse, HEAD, combining.GRID, filtered=True),
     "green": Method(_green, window_s=12, band_hz=MAP_BAND_HZ, taper="hamming", gate=(0, 0.1)),
     "pos": Method(_pos),
     "chrom": Method(lambda cells, fps: chrom(_rgb(cells), fps=fps), filtered=True),
@@ -175,7 +175,7 @@ METHODS = {
     "poh": Method(_poh, window_s=30, by_window=True, band_hz=(0.75, 4.0), gate=(12, 0)),
     "wedekind": Method(_wedekind, FOREHEAD, (1, 3), by_window=True),
     "bousefsaf": Method(_bousefsaf, FACE, color="luv", skin=True, window_s=15, filtered=True),
-    "grid": Method(_green, HEAD, _cells.GRID, window_s=7, band_hz=MAP_BAND_HZ, spectra=_votes),
+    "grid": Method(_green, HEAD, combining.GRID, window_s=7, band_hz=MAP_BAND_HZ, spectra=_votes),
 }
 
 

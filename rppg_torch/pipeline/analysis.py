@@ -9,11 +9,11 @@ from rppg_torch._core.devices import Device, parse_device
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.errors import VideoWarning
 from rppg_torch.pipeline.custom import AnyMethod
-from rppg_torch.pipeline.estimation import estimate
 from rppg_torch.pipeline.inference import Inference, make_networks
+from rppg_torch.pipeline.judging.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Roi
-from rppg_torch.pipeline.scanning import Progress, scan_source
+from rppg_torch.pipeline.scan.scanner import Progress, scan_source
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.sources import Decoder, Source, gpu_for
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from rppg_torch.pipeline.scan import MIN_FPS
+from rppg_torch._core.options import MIN_FPS
 from rppg_torch.video.reader import MAX_FPS
 
 Model = Callable[[Tensor], Any]

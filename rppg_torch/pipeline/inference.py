@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from rppg_torch._core.devices import CPU
 from rppg_torch.errors import RppgError
-from rppg_torch.pipeline.crops import Crops
 from rppg_torch.pipeline.custom import CustomMethod
-from rppg_torch.pipeline.scan import Scan, is_long_enough
+from rppg_torch.pipeline.scan.crops import Crops
+from rppg_torch.pipeline.scan.result import Scan, is_long_enough
 
 
 class MethodError(RppgError):

@@ -13,12 +13,12 @@ from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._core.series import hold_gaps, relative
 from rppg_torch.errors import RppgError
 from rppg_torch.functional import bandpass
-from rppg_torch.pipeline.estimation import estimate
+from rppg_torch.pipeline.judging.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Roi, Shape
-from rppg_torch.pipeline.scanning import Scanner
+from rppg_torch.pipeline.scan.scanner import Scanner
 from rppg_torch.pipeline.settings import Settings
-from rppg_torch.video.arrays import to_frame
+from rppg_torch.video.arrays.in_memory import to_frame
 from rppg_torch.video.frame import Frame
 
 HISTORY_S = 30.1  # a little over whole seconds, so that the last window ends at the last frame

@@ -3,8 +3,8 @@
 Each plot draws on the axes that it is given, or on new ones, and returns them.
 """
 
-from rppg_torch.report._html import write_html
-from rppg_torch.report._plots import (
+from rppg_torch.report.page import write_html
+from rppg_torch.report.plots import (
     plot_amplitude,
     plot_bland_altman,
     plot_breathing,

@@ -6,6 +6,6 @@ Example:
     (30, 240, 320, 3)
 """
 
-from rppg_torch.synthetic._scene import Face, Video
+from rppg_torch.synthetic.scene import Face, Video
 
 __all__ = ["Face", "Video"]

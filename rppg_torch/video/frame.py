@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from rppg_torch._kernels import planes as kernels
+from rppg_torch._kernels.cpu import planes as kernels
 
 # Planes of RGB pictures are ordered G, B, R, so that the first plane always stands for brightness.
 GBR_TO_RGB = np.array([[0, 0, 1, 0], [1, 0, 0, 0], [0, 1, 0, 0]], float)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rppg_torch.errors import VideoError
-from rppg_torch.video.array_files import ArrayFileReader, is_array_file
-from rppg_torch.video.decord_files import DecordReader
-from rppg_torch.video.files import FileReader
+from rppg_torch.video.arrays.on_disk import ArrayFileReader, is_array_file
+from rppg_torch.video.files.decord import DecordReader
+from rppg_torch.video.files.pyav import FileReader
 from rppg_torch.video.frame import Frame
-from rppg_torch.video.images import ImageReader, StackReader, is_stack
+from rppg_torch.video.images.readers import ImageReader, StackReader, is_stack
 
 
 class FrameIndex(NamedTuple):

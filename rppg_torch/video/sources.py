@@ -10,14 +10,14 @@ from typing import Any, Literal, get_args
 import numpy as np
 import torch
 
-from rppg_torch.video.array_files import ArrayFileReader, is_array_file
-from rppg_torch.video.arrays import ArrayReader
+from rppg_torch.video.arrays.in_memory import ArrayReader
+from rppg_torch.video.arrays.on_disk import ArrayFileReader, is_array_file
 from rppg_torch.video.chapters import ChapterReader
 from rppg_torch.video.clip import Clip
-from rppg_torch.video.decord_files import open_with_decord
-from rppg_torch.video.files import FileReader
-from rppg_torch.video.hardware import usable_gpu
-from rppg_torch.video.images import ImageReader, StackReader, is_stack
+from rppg_torch.video.files.decord import open_with_decord
+from rppg_torch.video.files.hardware import usable_gpu
+from rppg_torch.video.files.pyav import FileReader
+from rppg_torch.video.images.readers import ImageReader, StackReader, is_stack
 from rppg_torch.video.reader import MAX_FPS, Reader
 
 Source = (

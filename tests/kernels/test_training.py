@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import rppg_torch.functional as F
 from rppg_torch import nn
 from rppg_torch._kernels.colorimetry import SKIN_BOUNDS
-from rppg_torch.functional import _pool_fused, _pool_kernels
-from tests.kernels.test_cpu import LAYOUTS, corner
+from rppg_torch.functional.pixels.pooling import fused, kernel_choice
+from tests.kernels.cpu.test_cpu import LAYOUTS, corner
 from tests.table import noise
 
 SOFT = {"color": "luv", "skin": True, "skin_softness": 6.0}
@@ -92,8 +92,8 @@ def inputs():
 def test_vmap_keeps_the_kernels_and_gives_each_items_gradient(inputs, monkeypatch):
     each = torch.vmap(torch.func.grad(loss, (0, 1)), (0, None))
     expected = each(inputs[0].double(), inputs[1].double())
-    monkeypatch.setattr(_pool_kernels, "plain_sums", None)
-    monkeypatch.setattr("rppg_torch.functional._pool.plain_sums", None)
+    monkeypatch.setattr(kernel_choice, "plain_sums", None)
+    monkeypatch.setattr("rppg_torch.functional.pixels.pooling.cells.plain_sums", None)
     assert_close([x.double() for x in each(*inputs)], expected)
 
 
@@ -134,12 +134,14 @@ def test_compile_and_export_keep_the_kernels(inputs):
 def test_the_operators_pass_torchs_own_checks(inputs):
     frames, boxes = inputs[0][0].requires_grad_(), torch.tensor([[[1.0, 2, 15, 8]]]).expand(4, 1, 4)
     arguments = (frames, boxes, inputs[1].repeat(4, 1).requires_grad_(), [2, 3], True, 4.0)
-    assert set(torch.library.opcheck(_pool_fused.pool_sums, arguments).values()) == {"SUCCESS"}
+    assert set(torch.library.opcheck(fused.pool_sums, arguments).values()) == {"SUCCESS"}
 
 
 def test_the_definition_can_stand_in_for_a_failed_kernel_inside_the_operators(monkeypatch):
     video = skin_like(2, 3, 9, 20)
     expected = results(video, **SOFT)
-    monkeypatch.setattr("rppg_torch._kernels.cpu_float.sums", _pool_kernels._definition)
-    monkeypatch.setattr("rppg_torch._kernels.cpu_float.gradients", _pool_kernels.defined_gradients)
+    monkeypatch.setattr("rppg_torch._kernels.cpu.pool.floats.sums", kernel_choice._definition)
+    monkeypatch.setattr(
+        "rppg_torch._kernels.cpu.pool.floats.gradients", kernel_choice.defined_gradients
+    )
     assert_close(results(video, **SOFT), expected)

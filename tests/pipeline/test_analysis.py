@@ -8,9 +8,10 @@ import torch
 from rppg_torch import Live, Measurement, RppgError, analyze, analyze_each
 from rppg_torch._core.devices import CPU
 from rppg_torch.functional.methods import METHODS
-from rppg_torch.pipeline import pooling, regions, storage
-from rppg_torch.pipeline.estimation import estimate
-from rppg_torch.pipeline.scanning import scan_source
+from rppg_torch.pipeline import storage
+from rppg_torch.pipeline.judging.estimation import estimate
+from rppg_torch.pipeline.scan import pooling, recorder
+from rppg_torch.pipeline.scan.scanner import scan_source
 from rppg_torch.pipeline.settings import Settings
 from tests.helpers import BPM, small
 
@@ -51,7 +52,7 @@ def test_arrays_tensors_and_decoders_agree(frames, clip):
 
 def test_the_gpus_cropping_path_gives_the_same_traces(frames, monkeypatch):
     expected = scan_source(frames, Settings(fps=30))[0].traces.cells["auto"]
-    monkeypatch.setattr(regions, "make_pooler", lambda *given: pooling.CropPooler(*given[:2]))
+    monkeypatch.setattr(recorder, "make_pooler", lambda *given: pooling.CropPooler(*given[:2]))
     monkeypatch.setattr(pooling, "CHUNK_BYTES", 2**19)
     torch.testing.assert_close(
         scan_source(frames, Settings(fps=30))[0].traces.cells["auto"], expected

@@ -20,9 +20,9 @@ RESULTS = {
         *("BreathingRate", "BreathingWindows", "JudgedVariability"),
         *("Pooled", "Separation", "Bands", "Variability", "PulsatilityMap"),
     ),
-    "collection._store": ("Row",),
-    "collection._scores": ("Evaluation", "Score"),
-    "collection._scoring": ("Comparison", "Estimates"),
+    "collection.runs.store": ("Row",),
+    "collection.evaluation.scores": ("Evaluation", "Score"),
+    "collection.evaluation.metrics": ("Comparison", "Estimates"),
 }
 
 

@@ -7,12 +7,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 from rppg_torch import Measurement, nn
-from rppg_torch.collection import _store
+from rppg_torch.collection import batch
+from rppg_torch.collection.runs import store
 from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline.settings import Settings
 from tests.promises.surface import RECORD, surface
+from tests.table import CASES, label
 
 STORED = Path(__file__).with_name("stored")
 LATER_COLUMNS = "confidence,breaths_per_min,mean_interval_ms,sdnn_ms,rmssd_ms,release,build"
@@ -77,8 +80,8 @@ def test_a_version_1_collection_opens_whole_and_is_not_redone(tmp_path, monkeypa
         (r := json.loads(p.read_text()))["row"]["source"]: r["file"]
         for p in folder.glob("*/*/*.json")
     }
-    monkeypatch.setattr(_store, "file_state", states.get)
-    _store.Store(folder, Settings(hop_s=2)).summarise(sorted(states), {})
+    monkeypatch.setattr(store, "file_state", states.get)
+    store.Store(folder, Settings(hop_s=2)).summarise(sorted(states), {})
     header, *rows = before.splitlines()
     with_new_column = [f"{header},{LATER_COLUMNS}", *(f"{row},,,,,,0.1.0," for row in rows)]
     assert (folder / "summary.csv").read_text().splitlines() == with_new_column
@@ -87,6 +90,34 @@ def test_a_version_1_collection_opens_whole_and_is_not_redone(tmp_path, monkeypa
     assert Measurement.load(folder / good["measurement"]).bpm == pytest.approx(
         float(good["bpm"]), abs=0.05
     )
+
+
+def test_a_run_that_an_earlier_release_began_does_only_what_is_left(clip, tmp_path, monkeypatch):
+    folder = shutil.copytree(STORED / "collection-1-begun", tmp_path / "out")
+    [record] = (json.loads(path.read_text()) for path in folder.glob("*/*/*.json"))
+    done, counts = record["row"]["source"], []
+    monkeypatch.setattr(store, "file_state", {done: record["file"]}.get)
+    options = {"method": "poh", "options": {"by": 1}, "roi": "forehead", "band_bpm": (50, 200)}
+    rows = batch([done, clip], folder, progress=lambda *count: counts.append(count), **options)
+    assert counts == [(0, 1), (1, 1)]
+    assert (rows[0]._asdict(), rows[1].status) == (record["row"], "ok")
+    assert Measurement.load(folder / rows[0].measurement).method == "poh"
+
+
+def test_whole_modules_that_an_earlier_release_saved_load_and_run():
+    saved = torch.load(STORED / "modules-0.2.0.pt", weights_only=False)
+    pulse = saved["network"](saved["video"])
+    torch.testing.assert_close(pulse, saved["pulse"], atol=1e-4, rtol=0)
+    pulse.square().sum().backward()
+    assert saved["network"][0].projection.grad.abs().sum() > 0
+
+    cases = {label(case): case for case in CASES}
+    assert len({type(module) for module in saved["modules"].values()}) == 43
+    for name, module in saved["modules"].items():
+        case = cases[name]
+        boxes = {"boxes": case.options["boxes"]} if "boxes" in case.options else {}
+        found = tuple(tree_leaves(module(*case.inputs, **boxes)))
+        torch.testing.assert_close(found, case(), equal_nan=True)
 
 
 def test_a_version_1_state_dict_loads():

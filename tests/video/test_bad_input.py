@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rppg_torch import NoFaceError, TooShortError, VideoError, VideoWarning, analyze
-from rppg_torch.video.images import natural_key
+from rppg_torch.video.images.readers import natural_key
 from rppg_torch.video.sources import open_source
 from tests.helpers import BPM, small, write
 

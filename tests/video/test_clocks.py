@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from rppg_torch import VideoError, VideoWarning, analyze, read_video
-from rppg_torch.video.image_times import times_beside, times_in_names
-from rppg_torch.video.images import list_images
+from rppg_torch.video.images.readers import list_images
+from rppg_torch.video.images.times import times_beside, times_in_names
 from tests.helpers import BPM, small, write
 
 pytestmark = pytest.mark.filterwarnings("error::rppg_torch.VideoWarning")

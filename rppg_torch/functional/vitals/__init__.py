@@ -2,17 +2,17 @@
 
 It is internal, and starts from what the estimator found. Other packages use only the names below.
 
-===============  ==================================================================================
-`_body`          Measure how the chest, the head and the camera move.
-`_intervals`     Follow the beat intervals, and their noise, from the pulse's phase.
-`_variability`   Sum them up in figures, each with its error.
-`_sources`       Gather the signals that breathing moves, and what else may move each.
-`_breathing`     Track the rate through their fused spectrogram.
-`_version_2`     Judge a stored measurement of format 1 or 2, which holds neither.
-===============  ==================================================================================
+================  =================================================================================
+`body`            Measure how the chest, the head and the camera move.
+`intervals`       Follow the beat intervals, and their noise, from the pulse's phase.
+`variability`     Sum them up in figures, each with its error.
+`breath_signals`  Gather the signals that breathing moves, and what else may move each.
+`breathing`       Track the rate through their fused spectrogram.
+`version_2`       Judge a stored measurement of format 1 or 2, which holds neither.
+================  =================================================================================
 """
 
-from rppg_torch.functional.vitals._body import (
+from rppg_torch.functional.vitals.body import (
     CHEST,
     HEAD,
     MOMENTS,
@@ -22,10 +22,10 @@ from rppg_torch.functional.vitals._body import (
     cell_boxes,
     gather_body,
 )
-from rppg_torch.functional.vitals._breathing import MIN_BREATHING_S, follow_breathing
-from rppg_torch.functional.vitals._intervals import follow_intervals
-from rppg_torch.functional.vitals._sources import gather_sources
-from rppg_torch.functional.vitals._variability import (
+from rppg_torch.functional.vitals.breath_signals import gather_sources
+from rppg_torch.functional.vitals.breathing import MIN_BREATHING_S, follow_breathing
+from rppg_torch.functional.vitals.intervals import follow_intervals
+from rppg_torch.functional.vitals.variability import (
     MIN_LF_HF_S,
     MIN_MEAN_S,
     MIN_VARIABILITY_FPS,
@@ -33,7 +33,7 @@ from rppg_torch.functional.vitals._variability import (
     judge_variability,
     lasts,
 )
-from rppg_torch.functional.vitals._version_2 import version_2_breathing, version_2_variability
+from rppg_torch.functional.vitals.version_2 import version_2_breathing, version_2_variability
 
 __all__ = [
     "CHEST",

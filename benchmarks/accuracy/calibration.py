@@ -1,0 +1,101 @@
+"""Fitting the confidence to the cases of the harder benchmark, and judging it on others."""
+
+import dataclasses
+from collections import Counter
+
+import numpy as np
+import torch
+from sklearn.linear_model import LogisticRegression
+
+from benchmarks.accuracy.cases import Case
+from rppg_torch._core.devices import CPU
+from rppg_torch.functional.estimator.rate import (
+    confidence,
+    layout,
+    out_of_band,
+    ridge_path,
+    whitening,
+)
+from rppg_torch.functional.estimator.rate.confidence import RIGHT_BPM, Evidence
+
+# The monkeys' reference lags its video by about 5 s, and the waveforms are only noise that we made.
+NEVER_FITTED = ("monkey traces", "waveforms")
+GENUINE = 0.8  # below this a ridge is taken for an artefact, which the weights do not judge
+
+
+@dataclasses.dataclass
+class Tracked:
+    case: Case
+    bpm: np.ndarray
+    evidence: Evidence
+
+
+@dataclasses.dataclass
+class Judged:
+    """A case's scored windows, and its whole."""
+
+    case: Case
+    error: np.ndarray
+    confidence: np.ndarray
+    whole_error: float
+    whole_confidence: float
+
+
+@torch.no_grad()
+def track(case):
+    spectra = whitening.rate_spectra([case.traces], case.band_bpm, CPU)
+    ridge = ridge_path.follow_ridge(spectra, case.band_bpm)
+    outside = out_of_band.outside_band(spectra, ridge.bpm, case.band_bpm)
+    freqs = layout.rate_grid(case.band_bpm, ridge.bpm)
+    evidence = confidence.gather_evidence(spectra, freqs, ridge, outside.share)
+    return Tracked(case, ridge.bpm[0, : len(case.truth)].numpy(), evidence)
+
+
+def _scored(each):
+    return np.isfinite(each.case.truth) & each.evidence.measured[0, : len(each.bpm)].numpy()
+
+
+def judge(each, *weights):
+    """Without `weights`, use the shipped ones."""
+    windows, whole = confidence.confidences(each.evidence, *weights)
+    count, truth, scored = len(each.bpm), each.case.truth, _scored(each)
+    counted = confidence.surer_half(windows, each.evidence.measured)[0, :count].numpy()
+    known = counted & scored if (counted & scored).any() else scored
+    whole_error = abs(np.median(each.bpm[counted]) - np.median(truth[known]))
+    error, chance = np.abs(each.bpm - truth), windows[0, :count].numpy()
+    return Judged(each.case, error[scored], chance[scored], whole_error, whole.item())
+
+
+def _fit(rows):
+    """Fit `(source, columns, right, weight)` rows. A source counts by the root of its weight."""
+    totals = Counter()
+    for source, _, _, weight in rows:
+        totals[source] += weight
+    source, columns, right, weight = zip(*rows)
+    weight = np.array(weight) / np.sqrt([totals[name] for name in source])
+    model = LogisticRegression(C=100, max_iter=500).fit(columns, right, weight / weight.mean())
+    return (model.intercept_[0].item(), *model.coef_[0].tolist())
+
+
+def fit(tracked):
+    """Return the weights for windows, and for wholes, which count by the root of their length."""
+    windows, wholes = [], []
+    for each in tracked:
+        source, count = each.case.source, len(each.bpm)
+        if source in NEVER_FITTED:
+            continue
+        kept = _scored(each) & (each.evidence.genuine[0, :count].numpy() > GENUINE)
+        right = np.abs(each.bpm - each.case.truth) <= RIGHT_BPM
+        pairs = zip(each.evidence.windows[0, :count].numpy()[kept], right[kept])
+        windows += [(source, *pair, 1) for pair in pairs]
+        if kept.sum() > _scored(each).sum() / 2:
+            is_right, columns = judge(each).whole_error <= RIGHT_BPM, each.evidence.whole[0].numpy()
+            wholes.append((source, columns, is_right, np.exp(columns[-1] / 2)))
+    return _fit(windows), _fit(wholes)
+
+
+def held_out(tracked):
+    """Judge each source by weights that were fitted to the other sources."""
+    sources = {each.case.source for each in tracked}
+    weights = {name: fit([t for t in tracked if t.case.source != name]) for name in sources}
+    return [judge(each, *weights[each.case.source]) for each in tracked]

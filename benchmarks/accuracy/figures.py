@@ -1,0 +1,121 @@
+"""The remaining figures of the docs: python -m benchmarks.accuracy.figures DATA [NAME ...]"""
+
+import sys
+import tempfile
+import time
+from itertools import islice, product
+from pathlib import Path
+
+import av
+import numpy as np
+import torch
+
+import rppg_torch
+import rppg_torch.functional as F
+from benchmarks.accuracy import fingertip, signals
+from benchmarks.accuracy.cases import reference_rates, ubfc_reference
+from rppg_torch.collection.sensors.reference_files import read_reference
+from rppg_torch.synthetic import Face, Video
+
+
+def recordings(data):
+    return sorted(data.glob("ubfc/*/vid.mp4"))
+
+
+def rgb_frames(path, step=1):
+    with av.open(str(path)) as container:
+        for frame in islice(container.decode(video=0), 0, None, step):
+            yield frame.to_ndarray(format="rgb24"), frame.time
+
+
+def known_signals(data, scratch):
+    yield "Rustand's mixture, least |r|", [signals.rustand_recovery(f) for f in (F.jade, F.fastica)]
+    for name in (
+        "inverse_cwt_error",
+        "amplitude_correlation",
+        "delay_error_ms",
+        "breathing_error",
+        "map_overlap",
+    ):
+        yield name, getattr(signals, name)()
+    yield "fingertip mean interval and RMSSD, ms", fingertip.beat_errors(data)
+
+
+def synthetic_video(data, scratch):
+    people = [Face(bpm=bpm, center=(x, 0.5)) for bpm, x in ((58, 0.18), (84, 0.5), (121, 0.82))]
+    path = Video(*people, size=(240, 560)).write(scratch / "three.mp4")
+    yield "three people", [round(found.bpm, 2) for found in rppg_torch.analyze_each(path)]
+    errors = []
+    for bpm in range(50, 181, 10):
+        path = Video(Face(bpm=bpm), duration_s=7, fps=10, seed=bpm).write(scratch / "short.mp4")
+        errors.append(rppg_torch.analyze(path, method="grid").bpm - bpm)
+    yield "grid, 7 s at 10 fps, RMSE", np.sqrt(np.mean(np.square(errors)))
+
+
+def real_waveforms(data, scratch):
+    for path in recordings(data):
+        found = rppg_torch.analyze(path)
+        ppg = torch.from_numpy(read_reference(path.with_name("ground_truth.txt")).values).float()
+        ours, theirs = found.amplitude()[: len(ppg)], F.pulse_amplitude(ppg, fps=found.fps)
+        r = np.corrcoef(ours, theirs[: len(ours)])[0, 1]
+        yield (path.parent.name, f"amplitude r {r:.2f}")
+
+
+def tracked_pos(data, scratch):
+    """The strongest of the classic baselines: POS, with a tracker in place of each peak."""
+    freqs_hz, errors = torch.arange(39, 241) / 60, {False: [], True: []}
+    for path, every_frame in product(recordings(data), errors):
+        found = rppg_torch.analyze(path, method="pos", every_frame=every_frame)
+        power = F.spectrogram(found.pulse, fps=found.fps, window_s=10, hop_s=1, freqs_hz=freqs_hz)
+        bpm = F.track_ridge(power, freqs_hz=freqs_hz, hop_s=1).numpy()
+        centers_s = 5 + np.arange(len(bpm)) * round(found.fps) / found.fps
+        truth = reference_rates(*ubfc_reference(path), centers_s, 10)
+        errors[every_frame] += list(np.abs(bpm - truth)[np.isfinite(truth)])
+    for every_frame, error in errors.items():
+        figures = np.mean(error), np.sqrt(np.mean(np.square(error))), np.less_equal(error, 5).mean()
+        yield f"pos through track_ridge, {every_frame=}: MAE, RMSE, within 5", figures
+
+
+def live(data, scratch):
+    errors, reliable, spent, frames, first = [], [], 0.0, 0, 0.0
+    for path in recordings(data):
+        meter, estimates = rppg_torch.Live(), []
+        for frame, time_s in rgb_frames(path):
+            start = time.perf_counter()
+            estimates.append(meter.update(frame, time_s))
+            spent, frames = spent + time.perf_counter() - start, frames + 1
+        ppg, fps = (
+            read_reference(path.with_name("ground_truth.txt")).values,
+            (len(estimates) - 1) / time_s,
+        )
+        estimates = list(filter(None, estimates))
+        first = max(first, next(each.time_s for each in estimates if np.isfinite(each.bpm)))
+        ends = np.array([each.time_s for each in estimates])
+        truth = reference_rates(np.arange(len(ppg)) / fps, ppg, ends - 5, 10)
+        errors += [abs(each.bpm - bpm) for each, bpm in zip(estimates, truth) if np.isfinite(bpm)]
+        reliable += [each.reliable for each, bpm in zip(estimates, truth) if np.isfinite(bpm)]
+    errors, reliable = np.nan_to_num(errors, nan=30), np.array(reliable)
+    yield "first estimate, s; ms a frame", (first, 1000 * spent / frames)
+    yield "MAE; reliable; their MAE", (errors.mean(), reliable.mean(), errors[reliable].mean())
+
+
+FIGURES = (
+    known_signals,
+    synthetic_video,
+    real_waveforms,
+    tracked_pos,
+    live,
+)
+
+
+def print_figures(figures):
+    """Run those that the command line names, or all."""
+    for figure in figures:
+        if figure.__name__ in sys.argv[2:] or not sys.argv[2:]:
+            with tempfile.TemporaryDirectory() as temporary:
+                for label, value in figure(Path(sys.argv[1]), Path(temporary)):
+                    print(f"{label}: {value}", flush=True)
+
+
+if __name__ == "__main__":
+    print_figures(FIGURES)

@@ -1,0 +1,1 @@
+"""Numba kernels, with their compilation, threads and vector arithmetic."""

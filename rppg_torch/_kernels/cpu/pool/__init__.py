@@ -1,0 +1,1 @@
+"""`pool` on the CPU, for integer and for float pixels."""

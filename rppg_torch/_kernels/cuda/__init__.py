@@ -1,0 +1,1 @@
+"""Triton kernels. They have run in Triton's interpreter, and never on a GPU."""

@@ -1,0 +1,1 @@
+"""Videos paired with their references, and clips of them for training."""

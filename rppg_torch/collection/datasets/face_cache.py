@@ -1,0 +1,149 @@
+"""The faces of a data set's videos: cropped on demand, or kept on disk in 16 bits."""
+
+import json
+import math
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from filelock import FileLock
+from torch import Tensor
+
+from rppg_torch import __version__
+from rppg_torch._core.files import atomic, safe_name
+from rppg_torch.collection.runs.outcome import Failure, Job
+from rppg_torch.collection.runs.store import digest_of, file_state, model_state
+from rppg_torch.collection.runs.workers import run_all
+from rppg_torch.errors import RppgError
+from rppg_torch.faces.index import index_frames
+from rppg_torch.faces.models import make_detector
+from rppg_torch.pipeline.scan.crops import Sink, face_picture
+from rppg_torch.video.random_access import FrameIndex, read_clip
+
+LEVELS = 65535  # 8 bits would round the pulse away
+CROPS_VERSION = 1  # raise it when tracking or cropping changes, so that caches are built again
+
+
+@dataclass(frozen=True)
+class Cropping:
+    size: int
+    margin: float
+    decoder: str
+
+    def pictures(self, video: Path, frames: FrameIndex, wanted: range) -> Iterator[np.ndarray]:
+        """Yield `(3, size, size)` floats, which are zeros where there is no face."""
+        boxes = frames.boxes[wanted.start : wanted.stop]
+        for frame, box in zip(read_clip(video, frames, wanted), boxes, strict=True):
+            if np.isnan(box[0]):
+                yield np.zeros((3, self.size, self.size), np.float32)
+            else:
+                yield face_picture(frame, box, self.size, self.margin, frames.degrees)
+
+
+@dataclass(frozen=True)
+class Faces:
+    """One video's frames and faces. It holds no open file, so it can go to any process."""
+
+    video: Path
+    frames: FrameIndex
+    cropping: Cropping
+    stored: Path | None = None
+
+    def read(self, wanted: range) -> Tensor:
+        """Return `(N, 3, size, size)` float32 in 0-1."""
+        if self.stored is None:
+            pictures = self.cropping.pictures(self.video, self.frames, wanted)
+            return torch.from_numpy(np.stack(list(pictures)))
+        try:
+            levels = np.load(self.stored, mmap_mode="r")[wanted.start : wanted.stop]
+        except (OSError, ValueError) as error:
+            raise RppgError(
+                f"{self.stored} is gone or damaged; build the data set again"
+            ) from error
+        return torch.from_numpy(np.multiply(np.asarray(levels), 1 / LEVELS, dtype=np.float32))
+
+
+def find_faces(job: Job, cropping: Cropping, threads: int = 0) -> Faces:
+    detector = make_detector(job.settings.face_model)
+    frames = index_frames(Path(job.source), job.settings.fps, detector, cropping.decoder, threads)
+    return Faces(Path(job.source), frames, cropping)
+
+
+@dataclass(frozen=True)
+class Cache:
+    """Two files a video: its faces, and then their index, which marks them as whole.
+
+    Their name holds a digest of the video's path and the options, then one of the video's state.
+    """
+
+    folder: Path
+    cropping: Cropping
+
+    def _names(self, job: Job) -> tuple[str, Path]:
+        source, settings = os.path.abspath(job.source), job.settings
+        options = (source, repr(self.cropping), settings.fps, model_state(settings.face_model))
+        prefix = f"{safe_name(Path(source).stem)[:16]}-{digest_of(json.dumps(options))}"
+        state = digest_of(json.dumps((file_state(source), __version__, CROPS_VERSION)))
+        return prefix, self.folder / f"{prefix}-{state[:12]}"
+
+    def load(self, job: Job) -> Faces | None:
+        stem = self._names(job)[1]
+        stored = stem.with_suffix(".npy")
+        try:
+            with stem.with_suffix(".npz").open("rb") as file, np.load(file) as index:
+                time_s, boxes, degrees = index["time_s"], index["boxes"], int(index["degrees"])
+                warnings = tuple(index["warnings"].tolist())
+            whole = len(np.load(stored, mmap_mode="r")) == len(time_s)
+        except Exception:  # whatever is wrong with an entry, it is built again
+            return None
+        frames = FrameIndex(time_s, boxes, degrees, warnings=warnings)
+        return Faces(Path(job.source), frames, self.cropping, stored) if whole else None
+
+    def _write(self, faces: Faces, stem: Path) -> None:
+        frames, size = faces.frames, self.cropping.size
+        count = len(frames.time_s)
+        header = {"descr": "<u2", "fortran_order": False, "shape": (count, 3, size, size)}
+        with atomic(stem.with_suffix(".npy")) as file:
+            np.lib.format.write_array_header_1_0(file, header)
+            for picture in self.cropping.pictures(faces.video, frames, range(count)):
+                file.write((picture * LEVELS + 0.5).astype("<u2").tobytes())
+        with atomic(stem.with_suffix(".npz")) as file:
+            kept = ("time_s", "boxes", "degrees", "warnings")
+            np.savez(file, **{name: getattr(frames, name) for name in kept})
+
+    def build(self, job: Job, sink: Sink) -> Faces | OSError | None:
+        """Make an entry, in a worker. The lock lets several programs share a cache."""
+        prefix, stem = self._names(job)
+        try:
+            with FileLock(self.folder / f".{prefix}.lock"):
+                if self.load(job) is None:
+                    for stale in [*self.folder.glob(f"*{prefix}-*")]:
+                        stale.unlink()
+                    self._write(find_faces(job, self.cropping, threads=1), stem)
+        except OSError as error:
+            return error
+        return self.load(job)
+
+    def fill(self, jobs: Iterable[Job], workers: int) -> dict[int, Faces | Failure]:
+        """Return each job's faces, building in parallel those that are missing or outdated."""
+        loaded = {job: self.load(job) for job in jobs}
+        found: dict[int, Faces | Failure] = {job.key: own for job, own in loaded.items() if own}
+        missing = [job for job, own in loaded.items() if own is None]
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with closing(run_all(self.build, missing, workers, math.inf)) as rounds:
+                for job, result in (pair for arrived in rounds for pair in arrived):
+                    if isinstance(result, OSError):
+                        raise result
+                    changed = Failure(f"{job.source} changed while it was read; try again", False)
+                    found[job.key] = result or changed
+        except OSError as error:
+            raise RppgError(
+                f"the cache {self.folder} cannot be written ({error.strerror}); mend that and "
+                "build it again, which carries on"
+            ) from error
+        return found

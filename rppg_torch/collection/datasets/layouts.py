@@ -1,0 +1,169 @@
+"""Pairing videos with references, by a public data set's layout or by a list."""
+
+import math
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from rppg_torch._text.tables import find_table, locate, read_text
+from rppg_torch._text.times import times_in_file
+from rppg_torch.collection.runs.inputs import VIDEO_COLUMNS, VIDEO_SUFFIXES, PathLike, walk
+from rppg_torch.collection.sensors.contact import Reference
+from rppg_torch.collection.sensors.reference_files import read_reference
+from rppg_torch.errors import RppgError
+
+REFERENCE_COLUMNS = ("reference", "references", "ref", "ground_truth", "ppg", "reference_path")
+# A video's stem, and its reference: UBFC-rPPG 2 and 1, COHFACE, and UBFC-Phys.
+LAYOUTS = (
+    (r"vid", "ground_truth.txt"),
+    (r"vid", "gtdump.xmp"),
+    (r"data", "data.hdf5"),
+    (r"vid_(s\d+_T\d+)", r"bvp_\1.csv"),
+)
+PURE_NAME = re.compile(r"\d\d-\d\d")
+MAT_FPS = 30.0
+MAT_VIDEOS = {r"p\d+_\d+\.mat": "video", r"P\d{6}\.mat": "Xsub"}  # MMPD and SCAMPS
+TRACES_NAME = re.compile(r"(.+)\.(?:rgb|ref)\.csv", re.I)
+TRACES_SUBJECT = re.compile(r"[^\W\d_]*\d+|.*")  # P1 of P1LC3, and 100004 of 100004_left
+FRAME_TIMES, RECORDER_PPG = "frames_timestamp.csv", "BVP.csv"
+SUBJECT_COLUMNS = ("subject", "subject_id", "person", "participant")
+
+
+class Recording(NamedTuple):
+    name: str
+    video: Path
+    reference: Path
+    fps: float | None = None
+    reference_hz: float | None = None
+    subject: str = ""
+    frame_times: Path | None = None  # a table of when the frames were taken, by the sensor's clock
+
+    def read_reference(self) -> Reference:
+        return read_reference(self.reference, self.reference_hz, self.frame_times)
+
+
+def _in_folder(root: Path, files: list[str]) -> Iterator[tuple[Path, Path]]:
+    """Yield pairs. A half whose partner is missing is paired anyway, to fail visibly."""
+    by_case, paired = {name.lower(): name for name in files}, set()
+    for video in (Path(name) for name in files if Path(name).suffix.lower() in VIDEO_SUFFIXES):
+        matches = [(re.fullmatch(stem, video.stem, re.I), partner) for stem, partner in LAYOUTS]
+        wanted = [match.expand(partner) for match, partner in matches if match]
+        if wanted:
+            name = next((by_case[w.lower()] for w in wanted if w.lower() in by_case), wanted[0])
+            paired.add(name)
+            yield root / video, root / name
+    for name in (name for name in files if name not in paired):
+        stem, suffix = os.path.splitext(name)
+        if name in ("ground_truth.txt", "gtdump.xmp", "data.hdf5"):
+            yield root / ("data.avi" if stem == "data" else "vid.avi"), root / name
+        elif re.fullmatch(r"bvp_s\d+_T\d+\.csv", name):
+            yield root / f"vid{stem[3:]}.avi", root / name
+        elif suffix == ".json" and PURE_NAME.fullmatch(stem):
+            nested = (root / stem / stem, root / stem, root if root.name == stem else root / stem)
+            yield next((folder for folder in nested if folder.is_dir()), nested[-1]), root / name
+
+
+def _paired(root: Path, files: list[str]) -> Iterator[tuple[Path, Path, Recording]]:
+    """Yield the path that names each recording, that which names its subject, and the rest."""
+    for video, reference in _in_folder(root, files):
+        named = root if video.stem.lower() in ("vid", "data") else video.with_suffix("")
+        subject = root.parent if reference.suffix == ".hdf5" else root
+        if reference.suffix == ".json":
+            subject = (root.parent if root.name == reference.stem else root) / reference.stem[:2]
+        yield named, subject, Recording("", video, reference)
+
+
+def _single_files(root: Path, files: list[str]) -> Iterator[tuple[Path, Path, Recording]]:
+    for name in files:
+        for key in (key for form, key in MAT_VIDEOS.items() if re.fullmatch(form, name)):
+            named = (root / name).with_suffix("")
+            subject = root if root.name.startswith("subject") else root / named.name.split("_")[0]
+            yield named, subject, Recording("", root / f"{name}:{key}", root / name, MAT_FPS)
+    for stem in dict.fromkeys(m[1] for name in files if (m := TRACES_NAME.fullmatch(name))):
+        rgb, reference = root / f"{stem}.rgb.csv", root / f"{stem}.ref.csv"
+        subject = root / TRACES_SUBJECT.findall(stem)[0]
+        yield root / stem, subject, Recording("", rgb, reference, frame_times=rgb)
+
+
+def _recorded(root: Path, files: list[str]) -> Iterator[tuple[Path, Path, Recording]]:
+    """PhysRecorder writes a nominal frame rate into its videos, and the true times beside them."""
+    if FRAME_TIMES not in files and RECORDER_PPG not in files:
+        return
+    fps, frame_times = None, root / FRAME_TIMES
+    with suppress(RppgError):  # reading the reference will say what is wrong
+        time_s = times_in_file(frame_times)
+        fps = float((len(time_s) - 1) / (time_s[-1] - time_s[0] or math.inf)) or None
+    subject = root.parent if re.fullmatch(r"v\d+", root.name) else root  # as in RLAP: p001/v01
+    pictures = [path for path in sorted(root.glob("pictures_*")) if path.is_dir()]
+    for video in (*sorted(root.glob("video_*.avi")), *pictures):
+        recording = Recording("", video, root / RECORDER_PPG, fps, frame_times=frame_times)
+        yield video.with_suffix(""), subject, recording
+
+
+def _from_layout(folder: Path) -> list[Recording]:
+    def name_of(path: Path) -> str:
+        inside = path != folder and path.is_relative_to(folder)
+        return path.relative_to(folder).as_posix() if inside else path.resolve().name
+
+    return [
+        recording._replace(name=name_of(named), subject=name_of(subject))
+        for root, files in walk(folder)
+        for find in (_paired, _single_files, _recorded)
+        for named, subject, recording in find(root, files or [])
+    ]
+
+
+def _from_list(path: Path) -> list[Recording]:
+    table = find_table(path, read_text(path), VIDEO_COLUMNS)
+    videos, references = (
+        table and table.column(names) for names in (VIDEO_COLUMNS, REFERENCE_COLUMNS)
+    )
+    if table is None or not isinstance(videos, int) or not isinstance(references, int):
+        raise RppgError(f"{path} has no header with the columns video and reference; add one")
+    rates = [
+        [math.nan] * len(table.rows)
+        if column is None
+        else table.numbers(column, optional=True).tolist()
+        for column in (table.column(("fps",)), table.column(("reference_hz",)))
+    ]
+    recordings = []
+    people = table.column(SUBJECT_COLUMNS)
+    subjects = [(0, "")] * len(table.rows) if people is None else table.texts(people)
+    for (line, video), (_, reference), (_, subject), *hz in zip(
+        table.texts(videos), table.texts(references), subjects, *rates
+    ):
+        if not video or not reference or any(rate <= 0 for rate in hz):
+            raise RppgError(
+                f"{path}, line {line}: a row needs a video, a reference, and rates above 0"
+            )
+        found, partner = (locate(name, path.parent) for name in (video, reference))
+        name = (
+            os.path.relpath(found, path.parent) if found.is_relative_to(path.parent) else str(found)
+        )
+        fps, reference_hz = (None if math.isnan(rate) else rate for rate in hz)
+        recordings.append(Recording(name, found, partner, fps, reference_hz, subject or name))
+    return recordings
+
+
+def find_recordings(source: PathLike) -> list[Recording]:
+    path = Path(source)
+    recordings = _from_layout(path) if os.path.isdir(path) else _from_list(path)
+    if not recordings:
+        raise RppgError(
+            f"no recordings were found in {path}; give a folder laid out like UBFC-rPPG, PURE, "
+            "UBFC-Phys, COHFACE, MMPD, SCAMPS or PhysRecorder's, a folder of traces, or a CSV "
+            "with the columns video and reference"
+        )
+    return recordings
+
+
+def check_subjects(names: str | Iterable[str], known: Iterable[str]) -> set[str]:
+    """Return the subjects that were asked for, all of which must be `known`."""
+    wanted, subjects = {names} if isinstance(names, str) else set(names), dict.fromkeys(known)
+    if (unknown := sorted(map(str, wanted - set(subjects)))) or not wanted:
+        cause = f"there is no subject {unknown[0]!r}" if unknown else "no subject was named"
+        raise ValueError(f"{cause}; choose among {', '.join(subjects):.300}")
+    return wanted

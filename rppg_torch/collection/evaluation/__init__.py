@@ -1,0 +1,1 @@
+"""Scoring methods and waveforms against contact references."""

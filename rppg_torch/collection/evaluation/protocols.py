@@ -1,0 +1,110 @@
+"""The two ways of setting a measurement beside its reference: by windows, or as a whole."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+import torch
+
+from rppg_torch._core.checks import check_choice
+from rppg_torch._core.options import MIN_DURATION_S, Band
+from rppg_torch.collection.evaluation import reference_rates as rates
+from rppg_torch.collection.evaluation.metrics import Estimates
+from rppg_torch.collection.sensors.contact import Contact, Reference
+from rppg_torch.errors import RppgError
+from rppg_torch.functional import snr
+from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.video.reader import MAX_DURATION_S
+
+ProtocolName = Literal["windows", "video"]
+USUAL_FPS = 30.0
+SAME_BPM = 5.0  # a whole recording's peak has the measurement's confidence if it is this near
+
+
+def _apart(contact: Contact, duration_s: float) -> RppgError:
+    return RppgError(
+        f"{contact.path} runs from {contact.time_s[0]:.1f} to {contact.time_s[-1]:.1f} s, and "
+        f"covers too little of the video's {duration_s:.1f} s; check its clock"
+    )
+
+
+def _by_window(found: Measurement, reference_bpm: np.ndarray) -> Estimates:
+    fps, windows, count = found.fps, found.windows, len(found.pulse)
+    length = min(round(found.window_s * fps), count)
+    starts = (windows.time_s * fps - length / 2).round().long().clamp(0, count - length)
+    pieces = found.pulse.unfold(0, length, 1)[starts]
+    ratio = (
+        snr(pieces, fps=fps, bpm=torch.from_numpy(np.nan_to_num(reference_bpm))).double().numpy()
+    )
+    bpm = windows.bpm.double().numpy()
+    return Estimates(
+        time_s=windows.time_s.double().numpy(),
+        reference_bpm=reference_bpm,
+        bpm=bpm,
+        confidence=windows.confidence.double().numpy(),
+        reliable=windows.reliable.numpy(),
+        snr_db=np.where(np.isfinite(bpm + reference_bpm), ratio, math.nan),
+    )
+
+
+def _as_whole(found: Measurement, span_s: Band, reference_bpm: float, band_hz: Band) -> Estimates:
+    pulse = found.pulse[slice(*(round(edge * found.fps) for edge in span_s))].double()
+    bpm = rates.spectral_peak(pulse.numpy(), found.fps, band_hz)
+    ratio = float(snr(pulse, fps=found.fps, bpm=torch.tensor(reference_bpm, device="cpu")))
+    agrees = abs(bpm - found.bpm) <= SAME_BPM
+    row = (
+        sum(span_s) / 2,
+        reference_bpm,
+        bpm,
+        found.confidence * agrees,
+        found.reliable and agrees,
+    )
+    return Estimates(*(np.array([value]) for value in (*row, ratio)))
+
+
+@dataclass(frozen=True)
+class Protocol:
+    name: ProtocolName
+    window_s: float
+    hop_s: float
+    band_bpm: Band
+
+    def __post_init__(self) -> None:
+        check_choice("protocol", self.name, get_args(ProtocolName))
+
+    def compare(self, reference: Reference, measurements: list[Measurement]) -> list[Estimates]:
+        """Return the estimates of each method, which all measured the same video."""
+        first, band_hz = measurements[0], rates.reference_band(self.band_bpm)
+        contact = reference.during(np.arange(len(first.pulse)) / first.fps)
+        duration_s = len(first.pulse) / first.fps
+        if self.name == "video":
+            span_s = (max(contact.time_s[0], 0), min(contact.time_s[-1], duration_s))
+            if span_s[1] - span_s[0] < MIN_DURATION_S / 2:
+                raise _apart(contact, duration_s)
+            if math.isfinite(bpm := rates.whole_rate(contact, *span_s, band_hz)):
+                return [_as_whole(each, span_s, bpm, band_hz) for each in measurements]
+        else:
+            centers_s = first.windows.time_s.numpy()
+            if not rates.covered_windows(contact, centers_s, first.window_s).any():
+                raise _apart(contact, duration_s)
+            by_window = rates.window_rates(contact, centers_s, first.window_s, band_hz)
+            if np.isfinite(by_window).any():
+                return [_by_window(each, by_window) for each in measurements]
+        raise RppgError(f"{contact.path} has no clear pulse during the video; check the sensor")
+
+    def unmeasured(self, reference: Reference, fps: float | None) -> Estimates:
+        """Return the windows that a failed recording is charged for."""
+        if reference.time_s is None:
+            if self.name == "windows":
+                return Estimates.missing(np.empty(0), np.empty(0))
+            count = len(reference.values)  # its video is lost, so the usual frame rate has to do
+            reference = reference._replace(time_s=np.arange(count) / (fps or USUAL_FPS))
+        contact, band_hz = reference.during(None), rates.reference_band(self.band_bpm)
+        end_s = min(max(contact.time_s[-1], MIN_DURATION_S), MAX_DURATION_S)
+        if self.name == "video":
+            bpm = rates.whole_rate(contact, 0, end_s, band_hz)
+            return Estimates.missing(np.array([end_s / 2]), np.array([bpm]))
+        centers_s = np.arange(self.window_s / 2, end_s - self.window_s / 2, self.hop_s)
+        by_window = rates.window_rates(contact, centers_s, self.window_s, band_hz)
+        return Estimates.missing(centers_s, by_window)

@@ -1,0 +1,91 @@
+"""Scoring methods against contact references."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import cast
+
+from rppg_torch._core.cores import usable_cores
+from rppg_torch._core.devices import Device, parse_device
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch.collection.datasets.layouts import check_subjects, find_recordings
+from rppg_torch.collection.evaluation.protocols import Protocol, ProtocolName
+from rppg_torch.collection.evaluation.scores import (
+    Evaluation,
+    Score,
+    evaluation_of,
+    score_recording,
+)
+from rppg_torch.collection.runs.batch import TIMEOUT_S, check_run
+from rppg_torch.collection.runs.inputs import PathLike
+from rppg_torch.collection.runs.local import measure_locally
+from rppg_torch.collection.runs.outcome import Job
+from rppg_torch.pipeline.custom import AnyMethod, name_of
+from rppg_torch.pipeline.rois import Roi
+from rppg_torch.pipeline.settings import Settings
+from rppg_torch.video.sources import Decoder
+
+
+def evaluate(
+    source: PathLike,
+    *,
+    methods: Sequence[AnyMethod] | AnyMethod = ("auto",),
+    roi: Roi | None = None,
+    fps: float | None = None,
+    device: Device = None,
+    window_s: float = 10.0,
+    hop_s: float = 1.0,
+    decoder: Decoder = "pyav",
+    face_model: PathLike | None = None,
+    workers: int | None = None,
+    timeout_s: float = TIMEOUT_S,
+    progress: Callable[[int, int], None] | None = None,
+    protocol: ProtocolName = "windows",
+    subjects: Iterable[str] | None = None,
+    band_bpm: Band = PULSE_BAND_BPM,
+    every_frame: bool = False,
+) -> Evaluation:
+    """Score methods against each recording's contact sensor, decoding each video once.
+
+    A recording that cannot be measured is a failed row, and its windows cost 30 bpm each. The
+    other options are as in `batch`.
+
+    Args:
+        source: A folder laid out like a public data set, a folder of traces, or a CSV with the
+            columns ``video`` and ``reference``, and optionally ``subject``, ``fps`` and
+            ``reference_hz``.
+        methods: Names and `CustomMethod` objects, to compare.
+        protocol: ``"windows"`` scores each window whose reference is clear. ``"video"`` compares
+            one spectral peak of each whole recording with its reference's, as most papers do.
+        subjects: Score only these, named as in `ClipDataset`.
+    """
+    alone = isinstance(methods, str) or not isinstance(methods, Iterable) or callable(methods)
+    settings = Settings(
+        methods=(methods,) if alone else tuple(dict.fromkeys(cast(Iterable[AnyMethod], methods))),
+        rois=(roi,),
+        window_s=window_s,
+        hop_s=hop_s,
+        decoder=decoder,
+        face_model=face_model,
+        band_bpm=band_bpm,
+        every_frame=every_frame,
+    )
+    rules = Protocol(protocol, window_s, hop_s, settings.band_bpm)
+    check_run(settings, workers, timeout_s)
+    recordings, names = find_recordings(source), [name_of(each) for each in settings.methods]
+    if subjects is not None:
+        wanted = check_subjects(subjects, (each.subject for each in recordings))
+        recordings = [each for each in recordings if each.subject in wanted]
+    jobs = [
+        Job(k, str(r.video), replace(settings, fps=r.fps or fps)) for k, r in enumerate(recordings)
+    ]
+    scores: dict[int, list[Score]] = {}
+    with closing(
+        measure_locally(jobs, parse_device(device), workers or usable_cores(), timeout_s)
+    ) as outcomes:
+        for job, result in outcomes:
+            own = recordings[job.key]
+            scores[job.key] = score_recording(own, own.read_reference, result, names, rules)
+            if progress:
+                progress(len(scores), len(jobs))
+    return evaluation_of([score for key in sorted(scores) for score in scores[key]])

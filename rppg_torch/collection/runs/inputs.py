@@ -1,0 +1,101 @@
+"""From folders, globs and list files to the videos that they name."""
+
+import glob
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from rppg_torch._text.tables import find_table, locate, read_text
+from rppg_torch.errors import RppgError
+from rppg_torch.video.arrays.on_disk import split_key
+from rppg_torch.video.images.readers import IMAGE_SUFFIXES, natural_key
+
+PathLike = str | os.PathLike[str]
+VIDEO_SUFFIXES = {
+    *(".mp4", ".m4v", ".mov", ".qt", ".3gp", ".avi", ".mkv", ".webm", ".mts", ".m2ts", ".ts"),
+    *(".mpg", ".mpeg", ".wmv", ".asf", ".flv", ".ogv", ".mxf", ".nut", ".y4m", ".dv", ".ivf"),
+    *(".m2v", ".m1v"),
+}
+LIST_SUFFIXES = {".txt", ".csv", ".tsv", ".lst", ".list"}
+VIDEO_COLUMNS = (
+    "video",
+    "videos",
+    "source",
+    "path",
+    "file",
+    "filename",
+    "video_path",
+    "video_file",
+)
+SEQUENCE_IMAGES = 40  # a folder with this many images is a video: 4 s at 10 fps
+
+
+def walk(folder: Path) -> Iterator[tuple[Path, list[str] | None]]:
+    """Yield each folder once, with its visible files in natural order; None if it is unreadable."""
+    seen, unreadable = set(), list[OSError]()
+    for root, folders, files in os.walk(folder, onerror=unreadable.append, followlinks=True):
+        if (real := os.path.realpath(root)) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted((name for name in folders if name[0] != "."), key=natural_key)
+        yield Path(root), sorted((name for name in files if name[0] != "."), key=natural_key)
+    yield from ((Path(error.filename), None) for error in unreadable)
+
+
+def _in_folder(folder: Path) -> Iterator[Path]:
+    for root, files in walk(folder):
+        suffixes = [os.path.splitext(name)[1].lower() for name in files or ()]
+        yield from (
+            root / n for n, suffix in zip(files or (), suffixes) if suffix in VIDEO_SUFFIXES
+        )
+        # An unreadable folder becomes a failed row, so that its videos do not silently go missing.
+        if files is None or sum(suffix in IMAGE_SUFFIXES for suffix in suffixes) >= SEQUENCE_IMAGES:
+            yield root
+
+
+def read_list(path: Path) -> list[Path]:
+    """Read one path a line, or the video column of a table. Paths start from the list's folder."""
+    text = read_text(path)
+    table = find_table(path, text, VIDEO_COLUMNS)
+    if table and (column := table.column(VIDEO_COLUMNS)) is not None and len(table.header) > 1:
+        names = [name for _, name in table.texts(column)]
+    else:
+        lines = text.split("\n")[table.rows[0][0] - 1 if table and table.rows else 0 :]
+        names = [line.strip().rstrip(",;").strip().strip('"') for line in lines]
+    paths = [(name, locate(name, path.parent)) for name in names if name]
+    return [found for name, found in paths if name[0] != "#" or os.path.exists(found)]
+
+
+def _expand(source: PathLike) -> Iterator[Path]:
+    path = Path(source)
+    if os.path.isdir(path):
+        yield from _in_folder(path)
+    elif not os.path.exists(path) and glob.has_magic(os.fspath(source)):
+        for match in sorted(glob.glob(os.fspath(source), recursive=True), key=natural_key):
+            if os.path.isdir(match):
+                yield from _in_folder(Path(match))
+            elif (
+                suffix := Path(match).suffix.lower()
+            ) in VIDEO_SUFFIXES or suffix == path.suffix.lower():
+                yield Path(match)
+    elif path.suffix.lower() in LIST_SUFFIXES:
+        for listed in read_list(path):
+            yield from (list(_in_folder(listed)) if os.path.isdir(listed) else []) or [listed]
+    else:
+        yield path
+
+
+def find_videos(sources: PathLike | Iterable[PathLike]) -> list[str]:
+    """Return absolute paths, each once. A named file that is missing stays, to fail visibly."""
+    listed = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
+    found: dict[str, None] = {}
+    for source in listed:
+        paths = [os.path.abspath(path) for path in _expand(source)]
+        missing = paths == [os.path.abspath(source)] and not os.path.exists(
+            split_key(Path(source))[0]
+        )
+        if not paths or (len(listed) == 1 and missing):
+            raise RppgError(f"no video was found at {source}; give a folder, a glob or a list file")
+        found.update(dict.fromkeys(paths))
+    return list(found)

@@ -1,0 +1,1 @@
+"""What contact sensors recorded, and tables of traces."""

@@ -1,0 +1,1 @@
+"""What every public function shares: its checks, padded batches, and the rule for NaN."""

@@ -1,0 +1,1 @@
+"""From a waveform to its rate, and how far to trust that."""

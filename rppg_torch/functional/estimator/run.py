@@ -1,0 +1,148 @@
+"""The estimator's steps, run on as few batches as the traces' lengths allow."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from rppg_torch._core.options import MIN_DURATION_S, PULSE_BAND_BPM, Band
+from rppg_torch._core.results import Rate
+from rppg_torch.functional.estimator import readout
+from rppg_torch.functional.estimator.clock import CLOCK_FPS
+from rppg_torch.functional.estimator.rate import layout
+from rppg_torch.functional.estimator.rate.confidence import (
+    AROUND_WINDOWS,
+    confidences,
+    gather_evidence,
+)
+from rppg_torch.functional.estimator.rate.out_of_band import outside_band
+from rppg_torch.functional.estimator.rate.ridge_path import follow_ridge, lasting
+from rppg_torch.functional.estimator.rate.whitening import padded_length, rate_spectra
+from rppg_torch.functional.estimator.waveform.traces import Traces
+
+if TYPE_CHECKING:
+    from rppg_torch.functional.methods import Method
+
+BATCH_SAMPLES = 2**15  # bounds the memory of batches that are joined
+
+
+class Hints(NamedTuple):
+    """What may explain a low confidence. Each is `(B,)`."""
+
+    outside_bpm: Tensor  # a clear rhythm outside the band, or NaN
+    machine_snr: Tensor  # of the strongest lasting rhythm that an encoder left
+
+
+class Tracked(NamedTuple):
+    """`auto`'s result in the tracker's own windows."""
+
+    pulse: Tensor  # (B, T)
+    bpm: Tensor  # (B, windows)
+    confidence: Tensor  # (B, windows)
+    whole_confidence: Tensor  # (B,)
+    hints: Hints
+
+    def cpu(self) -> Tracked:
+        return tree_map(Tensor.cpu, self)
+
+
+class Estimate(NamedTuple):
+    rates: list[Rate]  # by method
+    tracked: Tracked
+
+
+def _groups(batches: list[Traces], length: Callable[[Traces], int]) -> Iterator[list[Traces]]:
+    """Yield the batches that can be joined."""
+    groups = defaultdict(list)
+    for traces in batches:
+        groups[length(traces), traces.coverage.shape[1:], traces.waveform is None].append(traces)
+    for (samples, *_), group in groups.items():
+        size = max(BATCH_SAMPLES // samples, 1)
+        yield from (group[start : start + size] for start in range(0, len(group), size))
+
+
+def _apart(group: list[Traces], *joined: Tensor) -> Iterator[tuple[Any, ...]]:
+    """Yield each batch of the group with its own rows of the `joined` results."""
+    sizes = [len(traces.present) for traces in group]
+    return zip(group, *(values.split(sizes) for values in joined))
+
+
+def _track(batches: list[Traces], band_bpm: Band, device: torch.device) -> dict[Traces, Tracked]:
+    tracked = {}
+    for group in _groups(batches, padded_length):
+        spectra = rate_spectra(group, band_bpm, device)
+        freqs = layout.rate_grid(band_bpm, spectra.snr)
+        ridge = follow_ridge(spectra, band_bpm)
+        outside = outside_band(spectra, ridge.bpm, band_bpm)
+        chances = confidences(gather_evidence(spectra, freqs, ridge, outside.share))
+        machine_snr = lasting(spectra.machine, spectra.measured, AROUND_WINDOWS).amax(-1).amax(-1)
+        joined = (spectra.pulse, ridge.bpm, *chances, outside.bpm, machine_snr)
+        for traces, pulse, bpm, confidence, whole, *hints in _apart(group, *joined):
+            count = len(layout.centers_s(traces.samples, layout.WINDOW_S, layout.HOP_S, bpm))
+            if traces.waveform is not None:
+                pulse = traces.waveform.to(device)
+            long_enough = traces.samples >= round(MIN_DURATION_S * CLOCK_FPS)
+            tracked[traces] = Tracked(
+                pulse=pulse[:, : traces.samples],
+                bpm=bpm[:, :count],
+                confidence=confidence[:, :count] * long_enough,
+                whole_confidence=whole * long_enough,
+                hints=Hints(*hints),
+            )
+    return tracked
+
+
+def _rate(
+    traces: Traces,
+    tracked: Tracked,
+    method: Method,
+    own: tuple[Tensor, Tensor] | None,
+    reading: readout.Reading,
+) -> Rate:
+    """Read one method. `own` is its pulse and its windows' spectra, or None for `auto`."""
+    windowing = (reading.window_s, reading.hop_s)
+    present = layout.presence(traces.present.to(tracked.pulse.device), *windowing)
+    both = torch.stack([tracked.bpm, tracked.confidence])
+    tracked_bpm, confidence = readout.rewindow(both, traces.samples, *windowing)
+    pulse, bpm = tracked.pulse, tracked_bpm
+    if own is not None:
+        pulse, measured = own[0], readout.measured_windows(present)
+        bpm = readout.peak_rates(method, own[1], measured, traces.top_hz, reading)
+    elif windowing != (layout.WINDOW_S, layout.HOP_S):
+        power = readout.window_powers(method, pulse, reading)
+        bpm = readout.peak_near(power, tracked_bpm, reading.band_bpm)
+    time_s = layout.centers_s(traces.samples, *windowing, bpm)
+    windows = readout.judge_windows(time_s, bpm, tracked_bpm, confidence, present)
+    return readout.judge_whole(pulse, windows, tracked_bpm, tracked.whole_confidence)
+
+
+def estimate(
+    batches: list[Traces],
+    methods: Mapping[str, Method],
+    *,
+    device: torch.device,
+    window_s: float | None = None,
+    hop_s: float = layout.HOP_S,
+    band_bpm: Band = PULSE_BAND_BPM,
+    options: Mapping[str, Any] | None = None,
+) -> list[Estimate]:
+    """Return, for each batch, its rates by each method, on `device` and at `CLOCK_FPS`."""
+    tracked, options = _track(batches, band_bpm, device), options or {}
+    found = {traces: Estimate([], tracked[traces]) for traces in batches}
+    for name, method in methods.items():
+        reading = readout.Reading(window_s or method.window_s, hop_s, band_bpm, options)
+        for group in _groups(batches, lambda traces: traces.samples):
+            own = {}
+            if name != "auto":
+                cells = torch.cat([traces.cells[name] for traces in group]).to(device)
+                pulses, powers = readout.pulse_and_powers(method, cells, reading)
+                own = {each: (pulse, power) for each, pulse, power in _apart(group, pulses, powers)}
+            for traces in group:
+                rate = _rate(traces, tracked[traces], method, own.get(traces), reading)
+                found[traces].rates.append(rate)
+    return list(found.values())

@@ -1,0 +1,1 @@
+"""From a region's cells and its surroundings to one waveform."""

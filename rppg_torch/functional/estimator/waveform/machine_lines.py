@@ -1,0 +1,123 @@
+"""Machine rhythms: the lines that key frames leave in a spectrum, whoever encoded the video.
+
+Such a line keeps its phase, and its cause is a jump, so its harmonics far above the pulse band are
+about as strong in the frame-to-frame changes as it is. A paced heart keeps its phase too, but is
+smooth. So a line is removed only if a comb points to it and is strong enough to explain it.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from rppg_torch._core.options import Band
+from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.series import centered, fast_length, moving_mean, power_of, ramp
+from rppg_torch.functional.estimator.clock import CLOCK_FPS
+from rppg_torch.functional.signals.spectrograms import taper_weights
+
+OVERSAMPLING = 4
+COMB_FROM_HZ = 4.0  # below this, a pulse's own harmonics are strong
+TOP_SHARE = 0.98  # of half the frame rate
+FLOOR_REACH_HZ, NEIGHBOUR_HZ = 0.6, 0.3
+LOBE_BINS = 2  # the half-width of a line under a Hann taper
+LINE_SNR = 3.0  # a harmonic counts by what it has above this
+COMB_SNR = 6.0  # noise gives two harmonics this much more about once in 10,000 tries
+# A line may have this much more power than its harmonics, since a second encoding smooths a jump.
+# One that is under a tenth of a level, as most are, has the benefit of the doubt: its harmonics
+# may also lie hidden in the noise.
+EXPLAINED, FAINT_EXPLAINED, FAINT_LINE = 2.5, 6.0, 5e-4
+BESIDE = 4.0  # a peak with this much more than a comb explains is not that comb's
+NOTCH_BINS, NOTCH_HZ = 1.5, 0.025  # half-widths: a line's own lobe; its changes in strength
+PRIMES = (2, 3, 5, 7)
+EULER_GAMMA = 0.5772  # by which the mean logarithm of noise power lies below that of its mean
+
+
+def _power(signals: Tensor, length: int) -> Tensor:
+    """Return each frequency's squared amplitude."""
+    weights = taper_weights(ramp(signals.shape[-1], signals) / signals.shape[-1], "hann")
+    tapered = centered(signals) * (2 * weights / (weights.sum() + TINY))
+    return power_of(torch.fft.rfft(tapered, length)) + TINY
+
+
+def _floor(power: Tensor, bin_hz: float, resolution_hz: float) -> Tensor:
+    """Return what a line must stand above: the noise, and any peak close beside it.
+
+    Key frames that are seconds apart leave a dense comb, which no window resolves into lines.
+    """
+    noise = (moving_mean(power.log(), round(FLOOR_REACH_HZ / bin_hz)) + EULER_GAMMA).exp()
+    near = round(LOBE_BINS * resolution_hz / bin_hz)
+    width = max(round(NEIGHBOUR_HZ / bin_hz) - near, 1)
+    peaks = max_pool1d(pad(power, (near + width, near + width)), width, 1)
+    below, above = (peaks.narrow(-1, k, power.shape[-1]) for k in (0, 2 * near + width + 1))
+    return torch.maximum(noise, torch.minimum(below, above) / LINE_SNR)
+
+
+def _own_part(lines: Tensor, harmonics: Tensor) -> Tensor:
+    """Sum `(..., harmonics)` lines, less what a single one or a faster rhythm accounts for."""
+    faster = (harmonics.unsqueeze(-1) % like(PRIMES, lines) == 0).to(lines.dtype)
+    unexplained = (lines @ (1 - faster)).amin(-1)
+    return torch.minimum(unexplained, lines.sum(-1) - lines.amax(-1))
+
+
+def machine_lines(signals: Tensor, video_fps: Tensor, read_fps: Tensor, band_hz: Band) -> Tensor:
+    """Mark the bins of a real FFT, `(B, bins)`, that hold a machine's line.
+
+    Args:
+        signals: `(B, N, T)`: the pulse's unfiltered changes, and other signs of a comb.
+        video_fps: `(B,)`, the video's own rate, up to `CLOCK_FPS`.
+        read_fps: `(B,)`, the same for the frames that were read.
+        band_hz: Where to look.
+    """
+    count = signals.shape[-1]
+    length = fast_length(OVERSAMPLING * count)
+    bin_hz = CLOCK_FPS / length
+    power = _power(signals, length)  # (B, N, bins)
+    snr = power / _floor(power, bin_hz, CLOCK_FPS / count)
+
+    # Each bin is tried in several places, so that a high harmonic falls on its own line.
+    first, last = int(band_hz[0] / bin_hz), min(math.ceil(band_hz[1] / bin_hz), length // 2 - 1)
+    most = int(CLOCK_FPS / 2 / band_hz[0])
+    places = max(most // OVERSAMPLING, 1)
+    tried = first + (ramp((last + 1 - first) * places, signals) + 0.5) / places - 0.5  # in bins
+    harmonics = 2 + ramp(max(most - 1, 1), signals)
+    position = tried.unsqueeze(-1) * harmonics  # (tried, harmonics)
+    index = position.round().long().clamp(0, length // 2)
+    # A codec's frames also differ in turn, whatever they show, which puts a line at the very top.
+    least_fps = 2 * position * bin_hz / TOP_SHARE
+    counted = (position * bin_hz > COMB_FROM_HZ) & (least_fps < video_fps[:, None, None])
+    # A frame that was left out spreads a jump, whose high harmonics then show but are too small.
+    in_full = counted & (least_fps < read_fps[:, None, None])  # (B, tried, harmonics)
+    in_full = torch.where(in_full.any(-1, keepdim=True), in_full, counted)
+
+    def at_harmonics(values: Tensor) -> Tensor:
+        return values.index_select(-1, index.flatten()).unflatten(-1, index.shape)
+
+    lines = (at_harmonics(snr) - LINE_SNR).relu() * counted.unsqueeze(1)
+    is_comb = _own_part(lines, harmonics).amax(1) > COMB_SNR  # (B, tried)
+
+    def comb_power(values: Tensor) -> Tensor:  # (B, bins) -> (B, last + 1 - first)
+        level = (at_harmonics(values.sqrt()) * in_full).sum(-1) / in_full.sum(-1).clamp(min=1)
+        return (level * is_comb).unflatten(-1, (-1, places)).amax(-1).square()
+
+    own_power, own_snr = (x[:, 0].narrow(-1, first, last + 1 - first) for x in (power, snr))
+    radians = 2 * math.pi * (first + ramp(last + 1 - first, signals)) / length
+    faint = own_power.sqrt() / radians < FAINT_LINE
+    above_noise = power[:, 0] * (snr[:, 0] > LINE_SNR)
+    explained = torch.where(
+        faint, FAINT_EXPLAINED * comb_power(power[:, 0]), EXPLAINED * comb_power(above_noise)
+    )
+    # The comb must explain all that the notch would take, or a pulse beside the line would go too.
+    lobe = round(LOBE_BINS * length / count)
+    strongest = max_pool1d(own_power.unsqueeze(1), 2 * lobe + 1, 1, lobe).squeeze(1)
+    found = (own_snr > LINE_SNR) & (own_power < explained) & (strongest < BESIDE * explained)
+    return pad(found, (first, length // 2 - last))
+
+
+def line_part(signals: Tensor, lines: Tensor) -> Tensor:
+    """Return what `(B, N, T)` signals hold at `machine_lines`."""
+    count, length = signals.shape[-1], fast_length(OVERSAMPLING * signals.shape[-1])
+    reach = round(length * max(NOTCH_BINS / count, NOTCH_HZ / CLOCK_FPS))
+    notch = max_pool1d(lines.to(signals.dtype).unsqueeze(1), 2 * reach + 1, 1, reach)
+    return torch.fft.irfft(torch.fft.rfft(signals, length) * notch, length)[..., :count]

@@ -1,0 +1,135 @@
+"""What is known of a region, on the estimator's clock."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from rppg_torch._core.pixels import EMPTY
+from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.series import steps, zscore
+from rppg_torch.functional.estimator.clock import CLOCK_FPS, Clock
+from rppg_torch.functional.estimator.waveform.light import Scene, light_level
+from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_weights
+from rppg_torch.functional.signals.filters import detrend
+
+BRIGHTEST = 0.7  # where colours of unknown scale are put: neither dark nor clipped
+DRIFT_HZ = 0.3  # half of the slowest pulse
+GREY_LEVEL, GREY_SWING = 0.5, 0.01  # a waveform is drawn as grey skin with this relative deviation
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Traces:
+    """A batch of regions of one length."""
+
+    present: Tensor  # (B, T) bool
+    top_hz: float  # the highest rate that the frames which were read can show
+    video_fps: float  # counts the frames that were left out too
+    cells: dict[str, Tensor]  # by method, (B, rows, cols, 3, T); `auto`'s give the confidence
+    boxes: Tensor  # (B, 4, T), of the face for a forehead too
+    skin: Tensor  # (B, rows * cols), the share of each of `auto`'s cells in the skin's mean
+    coverage: Tensor  # (B, rows, cols), the share of the time in which each of them held anything
+    color: Tensor  # (B, 3), the skin's mean
+    light: Tensor  # (B, 3, T), its logarithm; zeros where it is not known
+    light_known: Tensor  # (B,) bool
+    coding: Tensor  # (B, 2, T): key frames, and frames predicted from both sides
+    waveform: Tensor | None = None  # (B, T), where the user gave one in place of colours
+
+    @property
+    def samples(self) -> int:
+        return self.present.shape[-1]
+
+    def motion(self) -> Tensor:
+        """Return the box's centre and width, `(B, 3, T)`, in units of its usual width."""
+        x1, y1, x2, y2 = self.boxes.unbind(1)
+        side = (x2 - x1).median(-1).values[:, None, None].clamp(min=EMPTY)
+        return torch.stack([(x1 + x2) / 2, (y1 + y2) / 2, x2 - x1], 1) / side
+
+    def skin_trace(self) -> Tensor:
+        """Return the skin's mean colour, `(B, 3, T)`, less the changes in light."""
+        mean = self.skin.unsqueeze(1) @ self.cells["auto"].flatten(1, 2).flatten(2)
+        mean = mean.view(self.light.shape)
+        return mean * (self.light.mean(-1, keepdim=True) - self.light).exp()
+
+
+def gather_traces(
+    clock: Clock,
+    cells: dict[str, Tensor],
+    *,
+    seen: Tensor,
+    covered: Tensor | None = None,
+    boxes: Tensor | None = None,
+    scene: Scene | None = None,
+    is_face: bool = False,
+    coding: Tensor | None = None,
+) -> Traces:
+    """Put a batch of regions on the clock, and find their skin and their light.
+
+    Args:
+        clock: Has a time for each of the frames.
+        cells: By method, `(B, rows, cols, 3, frames)`.
+        seen: `(B, frames)`, where the region was in view. Values at other frames are not used.
+        covered: `(B, rows, cols, frames)`, where each of `auto`'s cells held anything.
+        boxes: `(B, 4, frames)`. By default the region is a unit square that never moves.
+        scene: The whole frame, if it is known.
+        is_face: Whether the boxes are faces.
+        coding: `(B, 2, frames)`, the frames' types, if they are known.
+    """
+    present = clock.present(seen)
+    cells = {name: clock.take_seen(own, seen) for name, own in cells.items()}
+    colors = mean_color(cells["auto"], present.to(cells["auto"].dtype))  # (B, rows, cols, 3)
+    zeros = colors.new_zeros(len(seen), 1, clock.samples)
+    unit_square = zeros + like((0, 0, 1, 1), zeros).unsqueeze(-1)
+    boxes = unit_square if boxes is None else clock.take_seen(boxes, seen)
+    coverage = torch.ones_like(colors[..., 0])
+    if covered is not None:
+        coverage = (covered & seen[:, None, None]).sum(-1).to(colors.dtype)
+        coverage = coverage / seen.sum(-1).clamp(min=1)[:, None, None]
+    weights = skin_weights(colors, coverage)
+    skin = weights / weights.sum(-1, keepdim=True)
+    color = (skin.unsqueeze(1) @ colors.flatten(1, 2)).squeeze(1)
+    light, light_known = zeros.expand(-1, 3, -1), torch.zeros_like(seen[:, 0])
+    if scene is not None:
+        light, light_known = light_level(scene, boxes, None if is_face else color)
+    return Traces(
+        present=present,
+        top_hz=clock.top_hz,
+        video_fps=clock.video_fps,
+        cells=cells,
+        boxes=boxes,
+        skin=skin,
+        coverage=coverage,
+        color=color,
+        light=light,
+        light_known=light_known,
+        coding=zeros.expand(-1, 2, -1) if coding is None else clock.take(coding),
+    )
+
+
+def color_traces(clock: Clock, rgb: Tensor, seen: Tensor, methods: Iterable[str]) -> Traces:
+    """Take `(B, 3, frames)` means of the skin, at any scale, as regions of one cell."""
+    rgb = torch.where(seen.unsqueeze(1), rgb, 0)
+    brightest = rgb.sum(-1).amax(-1) / seen.sum(-1).clamp(min=1)
+    cell = (rgb * (BRIGHTEST / (brightest + TINY))[:, None, None])[:, None, None]
+    return gather_traces(clock, dict.fromkeys(("auto", *methods), cell), seen=seen)
+
+
+def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) -> Traces:
+    """Take `(B, frames)` waveforms as grey skin that darkens as they rise."""
+    if seen is None:
+        seen = torch.ones_like(signal, dtype=torch.bool)
+    else:
+        signal = clock.bridge(torch.where(seen, signal, 0), seen)
+    present = clock.present(seen)
+    levels = steps(clock.take(signal), present).cumsum(-1)  # a jump across a gap is left out
+    waveform = detrend(levels, fps=CLOCK_FPS, cutoff_hz=DRIFT_HZ) * present
+    size = waveform.detach().abs().amax(-1, keepdim=True) + TINY
+    grey = GREY_LEVEL * torch.exp(-GREY_SWING * zscore(waveform / size))
+    cell = grey[:, None, None, None].expand(-1, 1, 1, 3, -1)
+    traces = gather_traces(
+        Clock.even(clock.samples, CLOCK_FPS), {"auto": cell}, seen=torch.ones_like(present)
+    )
+    return replace(
+        traces, present=present, top_hz=clock.top_hz, video_fps=clock.video_fps, waveform=waveform
+    )

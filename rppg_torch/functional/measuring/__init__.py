@@ -1,0 +1,1 @@
+"""Whole measurements in one call, from pixels or from a waveform."""

@@ -1,0 +1,160 @@
+"""A rate with its confidence, from pixels or from any waveform."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rppg_torch._core.checks import check_windows, parse_band
+from rppg_torch._core.options import PULSE_BAND_BPM, Band, Fps, Lengths
+from rppg_torch._core.pixels import EMPTY
+from rppg_torch._core.results import Rate
+from rppg_torch._core.series import hold_gaps
+from rppg_torch.functional import estimator
+from rppg_torch.functional._shared.batches import in_shape
+from rppg_torch.functional._shared.contract import operation
+from rppg_torch.functional._shared.nan import with_nan, without_nan
+from rppg_torch.functional.methods import METHODS, Method, crop_boxes, find_method
+from rppg_torch.functional.pixels.color import check_scale
+from rppg_torch.functional.pixels.pooling.cells import frame_boxes, pool_widely
+
+
+def _estimate(
+    traces: estimator.Traces, clock: estimator.Clock, batch: torch.Size, name: str, **reading: Any
+) -> Rate:
+    """Return the rate in the batch's own shape, with its pulse at the input's frames."""
+    [([rate], _)] = estimator.estimate(
+        [traces], {name: METHODS[name]}, device=traces.present.device, **reading
+    )
+    return in_shape(replace(rate, pulse=clock.give(rate.pulse, traces.present, 0)), batch)
+
+
+@operation("T")
+def track_rate(
+    signal: Tensor,
+    *,
+    fps: Fps,
+    lengths: Lengths | None = None,
+    window_s: float = 10.0,
+    hop_s: float = 1.0,
+    band_bpm: Band = PULSE_BAND_BPM,
+) -> Rate:
+    """Track the heart rate of any waveform, and say how far to trust it.
+
+    The waveform is all the evidence, so a lamp or a sway that is in it can pass as a pulse.
+    `measure` also sees the light and the motion.
+
+    Args:
+        signal: ``(..., T)``, in any unit: a network's output, a projection or a contact PPG. Under
+            4 s it has a best guess and no confidence.
+        fps: Samples a second.
+        lengths: Each item's samples before its padding.
+        window_s: The windows' length. A shorter signal is one window.
+        hop_s: The step between windows.
+        band_bpm: The lowest and the highest rate to look for.
+
+    Returns:
+        A `Rate` of shape ``(...)``, whose ``pulse`` is the signal less its drift.
+
+    Example:
+        >>> found = track_rate(torch.sin(2 * torch.pi * 1.2 * torch.arange(600) / 30), fps=30)
+        >>> found.bpm.round(), found.reliable
+        (tensor(72.), tensor(True))
+    """
+    check_windows(window_s, hop_s)
+    reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
+    clock = estimator.Clock.even(signal.shape[-1], float(fps))
+    traces = estimator.waveform_traces(clock, signal.reshape(-1, signal.shape[-1]))
+    return _estimate(traces, clock, signal.shape[:-1], "auto", **reading)
+
+
+def _pooled(video: Tensor, boxes: Tensor, method: Method, is_face: bool) -> tuple[Tensor, Tensor]:
+    """Return cells `(B, rows, cols, 3, T)` with no gaps, and where each was seen."""
+    area = crop_boxes(boxes, method.crop) if is_face else boxes
+    traces, coverage = pool_widely(video, area, method.grid, method.color, method.skin)
+    covered = ~(coverage <= EMPTY)  # NaN must reach the result, not pass for a gap
+    return hold_gaps(traces, covered.unsqueeze(-2)).flatten(0, -5), covered.flatten(0, -4)
+
+
+def _background(video: Tensor, regions: int) -> Tensor:
+    """Return the whole frame's cells for each region, `(B, rows, cols, 3, T)`."""
+    rows = video[..., :: estimator.background_row_step(video.shape[-2]), :]
+    cells = pool_widely(rows, None, estimator.BACKGROUND_GRID, "rgb", False).traces
+    return cells.expand(*cells.shape[:-5], regions, *cells.shape[-4:]).flatten(0, -5)
+
+
+def video_traces(
+    video: Tensor, regions: Tensor, clock: estimator.Clock, method: str, is_face: bool
+) -> tuple[estimator.Traces, torch.Size, list[Tensor | None]]:
+    """Return `(..., T, R, 4)` regions as a flat batch, its shape, and marks of those with NaN."""
+    batch = torch.Size((*regions.shape[:-3], regions.shape[-2]))
+    cells, covered, spoilt = {}, {}, []
+    for name in dict.fromkeys(("auto", method)):
+        pooled, covered[name] = _pooled(video, regions, METHODS[name], is_face)
+        cells[name], marks = without_nan(pooled, 4)
+        spoilt.append(marks if marks is None else marks.reshape(batch))
+    scene = None
+    if is_face:
+        background, _ = without_nan(_background(video, batch[-1]), 4)
+        scene = estimator.Scene(clock.take(background), (video.shape[-2], video.shape[-1]))
+    traces = estimator.gather_traces(
+        clock,
+        cells,
+        seen=covered["auto"].flatten(1, 2).any(1),
+        covered=covered["auto"],
+        boxes=regions.movedim(-3, -1).flatten(0, -3),
+        scene=scene,
+        is_face=is_face,
+    )
+    return traces, batch, spoilt
+
+
+@operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True)
+def measure(
+    video: Tensor,
+    *,
+    fps: Fps,
+    boxes: Tensor | None = None,
+    lengths: Lengths | None = None,
+    method: str = "auto",
+    options: Mapping[str, Any] | None = None,
+    window_s: float | None = None,
+    hop_s: float = 1.0,
+    band_bpm: Band = PULSE_BAND_BPM,
+) -> Rate:
+    """Measure the heart rate of each face, with light and motion cancelled, as `analyze` does.
+
+    Gradients reach the pixels from the pulse, the rates and the confidences.
+
+    Args:
+        video: ``(..., T, 3, H, W)``; uint8, uint16, or float in 0-1. Under 4 s it has a best guess
+            and no confidence.
+        fps: Frames a second.
+        boxes: ``(..., T or 1, R, 4)``, faces as from `rppg_torch.track_faces`; NaN where one is
+            absent. Each method takes its own crop of them, and the rest of the frame shows the
+            light. By default the whole frame is used as it is.
+        lengths: Each item's frames before its padding.
+        method: As in `extract_pulse`, like ``options``.
+        window_s: The windows' length. By default the method's own: 10 s for ``auto``.
+        hop_s: The step between windows.
+        band_bpm: The lowest and the highest rate to look for.
+
+    Returns:
+        A `Rate` of shape ``(..., R)``.
+
+    Example:
+        >>> beat = 0.003 * torch.sin(2 * torch.pi * 1.2 * torch.arange(300) / 30)[:, None]
+        >>> skin = torch.tensor([0.8, 0.6, 0.5]) + beat * torch.tensor([0.4, 1.0, 0.7])
+        >>> measure(skin[..., None, None].expand(-1, -1, 20, 16), fps=30).bpm.round()
+        tensor([72.])
+    """
+    find_method(method, options)
+    check_windows(window_s, hop_s)
+    check_scale(video)
+    reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
+    clock, regions = estimator.Clock.even(video.shape[-4], float(fps)), frame_boxes(video, boxes)
+    traces, batch, spoilt = video_traces(video, regions, clock, method, boxes is not None)
+    rate = _estimate(traces, clock, batch, method, options=options, **reading)
+    return with_nan(rate, *spoilt)

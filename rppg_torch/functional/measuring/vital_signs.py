@@ -1,0 +1,168 @@
+"""Breathing and variability with their judgements, from pixels or from any waveform."""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rppg_torch._core.checks import check_choice, parse_band
+from rppg_torch._core.options import PULSE_BAND_BPM, Band, Fps, Lengths
+from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.results import BreathingRate, JudgedVariability
+from rppg_torch._core.series import steps
+from rppg_torch.functional import estimator, vitals
+from rppg_torch.functional._shared.batches import in_shape
+from rppg_torch.functional._shared.contract import operation
+from rppg_torch.functional._shared.nan import with_nan, without_nan
+from rppg_torch.functional.estimator import CLOCK_FPS, Clock
+from rppg_torch.functional.measuring.rate import video_traces
+from rppg_torch.functional.methods import crop_boxes
+from rppg_torch.functional.pixels.color import check_scale
+from rppg_torch.functional.pixels.pooling.cells import frame_boxes, pool_widely
+from rppg_torch.functional.vitals.body import shift_moments
+from rppg_torch.functional.vitals.breath_signals import Source, steady_source
+
+CHUNK_STEPS = 128  # between thumbnails, compared at a time
+USUAL_SPEED = 0.02  # a waveform has no unit, so it is given that of real shoulders
+
+
+def _track(traces: estimator.Traces, band_bpm: Band) -> estimator.Tracked:
+    [found] = estimator.estimate([traces], {}, device=traces.present.device, band_bpm=band_bpm)
+    return found.tracked
+
+
+def _breathing(
+    sources: list[Source], present: Tensor, clock: Clock, batch: torch.Size
+) -> BreathingRate:
+    found = vitals.follow_breathing(sources, present)
+    return in_shape(replace(found, waveform=clock.give(found.waveform, present, 0)), batch)
+
+
+@operation("T")
+def track_breathing(signal: Tensor, *, fps: Fps, lengths: Lengths | None = None) -> BreathingRate:
+    """Track the breathing rate of any waveform, at 5 to 50 a minute, and say how far to trust it.
+
+    The waveform is all the evidence, so any steady rhythm in it passes as breathing.
+
+    Args:
+        signal: ``(..., T)``, in any unit and not band-passed: a belt, a chest's height or a
+            network's output. Under 30 s it has a best guess and no confidence.
+        fps: Samples a second.
+        lengths: Each item's samples before its padding.
+
+    Returns:
+        A `BreathingRate` of shape ``(...)``, whose ``waveform`` is the signal less its drift.
+
+    Example:
+        >>> found = track_breathing(torch.sin(2 * torch.pi * torch.arange(400) / 40), fps=10)
+        >>> found.per_min.round(), found.reliable
+        (tensor(15.), tensor(True))
+    """
+    clock = Clock.even(signal.shape[-1], float(fps))
+    levels = clock.take(signal.reshape(-1, signal.shape[-1]))
+    present = torch.ones_like(levels, dtype=torch.bool)
+    velocity = CLOCK_FPS * steps(levels, present)
+    unit = velocity.abs().mean(-1, keepdim=True) / USUAL_SPEED + TINY**0.5
+    found = _breathing([steady_source(velocity / unit, present)], present, clock, signal.shape[:-1])
+    return replace(found, waveform=found.waveform * unit.view(*signal.shape[:-1], 1))
+
+
+def _body(video: Tensor, regions: Tensor, clock: Clock, is_face: bool) -> vitals.Body:
+    """Return the motion of `(..., T, R, 4)` regions, as one flat batch."""
+    stride = math.ceil(vitals.SAMPLE_S * clock.video_fps)
+    side = vitals.block_side(*video.shape[-2:])
+    rows, cols = grid = (video.shape[-2] // side, video.shape[-1] // side)
+    blocks = video[..., ::stride, :, : rows * side, : cols * side]
+    colors = pool_widely(blocks, None, grid, "rgb", False).traces
+    thumbnails = colors.select(-2, 1).select(-4, 0).movedim(-1, -3)  # green, (..., S, rows, cols)
+    thumbnails, _ = without_nan(thumbnails, 3)
+    thumbnails = torch.cat([thumbnails.narrow(-3, 0, 1), thumbnails], -3)
+
+    boxes = regions[..., ::stride, :, :].detach() / side
+    parts = (
+        [crop_boxes(boxes, crop) for crop in (vitals.CHEST, vitals.HEAD)] if is_face else [boxes]
+    )
+    cells = like(vitals.cell_boxes(grid), boxes).expand(*boxes.shape[:-2], -1, -1)
+    chunks = [
+        shift_moments(thumbnails.narrow(-3, k * CHUNK_STEPS, chunk.shape[-3] + 1), chunk)
+        for k, chunk in enumerate(torch.cat([*parts, cells], -2).split(CHUNK_STEPS, -3))
+    ]
+    moments = torch.cat(chunks, -3).transpose(-3, -2)  # (..., parts * R + cells, S, MOMENTS)
+    count = boxes.shape[-2]
+    own, shared = moments.split([len(parts) * count, cells.shape[-2]], -3)
+    shared = shared.unsqueeze(-4).expand(*shared.shape[:-3], count, -1, -1, -1)
+    return vitals.gather_body(
+        clock,
+        np.arange(0, video.shape[-4], stride),
+        parts=own.unflatten(-3, (len(parts), count)).transpose(-4, -3).flatten(0, -4),
+        cells=shared.flatten(0, -4),
+        side=(boxes[..., 3] - boxes[..., 1]).mT.flatten(0, -2),
+    )
+
+
+@operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True)
+def measure_breathing(
+    video: Tensor,
+    *,
+    fps: Fps,
+    boxes: Tensor | None = None,
+    lengths: Lengths | None = None,
+    region: Literal["face", "chest"] = "face",
+) -> BreathingRate:
+    """Measure breathing from the chest, the head, the skin and the beats, as `analyze` does.
+
+    Gradients reach the pixels from the waveform, the rates and the confidences.
+
+    Args:
+        video: ``(..., T, 3, H, W)``; uint8, uint16, or float in 0-1. Under 30 s it has a best
+            guess and no confidence.
+        fps: Frames a second.
+        boxes: ``(..., T or 1, R, 4)``; NaN where one is absent. By default the whole frame is
+            taken for a chest.
+        lengths: Each item's frames before its padding.
+        region: What the boxes hold: faces, below which the shoulders are looked for, or chests.
+
+    Returns:
+        A `BreathingRate` of shape ``(..., R)``.
+    """
+    check_choice("region", region, ("face", "chest"))
+    check_scale(video)
+    is_face, regions = boxes is not None and region == "face", frame_boxes(video, boxes)
+    clock = Clock.even(video.shape[-4], float(fps))
+    traces, batch, spoilt = video_traces(video, regions, clock, "auto", is_face)
+    tracked = _track(traces, PULSE_BAND_BPM)
+    intervals = vitals.follow_intervals(tracked, traces.present)
+    body = _body(video, regions, clock, is_face)
+    sources = vitals.gather_sources(traces, tracked, intervals, body)
+    return with_nan(_breathing(sources, traces.present, clock, batch), *spoilt)
+
+
+@operation("T")
+def track_variability(
+    signal: Tensor, *, fps: Fps, lengths: Lengths | None = None, band_bpm: Band = PULSE_BAND_BPM
+) -> JudgedVariability:
+    """Measure the mean interval, SDNN and RMSSD of any pulse, each with its error.
+
+    The first two come from the pulse's phase, and survive much noise. RMSSD needs single beats.
+
+    Args:
+        signal: ``(..., T)``, in any unit, with the sign of a contact PPG. The mean interval needs
+            10 s, and the others 30.
+        fps: Samples a second.
+        lengths: Each item's samples before its padding.
+        band_bpm: The lowest and the highest rate to look for.
+
+    Example:
+        >>> found = track_variability(torch.sin(2 * torch.pi * torch.arange(1200) / 24), fps=30)
+        >>> found.mean_interval_ms.round(), found.reliable
+        (tensor(800.), tensor(True))
+    """
+    band_bpm, clock = parse_band(band_bpm), Clock.even(signal.shape[-1], float(fps))
+    traces = estimator.waveform_traces(clock, signal.reshape(-1, signal.shape[-1]))
+    tracked = _track(traces, band_bpm)
+    intervals = vitals.follow_intervals(tracked, traces.present)
+    judged, _ = vitals.judge_variability(tracked, intervals, traces.present, float(fps), band_bpm)
+    return in_shape(judged, signal.shape[:-1])

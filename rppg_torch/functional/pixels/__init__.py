@@ -1,0 +1,1 @@
+"""From pictures to traces: colour, tracking, pooling and maps."""

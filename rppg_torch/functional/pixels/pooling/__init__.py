@@ -1,0 +1,1 @@
+"""Averaging the cells of boxes: the function, its definition, and its fused operators."""

@@ -1,0 +1,100 @@
+"""`pool`'s sums in plain torch: the definition, which the kernels must agree with."""
+
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rppg_torch._core.pixels import EMPTY
+from rppg_torch._core.series import ramp
+from rppg_torch.functional.pixels.color import rgb_to_luv, skin_mask, to_unit
+
+CHUNK_PIXELS = {"cpu": 2**19, "other": 2**25}  # converted to floats at a time
+
+
+def pixel_shares(
+    low: Tensor, high: Tensor, cells: int, pixels: int, *, clamp: bool = False
+) -> Tensor:
+    """Return each pixel's share of each cell along one axis, `(..., R, cells, pixels)`.
+
+    With `clamp`, the edge pixels continue beyond the picture.
+    """
+    step = ((high - low) / cells)[..., None, None]
+    edges = low[..., None, None] + step * ramp(cells + 1, low).unsqueeze(-1)
+    before = (edges - ramp(pixels, low)).clamp(0, 1)  # of each pixel, before each edge
+    if clamp:
+        is_first, is_last = ramp(pixels, low) == 0, ramp(pixels, low) == pixels - 1
+        before = before + is_first * edges.clamp(max=0) + is_last * (edges - pixels).clamp(min=0)
+    return before.diff(dim=-2) / step.clamp(min=EMPTY)
+
+
+def plain_sums(
+    frames: Tensor,
+    boxes: Tensor,
+    bounds: Tensor | None,
+    mask: Tensor | None = None,
+    *,
+    grid: tuple[int, int],
+    luv: bool,
+    skin: bool,
+    softness: float = 0.0,
+) -> Tensor:
+    """The definition: masked colour and mask per unit of area, `(N, R, 4, rows, cols)`."""
+    pixels = to_unit(frames)
+    color = rgb_to_luv(pixels) if luv else pixels
+    down = pixel_shares(boxes[..., 1], boxes[..., 3], grid[0], frames.shape[-2])
+    across = pixel_shares(boxes[..., 0], boxes[..., 2], grid[1], frames.shape[-1])
+    weights = None if mask is None else mask.to(pixels.dtype)
+    if skin:
+        on_skin = skin_mask(pixels, softness=softness, bounds=bounds)
+        weights = on_skin if weights is None else weights * on_skin
+    if weights is not None:
+        color = torch.cat([color * weights.unsqueeze(1), weights.unsqueeze(1)], 1)
+    rows = (down.flatten(1, 2).unsqueeze(1) @ color).unflatten(2, down.shape[1:3])
+    sums = rows.transpose(1, 2) @ across.mT.unsqueeze(2)
+    if weights is not None:
+        return sums
+    inside = down.sum(-1).unsqueeze(-1) * across.sum(-1).unsqueeze(-2)
+    return torch.cat([sums, inside.unsqueeze(2)], 2)
+
+
+def chunks(frames: Tensor) -> list[slice]:
+    budget = CHUNK_PIXELS.get(frames.device.type, CHUNK_PIXELS["other"])
+    step = max(budget // (frames.shape[-2] * frames.shape[-1]), 1)
+    return [slice(start, start + step) for start in range(0, max(len(frames), 1), step)]
+
+
+def _inputs_of(part: slice, inputs: Sequence[Tensor | None]) -> list[Any]:
+    """Cut the frames, boxes and mask to one chunk. The bounds, third, serve all chunks."""
+    return [x if x is None or k == 2 else x[part] for k, x in enumerate(inputs)]
+
+
+class ByChunk(torch.autograd.Function):
+    """Keeps only the inputs of `plain_sums`; the backward pass converts each chunk again."""
+
+    @staticmethod
+    def forward(ctx: Any, sums: Callable[..., Tensor], *inputs: Any) -> Tensor:
+        ctx.sums = sums
+        ctx.save_for_backward(*inputs)
+        return torch.cat([sums(*_inputs_of(part, inputs)) for part in chunks(inputs[0])])
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        saved, again = ctx.saved_tensors, torch.is_grad_enabled()
+        needed = ctx.needs_input_grad[1:]
+        totals = [torch.zeros_like(x) if wanted else None for x, wanted in zip(saved, needed)]
+        for part in chunks(saved[0]):
+            with torch.enable_grad(), torch.autocast(upstream.device.type, enabled=False):
+                inputs = _inputs_of(part, saved)
+                sums = ctx.sums(*inputs)
+            if not sums.requires_grad:  # only the bounds of a hard mask were asked for
+                break
+            sources = list(compress(inputs, needed))
+            found = torch.autograd.grad(
+                sums, sources, upstream[part], create_graph=again, materialize_grads=True
+            )
+            for total, gradient in zip(compress(_inputs_of(part, totals), needed), found):
+                total += gradient
+        return None, *totals

@@ -1,0 +1,1 @@
+"""Operations on one waveform: filters, spectra, wavelets, beats and losses."""

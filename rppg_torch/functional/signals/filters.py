@@ -1,0 +1,176 @@
+"""Filtering and resampling."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rppg_torch._core.checks import check_paired, usable_band
+from rppg_torch._core.extras import require
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps
+from rppg_torch._core.precision import like, precise
+from rppg_torch._core.results import Bands
+from rppg_torch._core.series import centered, fast_length, ramp, without_line
+from rppg_torch._kernels.dispatch import is_free_to_read
+from rppg_torch.functional._shared.contract import operation
+from rppg_torch.functional._shared.learning import refuse_learnt
+from rppg_torch.functional._shared.nan import with_nan, without_nan
+
+BAND_EDGES_HZ = (0.055, 0.75, 3.75)  # between drift, breathing, pulse and noise (Rustand 2012)
+SETTLING_CYCLES = 4  # of the lowest edge, after which a filter has forgotten the signal's end
+Edges = Any  # a `Band` whose edges may be tensors, or one tensor of both
+
+
+def _is_learnt(band_hz: Edges) -> bool:
+    return any(isinstance(edge, Tensor) for edge in band_hz)
+
+
+def _warped_edges(band_hz: Edges, fps: float, other: Tensor) -> tuple[Any, Any]:
+    """Return the lower edge, and the inverse of the upper, which is 0 for a high-pass."""
+    if _is_learnt(band_hz):
+        low, high = ((like(edge, other) / fps).clamp(0, 0.5) for edge in band_hz)
+        return torch.tan(math.pi * low), torch.tan(math.pi * (0.5 - high))
+    low_hz, high_hz = usable_band(band_hz, fps)
+    return math.tan(math.pi * low_hz / fps), math.tan(math.pi * (0.5 - high_hz / fps))
+
+
+def butterworth_gain(length: int, fps: float, band_hz: Edges, order: int, other: Tensor) -> Tensor:
+    """Return a digital Butterworth filter's squared magnitude at the bins of a real FFT."""
+    turns = (ramp(length // 2 + 1, other) / length).clamp(1e-7, 0.5 - 1e-7)
+    warped, (below, per_above) = torch.tan(math.pi * turns), _warped_edges(band_hz, fps, other)
+    distance = (warped * per_above - below / warped) / (1 - below * per_above)
+    return 1 / (1 + distance.square().clamp(max=1e3) ** order)
+
+
+def apply_gain(signal: Tensor, gain: Tensor, length: int) -> Tensor:
+    """Filter with a real `gain` per FFT bin, after padding with zeros to `length`."""
+    spectrum = torch.view_as_real(torch.fft.rfft(signal, length)) * gain.unsqueeze(-1)
+    return torch.fft.irfft(torch.view_as_complex(spectrum), length)[..., : signal.shape[-1]]
+
+
+def _settling_samples(band_hz: Edges, fps: float, most: int) -> int:
+    """Edges on a GPU are not read, since that would stall it; they get the `most`."""
+    if not all(is_free_to_read(edge) for edge in band_hz if isinstance(edge, Tensor)):
+        return most
+    low, high = (edge.item() if isinstance(edge, Tensor) else edge for edge in band_hz)
+    slowest = usable_band((low, high), fps)[0] or high
+    return min(math.ceil(SETTLING_CYCLES * fps / slowest), most)
+
+
+def _zero_phase(signal: Tensor, fps: float, band_hz: Edges, order: int) -> Tensor:
+    count = signal.shape[-1]
+    margin = _settling_samples(band_hz, fps, count - 1)
+    level = without_line(signal)
+    before, after = level[..., 1 : margin + 1], level[..., count - margin - 1 : count - 1]
+    mirrored = torch.cat([before.flip(-1), level, after.flip(-1)], -1)
+    length = fast_length(count + 2 * margin)
+    filtered = apply_gain(mirrored, butterworth_gain(length, fps, band_hz, order, signal), length)
+    filtered = filtered[..., margin : margin + count]
+    if isinstance(band_hz[0], Tensor):
+        return filtered + (like(band_hz[0], signal) <= 0) * (signal - level)
+    return filtered if band_hz[0] else filtered + (signal - level)
+
+
+def _causal(signal: Tensor, fps: float, band_hz: Band, order: int) -> Tensor:
+    from scipy.signal import butter
+
+    refuse_learnt("a causal bandpass", {"band_hz": band_hz})
+    audio = require("torchaudio.functional", extra="torchaudio", feature="causal filtering")
+    low, high = usable_band(band_hz, fps)
+    edges, kind = ((low, high), "bandpass") if low else (high, "lowpass")
+    if high == fps / 2:
+        edges, kind = low, "highpass"
+    start = signal[..., :1]
+    signal = signal - start
+    for section in butter(order, edges, kind, fs=fps, output="sos"):
+        signal = audio.lfilter(signal, like(section[3:], signal), like(section[:3], signal), False)
+    return signal if low else signal + start
+
+
+@operation("T", learns=("band_hz",))
+def bandpass(
+    signal: Tensor,
+    *,
+    fps: Fps,
+    band_hz: Band = PULSE_BAND_HZ,
+    order: int = 3,
+    causal: bool = False,
+) -> Tensor:
+    """Apply a Butterworth band-pass forwards and backwards, so that nothing is delayed.
+
+    Args:
+        signal: ``(..., T)``.
+        fps: Samples a second.
+        band_hz: The edges. 0 gives a low-pass, and ``fps / 2`` or more a high-pass. They may be
+            a parameter, unless the filter is causal.
+        order: The order of each pass.
+        causal: Filter forwards only, as a live display must. Needs the ``torchaudio`` extra.
+
+    Example:
+        >>> bool(bandpass(torch.arange(300.0), fps=30).abs().max() < 1e-3)
+        True
+    """
+    fps = float(fps)
+    return (_causal if causal else _zero_phase)(signal, fps, band_hz, order)
+
+
+@operation("T", learns=("cutoff_hz",))
+def detrend(signal: Tensor, *, fps: Fps, cutoff_hz: float = 0.3) -> Tensor:
+    """Remove drift, with the fourth-power roll-off of smoothness priors (Tarvainen 2002).
+
+    Args:
+        signal: ``(..., T)``.
+        fps: Samples a second.
+        cutoff_hz: The frequency that is halved. It may be a parameter.
+    """
+    fps = float(fps)
+    return _zero_phase(signal, fps, (cutoff_hz, math.inf), 2)
+
+
+@operation("T")
+def split_bands(signal: Tensor, *, fps: Fps) -> Bands:
+    """Split at 0.055, 0.75 and 3.75 Hz into drift, breathing, pulse and noise (Rustand 2012).
+
+    Args:
+        signal: ``(..., T)``.
+        fps: Samples a second.
+    """
+    fps = float(fps)
+    level = centered(signal)
+    slow, middle, fast = (_zero_phase(level, fps, (0, edge), 6) for edge in BAND_EDGES_HZ)
+    return Bands(slow + (signal - level), middle - slow, fast - middle, level - fast)
+
+
+@operation("T", others={"time_s": ("T",)}, own_nan=True)
+def resample(signal: Tensor, time_s: Tensor, *, fps: Fps, samples: int | None = None) -> Tensor:
+    """Interpolate linearly onto an even clock that starts at the first timestamp.
+
+    Low-pass first if `fps` is well below the input's rate.
+
+    Args:
+        signal: ``(..., T)``.
+        time_s: ``(..., T)`` or ``(T,)``, never falling. Times may repeat. For ``(B, C, T)`` traces
+            with a clock for each item it is ``(B, 1, T)``.
+        fps: The new clock's rate.
+        samples: The output's length. By default it spans the longest input, which has to be
+            read from the device. Beyond its last timestamp a signal keeps its last value.
+
+    Example:
+        >>> resample(torch.tensor([0.0, 3.0]), torch.tensor([0.0, 1.5]), fps=2)
+        tensor([0., 1., 2., 3.])
+    """
+    fps = float(fps)
+    check_paired("time_s", time_s, 1, signal, by_first=True)
+    time_s = precise(time_s)
+    time_s, spoilt = without_nan(time_s - time_s[..., :1], 1)
+    if samples is None:
+        samples = int(time_s[..., -1].max() * fps + 1e-3) + 1
+    clock = (ramp(samples, time_s) / fps).expand(*time_s.shape[:-1], -1).contiguous()
+    after = torch.searchsorted(time_s.contiguous(), clock, right=True)
+    before, after = (after - 1).clamp(min=0), after.clamp(max=signal.shape[-1] - 1)
+    start, end = time_s.gather(-1, before), time_s.gather(-1, after)
+    share = ((clock - start) / (end - start).clamp(min=1e-9)).clamp(0, 1).to(signal.dtype)
+    shape = (*signal.shape[:-1], samples)
+    low, high = (signal.gather(-1, index.expand(shape)) for index in (before, after))
+    return with_nan(low.lerp(high, share), None if spoilt is None else spoilt.expand(shape[:-1]))

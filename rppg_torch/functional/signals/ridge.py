@@ -1,0 +1,115 @@
+"""Following a rate through a spectrogram."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rppg_torch._core.checks import check_shape
+from rppg_torch._core.options import STEP_BPM, Frequencies
+from rppg_torch._core.precision import TINY
+from rppg_torch._core.series import is_peak, pick
+from rppg_torch.functional._shared.contract import operation
+from rppg_torch.functional.signals.spectrograms import (
+    frequencies,
+    refine,
+    refine_each,
+    strongest_peak,
+)
+
+LEVEL_EVERY = 16  # windows, after which the totals are brought back near 0, for their precision
+
+
+def step_costs(freqs: Tensor, hop_s: float, step_bpm: float) -> Tensor:
+    """Return the log-probability, up to a constant, of a random walk's steps, `(F, F)`."""
+    return -((60 * (freqs.unsqueeze(-1) - freqs)) ** 2) / (2 * step_bpm**2 * hop_s)
+
+
+def viterbi(scores: Tensor, costs: Tensor) -> Tensor:
+    """Return the path with the best sum of `(..., windows, F)` scores and costs."""
+    first, *rest = scores.detach().unsqueeze(-1).unbind(-3)  # each (..., F, 1)
+    total, costs, origins = first, costs.detach(), []
+    for count, score in enumerate(rest, 1):
+        best, origin = (total.mT + costs).max(-1, keepdim=True)
+        total = best + score
+        origins.append(origin)
+        if count % LEVEL_EVERY == 0:
+            total = total - total.amax(-2, keepdim=True)
+    path = [total.argmax(-2, keepdim=True)]
+    for origin in reversed(origins):
+        path.append(origin.gather(-2, path[-1]))
+    return torch.cat(path[::-1], -1).squeeze(-2)
+
+
+def peak_among(power: Tensor, freqs: Tensor, allowed: Tensor, otherwise: Tensor) -> Tensor:
+    """Return the frequency of the strongest `allowed` peak, or `otherwise` if there is none."""
+    allowed = allowed & is_peak(power)
+    index = torch.where(allowed, power, -1).argmax(-1)
+    return torch.where(allowed.any(-1), refine(power, freqs, index), otherwise)
+
+
+def gated_peaks(
+    power: Tensor,
+    freqs: Tensor,
+    limit_bpm: float,
+    limit_share: float,
+    measured: Tensor | None = None,
+) -> Tensor:
+    """Take each window's strongest peak near the last rate, or keep that rate; in bpm.
+
+    `power` is `(..., windows, F)`. Near is within `limit_bpm` plus `limit_share` of the rate.
+    Windows that are not `measured` are passed over.
+    """
+    if measured is None:
+        measured = torch.ones_like(power[..., 0], dtype=torch.bool)
+    bins = torch.arange(power.shape[-1], device=power.device).expand(power.shape)
+    refined = refine_each(power, freqs, bins)
+    strongest = pick(refined, strongest_peak(power))
+    rates = [pick(strongest, measured.to(torch.uint8).argmax(-1)).unsqueeze(-1)]
+    # A rate is near a frequency from `lowest` to `highest`.
+    lowest = (freqs - limit_bpm / 60) / (1 + limit_share)
+    highest = (freqs + limit_bpm / 60) / max(1 - limit_share, TINY)
+    peaks = torch.where(is_peak(power) & measured.unsqueeze(-1), power.detach(), -1)
+    # The first choice is to keep the last rate, which any peak beats.
+    choices = pad(peaks, (1, 0), value=-0.5).unbind(-2)
+    lowest, highest = pad(lowest, (1, 0), value=-math.inf), pad(highest, (1, 0), value=math.inf)
+    for choice, own in zip(choices[1:], refined.unbind(-2)[1:]):
+        last = rates[-1]
+        index = choice.masked_fill(last.clamp(lowest, highest) != last, -1).argmax(-1, keepdim=True)
+        rates.append(torch.cat([last, own], -1).gather(-1, index))
+    return 60 * torch.cat(rates, -1)
+
+
+@operation("F", "windows")
+def track_ridge(
+    power: Tensor,
+    *,
+    freqs_hz: Frequencies,
+    hop_s: float,
+    step_bpm: float = STEP_BPM,
+    floor: float = 0.01,
+) -> Tensor:
+    """Follow the likeliest smooth path through a spectrogram (Viterbi), in beats a minute.
+
+    The path is a hard choice; the gradient comes from refining it between frequencies.
+
+    Args:
+        power: ``(..., F, windows)``, from `spectrogram`.
+        freqs_hz: ``(F,)``, its frequencies, rising.
+        hop_s: The step between its windows.
+        step_bpm: The standard deviation of the rate's change in a second.
+        floor: This share of each window's peak is added, so that no window forbids a path.
+
+    Returns:
+        ``(..., windows)``.
+
+    Example:
+        >>> track_ridge(torch.tensor([[1.0], [9.0], [1.0]]), freqs_hz=[1.0, 1.1, 1.2], hop_s=1)
+        tensor([66.])
+    """
+    freqs = frequencies(freqs_hz, power)
+    check_shape("power", power, len(freqs), "windows")
+    power = power.mT
+    scores = hop_s * (power / (power.amax(-1, keepdim=True) + TINY) + floor).log()
+    return 60 * refine(power, freqs, viterbi(scores, step_costs(freqs, hop_s, step_bpm)))

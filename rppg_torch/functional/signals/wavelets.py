@@ -1,0 +1,117 @@
+"""The Morlet wavelet transform."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from rppg_torch._core.checks import check_shape
+from rppg_torch._core.options import Fps, Frequencies
+from rppg_torch._core.series import centered, fast_length, ramp
+from rppg_torch._kernels.dispatch import is_plain_cpu, large_empty
+from rppg_torch.functional._shared.contract import operation
+from rppg_torch.functional.signals.filters import apply_gain
+from rppg_torch.functional.signals.spectrograms import frequencies
+
+OMEGA = 6.0  # the wavelet's radians per standard deviation of its envelope
+REACH_SIGMAS = 4.0  # beyond which the envelope is nothing
+INVERSE_STEPS = 24
+CHUNK_VALUES = 2**18  # coefficients made at a time on the CPU, to stay in its cache
+
+
+def wavelet_response(ratio: Tensor) -> Tensor:
+    """Return the wavelet's gain at `ratio` times its own frequency, with no denormals."""
+    exponent = (OMEGA * (ratio - 1)).square() / 2
+    return torch.where(exponent < 18, torch.exp(-exponent.clamp(max=18)), 0)
+
+
+def wavelet_bank(
+    count: int, fps: float, freqs_hz: Frequencies, other: Tensor
+) -> tuple[Tensor, int]:
+    """Return the wavelets' gains `(F, bins)`, and an FFT length at which nothing wraps round."""
+    freqs = frequencies(freqs_hz, other)
+    margin = count  # reading the lowest frequency from a device would stall it
+    if not isinstance(freqs_hz, Tensor) or (type(freqs_hz) is Tensor and freqs_hz.is_cpu):
+        values = freqs_hz.tolist() if isinstance(freqs_hz, Tensor) else freqs_hz
+        if min(values) <= 0 or max(values) > fps / 2 * 1.0001:
+            raise ValueError(f"freqs_hz must be above 0 and at most fps / 2 = {fps / 2}")
+        margin = math.ceil(REACH_SIGMAS * OMEGA / (2 * math.pi * min(values)) * fps)
+    length = fast_length(count + margin)
+    return wavelet_response(
+        ramp(length // 2 + 1, other) * (fps / length) / freqs.unsqueeze(-1)
+    ), length
+
+
+@operation("T")
+def cwt(signal: Tensor, *, fps: Fps, freqs_hz: Frequencies) -> Tensor:
+    """Convolve with analytic Morlet wavelets of six radians per standard deviation.
+
+    A sinusoid's magnitude at its own frequency is its amplitude. The signal's mean is removed, and
+    it is taken to be zero beyond its ends.
+
+    Args:
+        signal: ``(..., T)``.
+        fps: Samples a second.
+        freqs_hz: ``(F,)``.
+
+    Returns:
+        Complex ``(..., F, T)``.
+
+    Example:
+        >>> wave = 3 * torch.sin(2 * torch.pi * torch.arange(600) / 30)
+        >>> cwt(wave, fps=30, freqs_hz=[1.0, 2.0])[:, 300].abs().round()
+        tensor([3., 0.])
+    """
+    fps = float(fps)
+    count = signal.shape[-1]
+    bank, length = wavelet_bank(count, fps, freqs_hz, signal)
+    spectra = torch.fft.rfft(centered(signal), length).reshape(-1, 1, bank.shape[-1])
+    bank = (bank * (2 / length)).to(spectra.dtype)
+    if not (is_plain_cpu(spectra) and is_plain_cpu(bank)):
+        result = torch.fft.ifft(spectra * bank, length, norm="forward")[..., :count]
+    else:
+        step = max(CHUNK_VALUES // (len(bank) * length), 1)
+        result = large_empty((len(spectra), len(bank), count), spectra)
+        scratch = spectra.new_zeros(step, len(bank), length)
+        for part, out in zip(spectra.split(step), result.split(step)):
+            product = scratch[: len(part)]
+            torch.mul(part, bank, out=product[..., : bank.shape[-1]])
+            out.copy_(torch.fft.ifft(product, norm="forward")[..., :count])
+    return result.reshape(*signal.shape[:-1], len(bank), count)
+
+
+def _spacing(freqs: Tensor) -> Tensor:
+    """Return each frequency's share of the logarithmic axis, `(F, 1)`."""
+    steps = freqs.log().diff().abs()
+    return ((torch.cat([steps[:1], steps]) + torch.cat([steps, steps[-1:]])) / 2).unsqueeze(-1)
+
+
+@operation("F", "T")
+def icwt(coefficients: Tensor, *, fps: Fps, freqs_hz: Frequencies) -> Tensor:
+    """Rebuild the part of a signal that lies within the frequencies of its `cwt`.
+
+    The sum over frequencies is weak near the band's edges and the signal's ends; a few steps of
+    deconvolution restore both.
+
+    Args:
+        coefficients: Complex ``(..., F, T)``.
+        fps: Samples a second.
+        freqs_hz: ``(F,)``, as given to `cwt`: in order, at least four to the octave.
+
+    Returns:
+        ``(..., T)``.
+    """
+    fps = float(fps)
+    parts = coefficients.real
+    freqs = frequencies(freqs_hz, parts)
+    check_shape("coefficients", coefficients, len(freqs), "T")
+    if len(freqs) < 2:
+        raise ValueError("icwt needs at least two frequencies, got 1")
+    bank, length = wavelet_bank(parts.shape[-1], fps, freqs_hz, parts)
+    gain = (bank * _spacing(freqs)).sum(0)
+    gain, blurred = gain / gain.max(), (parts * _spacing(freqs)).sum(-2) / gain.max()
+    signal = previous = blurred
+    for step in range(INVERSE_STEPS):  # Van Cittert's iteration, with Nesterov's momentum
+        ahead = signal + step / (step + 3) * (signal - previous)
+        previous, signal = signal, ahead + blurred - apply_gain(ahead, gain, length)
+    return signal

@@ -1,0 +1,190 @@
+"""The breathing rate: a ridge through the sources' fused spectrogram, with its confidence."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
+
+from rppg_torch._core.options import RELIABLE_CONFIDENCE
+from rppg_torch._core.precision import TINY
+from rppg_torch._core.results import BreathingRate, BreathingWindows
+from rppg_torch._core.series import mean_around, median_of, pick, ramp, window_sizes
+from rppg_torch.functional.estimator import CLOCK_FPS
+from rppg_torch.functional.estimator.rate.confidence import surer_half
+from rppg_torch.functional.signals.filters import bandpass
+from rppg_torch.functional.signals.ridge import step_costs, viterbi
+from rppg_torch.functional.signals.spectrograms import spectrogram
+from rppg_torch.functional.vitals.breath_signals import Source
+from rppg_torch.functional.vitals.variability import lasts
+
+MIN_BREATHING_S = WINDOW_S = 30.0  # three of the slowest breaths
+HOP_S, DECIMATION = 1.0, 3
+BAND_PER_MIN = (5, 50)
+RATES = 4 * BAND_PER_MIN[1]  # 1 a minute apart, from 1 up to the band's fourth harmonic
+LOBE_PER_MIN, FLANK_PER_MIN = 4.0, 10.0  # a Hann window's half lobe; the floor's stretch beyond it
+SPREAD = 0.1  # of the rate, by which breaths may vary within a window
+STEP_PER_MIN = 0.7  # the usual change in a second
+LEAST_DEPTH = 1e-4  # of a face's height, or of the skin's brightness: finer than a codec keeps
+COMB_SHARE = 0.25
+LOG_MEAN = 1.78  # a periodogram's mean over its geometric mean
+AROUND_WINDOWS = 5
+MIN_PRESENT = 0.75  # of a window, for it to be measured
+# The best ridge through noise has an SNR of about NOISE_SNR, and of LUCKY_SNR in a single window.
+NOISE_SNR, LUCKY_SNR, SHARPNESS = 2.5, 13.0, 5.0
+WAVE_BAND_HZ = (0.06, 1.0)
+
+
+class Spectrum(NamedTuple):
+    """Each is `(B, windows, rates)`, up to the top of the band."""
+
+    snr: Tensor
+    power: Tensor
+
+
+def _windowed(signals: Tensor) -> Tensor:
+    """Return `(..., windows, L)`."""
+    slow = _decimated(signals)
+    return slow.unfold(-1, *window_sizes(slow.shape[-1], CLOCK_FPS / DECIMATION, WINDOW_S, HOP_S))
+
+
+def _decimated(signals: Tensor) -> Tensor:
+    flat = signals.reshape(-1, 1, signals.shape[-1])
+    flat = pad(flat, (0, -flat.shape[-1] % DECIMATION))
+    return avg_pool1d(flat, DECIMATION).reshape(*signals.shape[:-1], -1)
+
+
+def _power(signals: Tensor, per_min: Tensor) -> Tensor:
+    fps = CLOCK_FPS / DECIMATION
+    return spectrogram(
+        _decimated(signals), fps=fps, window_s=WINDOW_S, hop_s=HOP_S, freqs_hz=per_min / 60
+    ).mT
+
+
+def _flanks(rates: Tensor, per_min: Tensor) -> Tensor:
+    """Return weights `(2, RATES, rates)` that average the stretch below each rate, and above."""
+    offset = per_min.unsqueeze(-1) - rates
+    lobe = (SPREAD * rates).clamp(min=LOBE_PER_MIN)
+    flank = (offset.abs() >= lobe) & (offset.abs() <= lobe + FLANK_PER_MIN)
+    flank = flank & ((offset - rates).abs() >= LOBE_PER_MIN - 1)  # nor the second harmonic
+    sides = torch.stack([flank & (offset < 0), flank & (offset > 0)]).to(rates.dtype)
+    return sides / sides.sum(1, keepdim=True).clamp(min=1)
+
+
+def _spectrum(source: Source, rates: Tensor, flanks: Tensor, measured: Tensor) -> Spectrum:
+    per_min, count = 1 + ramp(RATES, rates), len(rates)
+    faintest = (math.pi * per_min / 60 * LEAST_DEPTH).square()
+    power = _power(source.velocity, per_min)
+    sides = (power + faintest).log().unsqueeze(1) @ flanks  # (B, 2, windows, rates)
+    sides = mean_around(sides.mT, measured[:, None, None], AROUND_WINDOWS).mT
+    below, above = torch.where(flanks.sum(1, keepdim=True) > 0, sides, -100).unbind(1)
+    # A slope or an edge is no peak, so the mean of the two sides leans to the higher.
+    noise = LOG_MEAN * (below.exp() + above.exp()) / 2
+    # Key frames are jumps, whose harmonics are as strong as their rate. Breaths are smooth.
+    third, fourth = (power[..., k - 1 :: k][..., :count] for k in (3, 4))
+    noise = noise + COMB_SHARE * torch.minimum(third, fourth)
+    if source.nuisances:
+        noise = noise + _power(torch.stack(source.nuisances), rates).sum(0)
+    power = power[..., :count]
+    possible = (rates >= source.band_per_min[0]) & (rates <= source.band_per_min[1])
+    if source.heart_bpm is not None:
+        heart_bpm = _windowed(source.heart_bpm).amax(-1, keepdim=True)
+        possible = possible & (rates < heart_bpm - 3 * LOBE_PER_MIN).logical_or(heart_bpm == 0)
+    return Spectrum(power / noise * possible * source.weight[:, None, None], power)
+
+
+def _supported(sources: list[Source], spectra: list[Spectrum]) -> Tensor:
+    """Return each source's SNR, `(K, B, windows, rates)`; a doubtful one's up to the others'."""
+    own = [each.snr for source, each in zip(sources, spectra) if source.alone is None]
+    support = torch.stack(own).amax(0)
+    return torch.stack(
+        [
+            snr
+            if source.alone is None
+            else torch.minimum(snr, support).lerp(snr, source.alone[:, None, None])
+            for source, (snr, _) in zip(sources, spectra)
+        ]
+    )
+
+
+def _scores(snr: Tensor, rates: Tensor) -> Tensor:
+    """Score each rate. A clear one takes the credit for its second harmonic."""
+    own = snr.log1p()
+    double = own[..., 1::2]
+    at_double = pad(double, (0, len(rates) - double.shape[-1]))
+    clear = 1 - 1 / (1 + (snr / LUCKY_SNR) ** 2)
+    return torch.where(rates >= BAND_PER_MIN[0], own + clear * at_double, -10)
+
+
+def _confidence(snr: Tensor, rival_snr: Tensor, seen_s: Tensor) -> Tensor:
+    """Return the chance that a ridge of this lasting SNR is no noise, and beats its rival."""
+    independent = (2 * seen_s / WINDOW_S - 1).clamp(min=1)
+    chance_snr = NOISE_SNR + (LUCKY_SNR - NOISE_SNR) / independent
+    real = torch.sigmoid(SHARPNESS * (snr / chance_snr + 1e-6).log())
+    rival_share = (rival_snr - chance_snr).relu() / (snr + 1e-6)
+    return real / (1 + rival_share.clamp(max=1e3).square())
+
+
+def _waveform(sources: list[Source], snr: Tensor, present: Tensor) -> Tensor:
+    """Join the sources by their `(K, B)` SNRs, with the sign and in the unit of the best."""
+    levels = torch.stack([source.velocity for source in sources]).cumsum(-1) / CLOCK_FPS
+    waves = bandpass(levels, fps=CLOCK_FPS, band_hz=WAVE_BAND_HZ, order=2)  # (K, B, T)
+    best = (snr.argmax(0) == ramp(len(sources), snr).unsqueeze(-1)).unsqueeze(-1)
+    lead = (waves * best).sum(0)
+    slopes = (waves * lead).mean(-1) / (waves.square().mean(-1) + TINY)
+    shares = (snr.square() + 1e-6) / (snr.square() + 1e-6).sum(0)
+    return ((shares * slopes).unsqueeze(-1) * waves).sum(0) * present
+
+
+def follow_breathing(sources: list[Source], present: Tensor) -> BreathingRate:
+    """Return a rate of shape `(B,)`, with its waveform at `CLOCK_FPS`."""
+    first = sources[0].velocity
+    rates = 1 + ramp(BAND_PER_MIN[1], first)
+    presence = _windowed(present.to(first.dtype))
+    measured, flanks = presence.mean(-1) >= MIN_PRESENT, _flanks(rates, 1 + ramp(RATES, first))
+    spectra = [_spectrum(source, rates, flanks, measured) for source in sources]
+    each_snr = _supported(sources, spectra) * measured.unsqueeze(-1)
+    snr = (each_snr.square().sum(0) + 1e-12).sqrt()  # (B, windows, rates)
+    path = viterbi(_scores(snr, rates) / 4, step_costs(rates / 60, HOP_S, STEP_PER_MIN))
+
+    # The rate is the centre of the power near the path, in which each source counts by its SNR.
+    distance = (rates - pick(rates, path).unsqueeze(-1)).abs()
+    near = torch.stack([each.power for each in spectra]) * (distance < LOBE_PER_MIN) + TINY
+    centers = (near * rates).sum(-1) / near.sum(-1)
+    on_path = pick(each_snr, path.expand(len(sources), -1, -1))  # (K, B, windows)
+    votes = on_path.square() + 1e-6
+    per_min = (centers * votes).sum(0) / votes.sum(0)
+
+    multiple = (rates / per_min.unsqueeze(-1)).round().clamp(min=1)
+    rivals = (rates - multiple * per_min.unsqueeze(-1)).abs() > LOBE_PER_MIN + multiple
+    rivals = rivals & (rates >= BAND_PER_MIN[0])
+    ridge, others = pick(snr, path).log1p(), (snr * rivals).log1p().mT
+
+    seen_s = present.sum(-1) / CLOCK_FPS
+    long_enough = lasts(seen_s, MIN_BREATHING_S)
+    count = measured.sum(-1).clamp(min=1)
+    whole_snr, whole_rival = ridge.sum(-1) / count, others.sum(-1).amax(-1) / count
+    whole = _confidence(whole_snr.expm1(), whole_rival.expm1(), seen_s) * long_enough
+    reach = round(WINDOW_S / 2 / HOP_S)
+    local_snr = mean_around(ridge, measured, reach).minimum(ridge + 1)
+    local_rival = mean_around(others, measured.unsqueeze(1), reach).amax(1)
+    local_s = seen_s.clamp(max=2 * WINDOW_S).unsqueeze(-1)
+    confidence = _confidence(local_snr.expm1(), local_rival.expm1(), local_s)
+    confidence = confidence * measured * long_enough.unsqueeze(-1)
+
+    length_s = presence.shape[-1] * DECIMATION / CLOCK_FPS
+    time_s = HOP_S * ramp(path.shape[-1], first) + length_s / 2
+    windows = BreathingWindows(
+        time_s=time_s.expand_as(per_min),
+        per_min=torch.where(measured, per_min, math.nan),
+        confidence=confidence,
+        reliable=confidence >= RELIABLE_CONFIDENCE,
+    )
+    return BreathingRate(
+        waveform=_waveform(sources, on_path.log1p().mean(-1).expm1(), present),
+        per_min=median_of(per_min, surer_half(confidence, measured)),
+        confidence=whole,
+        reliable=whole >= RELIABLE_CONFIDENCE,
+        windows=windows,
+    )

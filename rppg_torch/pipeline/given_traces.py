@@ -1,0 +1,142 @@
+"""Measuring traces that the user already has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from rppg_torch._core.devices import Device, parse_device
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch.errors import TooShortError
+from rppg_torch.functional.estimator import Clock, color_traces, waveform_traces
+from rppg_torch.functional.methods import METHODS
+from rppg_torch.pipeline.analysis import warned
+from rppg_torch.pipeline.custom import name_of
+from rppg_torch.pipeline.judging.estimation import estimate
+from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.scan.result import Scan, check_clock, is_long_enough, too_short
+from rppg_torch.pipeline.settings import Settings
+from rppg_torch.video.reader import MAX_DURATION_S
+
+RGB_METHODS = [
+    name
+    for name, method in METHODS.items()
+    if name == "auto" or (method.grid == (1, 1) and method.color == "rgb")
+]
+NEGATIVE_SHARE = 0.1  # of the brightest mean; a black channel's noise does not go further below 0
+
+
+def as_numbers(name: str, values: ArrayLike | Tensor) -> np.ndarray:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().double().numpy()
+    try:
+        return np.ma.filled(np.ma.array(values, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of numbers, got {values!r:.80}") from None
+
+
+def _clock(name: str, count: int, fps: float | None, time_s: ArrayLike | Tensor | None) -> Clock:
+    if fps is not None:
+        times = np.arange(count) / fps
+    elif time_s is None:
+        raise ValueError(f"{name} has no clock; give its fps, or the time of each sample")
+    else:
+        times = as_numbers("time_s", time_s)
+    if times.shape != (count,):
+        raise ValueError(f"expected time_s of shape {(count,)}, got {times.shape}")
+    if len(wrong := np.flatnonzero(~np.isfinite(times) | (np.diff(times, prepend=-np.inf) < 0))):
+        raise ValueError(f"time_s must be numbers that never fall; sample {wrong[0]} is not")
+    clock = Clock(times if count else [0.0])
+    if clock.duration_s > MAX_DURATION_S:
+        raise ValueError(
+            f"{name} spans {clock.duration_s / 3600:.1f} hours; the limit is "
+            f"{MAX_DURATION_S // 3600}. Check that its times are in seconds"
+        )
+    return clock
+
+
+def _check_colors(name: str, rgb: np.ndarray) -> None:
+    means = rgb.mean(1)
+    if rgb.any() and (
+        means.min() < -NEGATIVE_SHARE * means.max() or means.max() < rgb.std(1).min()
+    ):
+        raise ValueError(
+            f"{name} has had its mean removed, so its colours cannot be compared; give the raw "
+            "RGB means, or one channel as a waveform"
+        )
+
+
+def scan_traces(
+    name: str, traces: ArrayLike | Tensor, time_s: ArrayLike | Tensor | None, settings: Settings
+) -> Scan:
+    values = as_numbers("traces", traces)
+    if values.shape[:-1] not in ((), (3,)) or not values.ndim:
+        raise ValueError(f"expected traces of shape (3, T) or (T,), got {values.shape}")
+    allowed, kind = (RGB_METHODS, "RGB means") if values.ndim == 2 else (["auto"], "a waveform")
+    if wrong := [name_of(method) for method in settings.methods if method not in allowed]:
+        raise ValueError(f"the method for {kind} must be {' or '.join(allowed)}; got {wrong[0]!r}")
+    clock = _clock(name, values.shape[-1], settings.fps, time_s)
+    warnings = check_clock(name, clock, settings.band_bpm)
+    known = np.isfinite(np.atleast_2d(values)).all(0)
+    if not is_long_enough(known_s := known.sum() / clock.video_fps):
+        raise TooShortError(too_short(f"{name} has only", known_s, "of numbers"))
+
+    # The level and the scale go in float64: float32 could not hold a small pulse on a large one.
+    seen = torch.from_numpy(known)[None]
+    if values.ndim == 2:
+        _check_colors(name, values[:, known])
+        unit = np.abs(values[:, known]).max() or 1
+        rgb = torch.from_numpy(values / unit).float()[None]
+        found = color_traces(clock, rgb, seen, settings.methods)
+    else:
+        level = np.median(values[known])
+        found = waveform_traces(clock, torch.from_numpy(values - level).float()[None], seen)
+    return Scan(name, "colors" if values.ndim == 2 else "waveform", clock, found, warnings=warnings)
+
+
+def analyze_traces(
+    traces: ArrayLike | Tensor,
+    *,
+    fps: float | None = None,
+    time_s: ArrayLike | Tensor | None = None,
+    method: str = "auto",
+    device: Device = None,
+    window_s: float | None = None,
+    hop_s: float = 1.0,
+    options: Mapping[str, Any] | None = None,
+    band_bpm: Band = PULSE_BAND_BPM,
+) -> Measurement:
+    """Measure the heart rate of skin's mean colour, or of a waveform such as a contact PPG.
+
+    There is no picture to show the light or the motion, so a steady lamp or sway can pass as a
+    pulse. The result's times count from the first sample, and its ``boxes`` are a unit square.
+
+    Args:
+        traces: ``(3, T)`` RGB means at any scale, or a ``(T,)`` waveform. NaN is a gap.
+        fps: Samples a second. It overrides ``time_s``.
+        time_s: ``(T,)``, at any spacing and from any origin. A step of over 0.5 s is a gap.
+        method: For RGB means, ``auto`` or a method that needs no more than those, such as ``pos``.
+        device: As in `analyze`, like ``window_s``, ``hop_s``, ``options`` and ``band_bpm``.
+
+    Raises:
+        TooShortError: There are under 4 s of numbers.
+
+    Example:
+        >>> time_s = torch.arange(2000) / 100
+        >>> found = analyze_traces(torch.sin(2 * torch.pi * 1.1 * time_s), time_s=time_s)
+        >>> round(found.bpm), found.reliable
+        (66, True)
+    """
+    settings = Settings(
+        methods=(method,),
+        fps=fps,
+        window_s=window_s,
+        hop_s=hop_s,
+        options=options,
+        band_bpm=band_bpm,
+    )
+    scan = scan_traces("the trace", traces, time_s, settings)
+    return warned(estimate([scan], settings, parse_device(device))[0])[0]

@@ -1,0 +1,1 @@
+"""From traces to a `Measurement`: the rate, the vital signs and the advice."""

@@ -1,0 +1,1 @@
+"""From frames to each region's traces, in one pass."""

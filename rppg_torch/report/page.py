@@ -1,0 +1,139 @@
+"""One self-contained page."""
+
+import base64
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
+from html import escape
+from typing import Any
+
+from rppg_torch._core.files import atomic
+from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.report import plots, words
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d1d1f; background: #fff; max-width: 56rem;
+       margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.4rem; overflow-wrap: anywhere; }
+h3 { margin: 1.6rem 0 0; }
+.answer { font-size: 2.2rem; font-weight: 600; margin: 0; color: #14507a; }
+.answer.doubt { font-size: 1.6rem; color: #8a4b00; }
+.answer::first-letter { text-transform: uppercase; }
+.note { background: #fff4e0; padding: .5rem .8rem; overflow-wrap: anywhere; }
+th { text-align: left; vertical-align: top; padding-right: 1.2rem; }
+figure { margin: 0; }
+figcaption, footer, .help { color: #555; }
+img { max-width: 100%; }
+footer { margin-top: 2rem; }
+"""
+INTRODUCTION = (
+    "Each heartbeat fills the skin with blood and changes its colour slightly. This page shows "
+    "what could be read from that change. In the charts, grey marks stretches that are doubtful."
+)
+TERMS = (
+    "A window is a short stretch of the video, measured alone. Variability is how much the time "
+    "between beats changes: SDNN over the whole video, and RMSSD from one beat to the next. The "
+    "number after ± is the size of a usual error."
+)
+WIDE, SQUARE = (8.1, 2.5), (4.6, 3.8)
+CHARTS = (
+    (
+        plots.plot_spectrogram,
+        "Heart rate over time",
+        "Darker blue is a stronger rhythm. A real pulse is one unbroken band under the red line.",
+    ),
+    (
+        plots.plot_pulse,
+        "The pulse",
+        "Each wave is one heartbeat. Dots mark the beats that were clear enough to time.",
+    ),
+    (
+        plots.plot_amplitude,
+        "Strength of the pulse",
+        "It follows the blood flow in the skin, but light and compression change it too.",
+    ),
+    (
+        plots.plot_scalogram,
+        "Rhythms from moment to moment",
+        "A wavelet view: sharper in time than the first chart, and less sharp in rate.",
+    ),
+    (
+        plots.plot_components,
+        "The skin's colour, unmixed",
+        "Three independent signals. In a good recording, one of them is a steady pulse.",
+    ),
+)
+BREATHING = (
+    (
+        plots.plot_breathing,
+        "Breathing",
+        "Each wave is one breath, read mostly from the rise of the shoulders.",
+    ),
+    (
+        plots.plot_breathing_rate,
+        "Breathing rate over time",
+        "Each dot is the rate over the 30 seconds around it.",
+    ),
+)
+MAPS = (
+    (
+        plots.plot_pulsatility_map,
+        "Where the pulse shows",
+        "Red is strongest and blue weakest. Uncoloured places show none.",
+    ),
+    (
+        plots.plot_phase_map,
+        "When it arrives",
+        "Each place's lag behind the rest; 360 degrees is one beat.",
+    ),
+)
+
+
+def _figure(
+    draw: Callable[[Any], object], title: str, caption: str, size: tuple[float, float]
+) -> str:
+    data = base64.b64encode(plots.png(draw, size)).decode()
+    return (
+        f"<h3>{escape(title)}</h3><figure><figcaption>{escape(caption)}</figcaption>"
+        f'<img alt="{escape(title)}" src="data:image/png;base64,{data}"></figure>'
+    )
+
+
+def _section(measurements: Sequence[Measurement], index: int) -> str:
+    found = measurements[index]
+    (_, answer), *facts = words.facts(measurements, index)
+    parts = [f"<h2>{escape(words.title(measurements, index))}</h2>"] * (len(measurements) > 1)
+    if found.reliable:
+        parts.append(f'<p class="answer">{found.bpm:.0f} beats a minute</p>')
+    else:
+        parts.append(f'<p class="answer doubt">{escape(answer)}</p>')
+    rows = "".join(f"<tr><th>{escape(k)}</th><td>{escape(text)}</td></tr>" for k, text in facts)
+    parts.append(f'<table>{rows}</table><p class="help">{TERMS}</p>')
+    rates = found.breathing().windows
+    wide = CHARTS + (BREATHING if rates and rates.reliable.any() else ())
+    for charts, size in ((wide, WIDE), (MAPS if found.map and found.reliable else (), SQUARE)):
+        parts += [_figure(partial(plot, found), title, text, size) for plot, title, text in charts]
+    return f"<section>{''.join(parts)}</section>"
+
+
+def write_html(
+    measurements: Measurement | Sequence[Measurement], path: str | os.PathLike[str]
+) -> None:
+    """Write a page about one video's measurements. With a map, it shows the region's mean frame."""
+    found = [measurements] if isinstance(measurements, Measurement) else measurements
+    if not found:
+        raise ValueError("expected at least one measurement, got none")
+    first = found[0]
+    name = escape(first.source)
+    notes = "".join(f'<p class="note">{escape(text)}</p>' for text in first.warnings)
+    page = (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>Pulse in {name}</title><style>{STYLE}</style></head><body>"
+        f"<h1>Pulse in {name}</h1><p>{INTRODUCTION}</p>{notes}"
+        f"{''.join(_section(found, index) for index in range(len(found)))}"
+        f"<footer>{escape(words.overview(first))}. Measured by rppg-torch, which is not a medical "
+        "device: do not use it for diagnosis or treatment.</footer></body></html>"
+    )
+    with atomic(path) as file:
+        file.write(page.encode("utf-8", "backslashreplace"))

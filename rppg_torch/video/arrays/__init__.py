@@ -1,0 +1,1 @@
+"""Frames that are arrays or tensors, in memory or in a file."""

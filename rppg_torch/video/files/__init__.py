@@ -1,0 +1,1 @@
+"""Video files: their containers, and decoding them in software or on a GPU."""

@@ -1,0 +1,1 @@
+"""Folders of images and TIFF stacks, and when each image was taken."""

@@ -1,0 +1,56 @@
+"""The Triton kernels against their definitions. `test_cuda.py` runs this in the interpreter."""
+
+import torch
+
+from rppg_torch._kernels import gpu_check
+from rppg_torch._kernels.colorimetry import SKIN_BOUNDS
+from rppg_torch.functional.pixels.pooling import kernel_choice
+from rppg_torch.functional.sources import markov
+
+
+def check_pooling():
+    from rppg_torch._kernels.cuda import pool
+
+    boxes = torch.tensor(
+        [[-3.5, 1.25, 17.5, 40.75], [0, 0, 0, 0], [5, 50, 9, 60], [3, 2.5, 4.2, 4]]
+    )
+    boxes, bounds = boxes.repeat(2, 1, 1), torch.tensor(SKIN_BOUNDS) + torch.tensor([[0], [2.5]])
+    boxes[1, 0] += 2.5
+    levels = (torch.tensor([150, 115, 100]) + 40 * torch.randn(2, 36, 20, 3)).clamp(0, 255).round()
+    levels = levels.permute(0, 3, 1, 2)
+
+    # (pixels, luv, the skin's softness)
+    cases = [(levels.byte(), True, 0.0), (levels.byte(), False, None)]
+    cases += [((257 * levels).to(torch.uint16), False, 0.0), ((levels / 255).half(), True, None)]
+    cases += [
+        (levels / 255, luv, softness) for luv in (False, True) for softness in (None, 0.0, 5.0)
+    ]
+    for frames, luv, softness in cases:
+        grid, limits = (1, 2) if luv else (2, 3), None if softness is None else bounds
+        expected = kernel_choice._definition(frames, boxes, limits, grid, luv, softness or 0)
+        found = pool.sums(frames, boxes, limits, grid, luv, softness or 0)
+        torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+        if frames.dtype == torch.float32:
+            given = (torch.randn_like(expected), frames, boxes, limits, luv, softness or 0)
+            expected = kernel_choice.defined_gradients(*given)
+            torch.testing.assert_close(pool.gradients(*given), expected, atol=1e-3, rtol=1e-3)
+
+    # The check on first use accepts them.
+    kernel_choice._kernels = lambda frames: pool
+    assert kernel_choice._gpu_sums(levels / 255, boxes, bounds, (1, 1), True, 5.0) is not None
+    assert kernel_choice._gpu_gradients(*given) is not None
+    assert all(gpu_check._trusted.values())
+
+
+def check_runs():
+    from rppg_torch._kernels.cuda.sequences import straight_runs
+
+    signals = torch.randn(2, 80).cumsum(-1)
+    expected = markov._runs_on_cpu(signals)
+    torch.testing.assert_close(straight_runs(signals, markov.SLOPE_CHANGE), expected)
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    check_pooling()
+    check_runs()

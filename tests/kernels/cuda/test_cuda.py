@@ -1,0 +1,69 @@
+"""The Triton kernels, checked in the three ways that need no GPU."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from rppg_torch._kernels import gpu_check
+
+triton = pytest.importorskip("triton")
+POINTERS = ("boxes", "bounds", "upstream", "out", "out_bounds", "signals", "slopes")
+
+
+def test_their_values_agree_with_torch_in_the_interpreter():
+    program = Path(__file__).with_name("interpreted.py")
+    subprocess.run(
+        [sys.executable, program], env=os.environ | {"TRITON_INTERPRET": "1"}, check=True
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "pixels", "modes"),
+    [
+        ("pool_kernel", "*u8", (True, True, False)),
+        ("pool_kernel", "*u16", (False, False, False)),
+        ("pool_kernel", "*fp32", (True, True, True)),
+        ("gradient_kernel", "*fp32", (True, True, True)),
+        ("gradient_kernel", "*fp32", (False, False, False)),
+        ("runs_kernel", None, ()),
+    ],
+)
+def test_they_compile_for_sm_80(name, pixels, modes):
+    from triton.backends.compiler import GPUTarget
+
+    from rppg_torch._kernels.cuda import pool, sequences
+
+    kernel = (vars(pool) | vars(sequences))[name]
+    constants = {
+        "PEAK": 255.0,
+        "TILE_H": 8,
+        "TILE_W": 64,
+        **dict(zip(("LUV", "SKIN", "SOFT"), modes)),
+    }
+    constants = {key: value for key, value in constants.items() if key in kernel.arg_names}
+    kinds = dict.fromkeys(POINTERS, "*fp32") | dict.fromkeys(constants, "constexpr")
+    kinds |= {"frames": pixels, "ends": "*i1", "sharpness": "fp32", "change": "fp32"}
+    signature = {
+        key: kinds.get(key, "i64" if "stride" in key else "i32") for key in kernel.arg_names
+    }
+    source = triton.compiler.ASTSource(kernel, signature, constants)
+    assert triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["cubin"]
+
+
+@pytest.mark.parametrize("offset", [0, 0.1])
+def test_first_use_trusts_a_match_and_falls_back_on_a_mismatch(offset, monkeypatch, recwarn):
+    probes = []
+
+    def probe():
+        probes.append(offset)
+        return torch.ones(3) + offset, torch.ones(3)
+
+    monkeypatch.setattr(gpu_check, "_trusted", {})
+    for _ in range(2):
+        assert gpu_check.checked("variant", probe, lambda: "ran") == (None if offset else "ran")
+    assert len(probes) == 1
+    assert sum("a slower way" in str(each.message) for each in recwarn) == bool(offset)

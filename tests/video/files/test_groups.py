@@ -1,0 +1,113 @@
+"""Decoding groups of pictures side by side gives exactly the frames of one decoder."""
+
+import weakref
+
+import av
+import numpy as np
+import pytest
+
+from rppg_torch.video.files import groups
+from rppg_torch.video.reader import Span
+from rppg_torch.video.sources import open_source
+from tests.helpers import write
+from tests.video.files.test_seeking import trim
+
+X264 = "scenecut=0:keyint=20:bframes=3:"
+
+
+@pytest.fixture
+def decoded_ahead(monkeypatch):
+    """The sizes of the groups that went to the other thread."""
+    sizes, original = [], groups.GroupDecoder._decoded
+
+    def spy(self, group, where):
+        sizes.extend([len(group)] * (where == "ahead"))
+        return original(self, group, where)
+
+    monkeypatch.setattr(groups.GroupDecoder, "_decoded", spy)
+    return sizes
+
+
+def read(path, in_groups, span=None, thin=False):
+    with open_source(path, threads=2) as reader:
+        reader.may_hold_frames = in_groups
+        if thin:
+            reader.thin_to(14)
+        found = [
+            (each.time_s, each.coding, each.size, each.means(each.bounds, (9, 9)).tobytes())
+            for each in reader.frames_in(span or Span())
+        ]
+    return found, reader.left_out_s, reader.warnings
+
+
+def assert_same(path, **options):
+    found = read(path, True, **options)
+    assert found == read(path, False, **options)
+    return found
+
+
+def encode(path, frames, more="", **options):
+    return write(path, frames[:130], encoder={"x264-params": X264 + more, "crf": "40"}, **options)
+
+
+@pytest.mark.parametrize("suffix", ["mp4", "mkv", "flv"])
+@pytest.mark.parametrize("thin", [False, True])
+def test_the_frames_are_the_same(suffix, thin, frames, tmp_path, decoded_ahead):
+    path = encode(tmp_path / f"a.{suffix}", frames, fps=60, tags={"colorspace": 1})
+    found, left_out, _ = assert_same(path, thin=thin)
+    assert len(found) + len(left_out) == 130
+    assert bool(left_out) == thin
+    assert decoded_ahead
+
+
+def test_a_closed_reader_is_freed_without_the_garbage_collector(frames, tmp_path):
+    with open_source(encode(tmp_path / "a.mp4", frames), threads=2) as reader:
+        reader.may_hold_frames = True
+        assert sum(1 for _ in reader.frames()) == 130
+    remains = weakref.ref(reader)
+    del reader
+    assert remains() is None
+
+
+def test_a_turned_trimmed_or_shortened_file(frames, tmp_path, decoded_ahead):
+    path = encode(tmp_path / "a.mp4", frames, after=lambda stream: stream.set_display_rotation(90))
+    assert {size for _, _, size, _ in assert_same(path)[0]} == {(160, 120)}
+    assert len(assert_same(trim(path, tmp_path / "b.mp4"))[0]) == 110
+    assert len(assert_same(path, span=Span(stop_s=0.5))[0]) == 15
+    assert len(decoded_ahead) == 7
+
+
+@pytest.mark.parametrize(("name", "more"), [("a.mp4", "open-gop=1"), ("a.ts", "")])
+def test_groups_that_need_earlier_ones_are_not_split(name, more, frames, tmp_path, decoded_ahead):
+    assert len(assert_same(encode(tmp_path / name, frames, more))[0]) == 130
+    assert not decoded_ahead
+
+
+def test_one_decoder_takes_over_at_a_group_too_long_to_hold(
+    frames, tmp_path, decoded_ahead, monkeypatch
+):
+    monkeypatch.setattr(groups, "GROUP_BYTES", 30 * frames[0].size // 2)
+    path = tmp_path / "a.mp4"
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream("libx264", 30, {"forced-idr": "1"}, width=160, height=120)
+        for index, pixels in enumerate(frames[:130]):
+            picture = av.VideoFrame.from_ndarray(pixels, format="rgb24")
+            picture.pict_type = int(index in (20, 40, 60, 110))
+            container.mux(stream.encode(picture))
+        container.mux(stream.encode())
+    assert len(assert_same(path)[0]) == 130
+    assert decoded_ahead == [20]
+
+
+def test_damage_in_a_group_that_is_decoded_ahead_is_reported(frames, tmp_path):
+    path = encode(tmp_path / "a.mp4", frames)
+    with av.open(str(path)) as container:
+        place = list(container.demux(video=0))[25].pos
+    content = np.fromfile(path, np.uint8)
+    content[place : place + 4] = 255
+    content.tofile(path)
+    found, _, [warning] = read(path, True)
+    assert "damaged" in warning
+    assert found[40 - 130 :] == read(path, False)[0][40 - 130 :]
+    for stop_s, is_reached in ((0.5, False), (2.0, True)):
+        assert bool(read(path, True, Span(stop_s=stop_s))[2]) == is_reached
