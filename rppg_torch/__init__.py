@@ -38,7 +38,7 @@ __all__ = [
 _HOMES = {
     "analyze": "pipeline.analysis",
     "analyze_each": "pipeline.analysis",
-    "analyze_traces": "pipeline.traces",
+    "analyze_traces": "pipeline.given_traces",
     "Clip": "video.clip",
     "CustomMethod": "pipeline.custom",
     "Live": "pipeline.live",
