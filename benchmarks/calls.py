@@ -1,10 +1,14 @@
-"""Counting tensor calls, each of which costs a GPU a launch: python -m benchmarks.calls"""
+"""Counting tensor calls, each of which costs a GPU a launch: python -m benchmarks.calls [VIDEO]"""
+
+import sys
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rppg_torch.functional as F
+from rppg_torch import analyze, read_video
 from rppg_torch.functional.methods import METHODS
+from tests.stand_in import DEVICE, OnDevice, StandIn, decoding_on_it
 
 FPS = 30
 
@@ -27,5 +31,23 @@ def calls_for_a_minute(method):
     return counter.count
 
 
+def on_a_stand_in(path):
+    """Yield what `analyze` of 20 s asks of a GPU, for each frame."""
+    clip = read_video(path, stop_s=20)
+    frames, expected = len(clip.video), analyze(path, stop_s=20, every_frame=True).bpm
+    for name, source, options, size in (
+        ("RGB", OnDevice(clip.video), {"fps": clip.fps}, clip.video.nbytes),
+        ("NV12", path, {"stop_s": 20, "every_frame": True}, clip.video.nbytes / 2),
+    ):
+        with StandIn() as device, decoding_on_it():
+            bpm = analyze(source, device=DEVICE, **options).bpm
+        yield (
+            f"{name}: {device.calls.total() / frames:.1f} calls, {device.waits / frames:.2f} waits,"
+            f" {device.fetched / size:.1%} of the bytes back, {abs(bpm - expected):.3f} bpm off"
+        )
+
+
 if __name__ == "__main__":
     print({method: calls_for_a_minute(method) for method in METHODS})
+    for path in sys.argv[1:]:
+        print(*on_a_stand_in(path), sep="\n")

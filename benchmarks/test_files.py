@@ -10,10 +10,13 @@ import cv2
 import pytest
 
 import rppg_torch
+import rppg_torch.functional as F
 from benchmarks import peers
 from benchmarks.accuracy.ordinary import copy
 from rppg_torch.collection import ClipDataset, batch
 from rppg_torch.synthetic.encoding import encode
+
+DECODING = "threaded PyAV, decoding every frame"
 
 
 @pytest.fixture
@@ -33,7 +36,7 @@ def race_analyze(race, work, paths, device, target):
     ours, counts = race(
         f"{work} ({device})",
         lambda: [rppg_torch.analyze(path, device=device) for path in paths],
-        "threaded PyAV, decoding every frame",
+        DECODING,
         lambda: [peers.decode(path) for path in paths],
         target,
     )
@@ -41,7 +44,7 @@ def race_analyze(race, work, paths, device, target):
 
 
 def test_analyze(race, recordings, device):
-    race_analyze(race, "`analyze`, the 8 UBFC recordings", recordings, device, 1.2)
+    race_analyze(race, "`analyze`, the 8 UBFC recordings", recordings, device, 1.4)
 
 
 def test_analyze_with_nothing_to_leave_out(race, recordings, tmp_path, device):
@@ -49,7 +52,7 @@ def test_analyze_with_nothing_to_leave_out(race, recordings, tmp_path, device):
     paths = [tmp_path / f"{k}.mp4" for k in range(len(recordings[:3]))]
     for source, path in zip(recordings, paths):
         copy(source, path, "libx264", options)
-    race_analyze(race, "`analyze`, 3 of them with no B-frames", paths, device, 0.85)
+    race_analyze(race, "`analyze`, 3 of them with no B-frames", paths, device, 0.9)
 
 
 def test_analyze_1080p(race, recordings, timed, tmp_path, device):
@@ -57,7 +60,7 @@ def test_analyze_1080p(race, recordings, timed, tmp_path, device):
         return cv2.resize(frame[60:420], (1920, 1080), interpolation=cv2.INTER_CUBIC)
 
     path = copy_of(recordings[0], tmp_path / "large.mp4", 1200 if timed else 245, enlarge, 60)
-    race_analyze(race, "`analyze`, 20 s at 1080p and 60 fps", [path], device, 1.3)
+    race_analyze(race, "`analyze`, 20 s at 1080p and 60 fps", [path], device, 1.7)
 
 
 def test_batch(race, recordings, tmp_path, device):
@@ -73,6 +76,28 @@ def test_batch(race, recordings, tmp_path, device):
         1.1,
     )
     assert [row.status for row in rows] == ["ok"] * len(counts)
+
+
+def test_the_tensor_functions(race, recordings, timed, device):
+    path, part = recordings[0], {"stop_s": None if timed else 6}
+
+    def measure():
+        clip = rppg_torch.read_video(path, device=device, **part)
+        return F.measure(clip.video, fps=clip.fps, boxes=rppg_torch.track_faces(clip))
+
+    work = f"`read_video`, `track_faces` and `F.measure` ({device})"
+    rate, _ = race(work, measure, DECODING, partial(peers.decode, path), 0.4)
+    assert rate.bpm.item() == pytest.approx(rppg_torch.analyze(path, **part).bpm, abs=3)
+
+
+def test_track_boxes(race, recordings, timed, device):
+    clip = rppg_torch.read_video(recordings[0], device=device, stop_s=None if timed else 6)
+    faces = rppg_torch.track_faces(clip)
+    follow = partial(F.track_boxes, clip.video, faces[0])
+    boxes, _ = race(
+        f"`F.track_boxes` ({device})", follow, DECODING, partial(peers.decode, recordings[0]), 3
+    )
+    assert (boxes - faces).abs().mean() < 0.1 * (faces[..., 2] - faces[..., 0]).mean()
 
 
 def test_cached_clips(race, recordings, timed, tmp_path):

@@ -77,3 +77,14 @@ def ubfc_subject(folder, video):
     folder.mkdir(parents=True)
     video.write(folder / "vid.mp4", crf=0)
     np.savetxt(folder / "ground_truth.txt", [video.pulse[0], video.bpm[0], video.time_s])
+
+
+def frames_of(reader, span=None):
+    """Yield a reader's frames one at a time, each as a chunk."""
+    with reader.chunks(span, ahead=False) as chunks:
+        yield from (chunk[k] for chunk in chunks for k in range(len(chunk)))
+
+
+def means_of(frame, grid):
+    """Return the RGB of the cells of a whole frame, `(3, rows, cols)`."""
+    return frame.means(frame.bounds[None], grid)[0, 0].numpy()

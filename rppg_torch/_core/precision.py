@@ -1,5 +1,6 @@
 """Keeping tensors on their device, and in enough precision."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -13,7 +14,12 @@ def like(values: Any, other: Tensor) -> Tensor:
     dtype = other.real.dtype if other.is_complex() else other.dtype
     if isinstance(values, Tensor):
         return values.to(other.device, dtype)
-    return torch.tensor(values, dtype=dtype, device="cpu").to(other.device, non_blocking=True)
+    return sent(torch.tensor(values, dtype=dtype, device="cpu"), other.device)
+
+
+def sent(values: Tensor, device: torch.device) -> Tensor:
+    """Upload without waiting, unless to an Apple GPU, which could read `values` once freed."""
+    return values.to(device, non_blocking=values.is_cpu and device.type != "mps")
 
 
 def is_apple(value: Tensor) -> bool:
@@ -24,9 +30,13 @@ def is_apple(value: Tensor) -> bool:
 def beside(values: Tensor, other: Tensor) -> Tensor:
     """Return `values` on `other`'s device, in their own dtype if that has it."""
     narrow = values.dtype == torch.float64 and is_apple(other)
-    return (values.float() if narrow else values).to(other.device, non_blocking=values.is_cpu)
+    return sent(values.float() if narrow else values, other.device)
 
 
 def precise(value: Tensor) -> Tensor:
     """Return `value` in the widest float that its device has."""
     return value.float() if is_apple(value) else value.double()
+
+
+def without_autocast(value: Tensor) -> AbstractContextManager[object]:
+    return nullcontext() if value.is_meta else torch.autocast(value.device.type, enabled=False)

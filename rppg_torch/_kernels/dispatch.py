@@ -44,3 +44,8 @@ def is_recorded(values: Tensor) -> bool:
 def large_empty(shape: tuple[int, ...], other: Tensor) -> Tensor:
     """Allocate through NumPy, which asks for huge pages: a large result faults far less."""
     return torch.from_numpy(np.empty(shape, other.new_empty(0).numpy().dtype))
+
+
+def takes_kernel(*values: Tensor) -> bool:
+    """Say whether all are float32 on the CPU, of which no derivative can be asked."""
+    return all(is_plain_cpu(x) and x.dtype == torch.float32 and not is_recorded(x) for x in values)

@@ -36,7 +36,8 @@ def execute(arguments: argparse.Namespace) -> int:
     with (
         CameraReader(int(source)) if is_camera else open_source(source, fps=arguments.fps) as reader
     ):
-        for found in filter(None, map(live._add, reader.frames())):
+        frames = (chunk[k] for chunk in reader.frames() for k in range(len(chunk)))
+        for found in filter(None, map(live._add, frames)):
             printed = True
             say(to_json(vars(found)) if arguments.json else live_line(found))
     for warning in reader.warnings:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import cv2
 import numpy as np
 
-from rppg_torch.video.frame import Frame
+from rppg_torch.video.chunk import Chunk
 
 NEARBY_MARGIN = 0.3  # of the box's side, searched on each side of a known face
 NEARBY_SIZES = (0.75, 1.35)  # of the box's side
@@ -36,13 +36,18 @@ def overlap(a: np.ndarray, b: np.ndarray) -> float:
     return float(shared / min(side_of(a), side_of(b)) ** 2)
 
 
-def may_be_skin(frame: Frame, box: np.ndarray, view: View) -> bool:
+def colors(frame: Chunk, box: np.ndarray, grid: tuple[int, int], row_step: int = 1) -> np.ndarray:
+    """Return the RGB of a box's cells in one frame, `(3, rows, cols)`, on the host."""
+    return frame.means(box[None], grid, row_step)[0, 0].cpu().numpy()
+
+
+def may_be_skin(frame: Chunk, box: np.ndarray, view: View) -> bool:
     """Say whether a face's middle has the colour of skin, if the frame has any colour."""
     upright = view.degrees == 0
     part = box + side_of(box) * (FOREHEAD_AND_CHEEKS if upright else np.array([1, 1, -1, -1]) / 4)
-    red, green, _ = frame.means(part, (1, 1)).ravel()
+    red, green, _ = colors(frame, part, (1, 1)).ravel()
     return (
-        red > REDDISH * green or np.ptp(frame.means(frame.bounds, (4, 4), 8), axis=0).max() < GREY
+        red > REDDISH * green or np.ptp(colors(frame, frame.bounds, (4, 4), 8), axis=0).max() < GREY
     )
 
 
@@ -63,14 +68,14 @@ class Detector(ABC):
     other_views: tuple[View, ...]  # to try when no upright face is found
 
     @abstractmethod
-    def _image(self, frame: Frame, region: np.ndarray, grid: tuple[int, int]) -> np.ndarray: ...
+    def _image(self, frame: Chunk, region: np.ndarray, grid: tuple[int, int]) -> np.ndarray: ...
 
     @abstractmethod
     def _detect(self, image: np.ndarray, sides: tuple[float, float], view: View) -> np.ndarray:
         """Return the centre and the side, `(faces, 3)`, of each upright face."""
 
     def find(
-        self, frame: Frame, region: np.ndarray, scale: float, sides: tuple[float, float], view: View
+        self, frame: Chunk, region: np.ndarray, scale: float, sides: tuple[float, float], view: View
     ) -> np.ndarray:
         """Find faces with a side within `sides` in `region`, shrunk by `scale`."""
         width, height = (region[2:] - region[:2]) * scale
@@ -80,11 +85,11 @@ class Detector(ABC):
         centers, reach = (found[:, :2] - 0.5) @ back[:, :2].T + back[:, 2] + 0.5, found[:, 2:] / 2
         return np.hstack([centers - reach, centers + reach]) / scale + np.tile(region[:2], 2)
 
-    def confirm(self, frame: Frame, box: np.ndarray, view: View) -> bool:
+    def confirm(self, frame: Chunk, box: np.ndarray, view: View) -> bool:
         """Say whether a new detection is a face."""
         return self.nearby(frame, box, view) is not None
 
-    def nearby(self, frame: Frame, box: np.ndarray, view: View) -> np.ndarray | None:
+    def nearby(self, frame: Chunk, box: np.ndarray, view: View) -> np.ndarray | None:
         """Return the face of about `box`'s size that is nearest to it, if there is one."""
         side = side_of(box)
         region = box + NEARBY_MARGIN * side * np.array([-1, -1, 1, 1])

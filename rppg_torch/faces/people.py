@@ -1,9 +1,7 @@
 """Who is in a video, and where."""
 
 import os
-from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import closing
 
 import numpy as np
 import torch
@@ -13,18 +11,15 @@ from rppg_torch._core.options import MIN_DURATION_S
 from rppg_torch.errors import NoFaceError
 from rppg_torch.faces.detectors import side_of
 from rppg_torch.faces.models import make_detector
-from rppg_torch.faces.tracking import Track, Tracker
+from rppg_torch.faces.tracking import Tracker
 from rppg_torch.video.clip import Clip
-from rppg_torch.video.read_ahead import read_ahead
 from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import Source, check_options, open_source
 
 PASSING_SHARE = 0.25  # a face in view for less than this share of another's time is passing by
 
 
-def choose_people(
-    paths: Sequence[Sequence[np.ndarray]], least_frames: float, everyone: bool
-) -> list[int]:
+def choose_people(paths: Sequence[np.ndarray], least_frames: float, everyone: bool) -> list[int]:
     """Choose among each person's boxes: the largest who stays, or all from left to right."""
     boxes, longest = [np.median(path, 0) for path in paths], max(map(len, paths))
     stay = [k for k, path in enumerate(paths) if len(path) >= least_frames]
@@ -50,6 +45,7 @@ def track_faces(
     start_s: float = 0.0,
     stop_s: float | None = None,
     rotate: int = 0,
+    tilt: bool = False,
 ) -> Tensor:
     """Find the faces that `analyze` or `analyze_each` would measure, and follow them.
 
@@ -58,10 +54,11 @@ def track_faces(
         everyone: Return everyone who stays, from left to right. Otherwise, the largest face.
         face_model: As in `analyze`.
         fps: As in `read_video`, like ``start_s``, ``stop_s`` and ``rotate``.
+        tilt: Add each box's tilt as a fifth number, in degrees anticlockwise about its centre.
 
     Returns:
-        ``(T, R, 4)`` float32: x1, y1, x2, y2 in pixels, for each frame of `read_video`; NaN while
-        a person is absent. It is on a clip's device, and otherwise on the CPU.
+        ``(T, R, 4 or 5)`` float32: x1, y1, x2, y2 in pixels, for each frame of `read_video`; NaN
+        while a person is absent. It is on a clip's device, and otherwise on the CPU.
 
     Raises:
         NoFaceError: There is none.
@@ -73,17 +70,12 @@ def track_faces(
     """
     check_options(fps, rotate=rotate)
     span, tracker = Span(start_s, stop_s), Tracker(make_detector(face_model), everyone=everyone)
-    seen: dict[Track, dict[int, np.ndarray]] = defaultdict(dict)
-    time_s = []
-    with (
-        open_source(source_or_clip, fps=fps) as reader,
-        closing(read_ahead(reader.frames_in(span, rotate))) as frames,
-    ):
-        for index, frame in enumerate(frames):
-            time_s.append(frame.time_s)
-            for track in tracker.update(frame):
-                seen[track][index] = track.box
-    people = [path for track, path in seen.items() if track.believed]
+    with open_source(source_or_clip, fps=fps) as reader:
+        reader.may_hold_frames = True
+        with reader.chunks(span, rotate) as chunks:
+            time_s, found = tracker.follow_all(chunks)
+    paths = [*found.values()]
+    people = [path[np.isfinite(path[:, 0])] for path in paths]
     if not people:
         raise no_face(reader.name, face_model)
 
@@ -91,9 +83,6 @@ def track_faces(
     rate = (len(time_s) - 1) / (time_s[-1] - time_s[0])
     longest = max(map(len, people))
     least = MIN_DURATION_S * rate if longest >= MIN_DURATION_S * rate else PASSING_SHARE * longest
-    chosen = choose_people([list(path.values()) for path in people], least - 0.01, everyone)
-    boxes = np.full((len(time_s), len(chosen), 4), np.nan, np.float32)
-    for column, person in enumerate(chosen):
-        boxes[list(people[person]), column] = list(people[person].values())
-    found = torch.from_numpy(boxes)
-    return found.to(source_or_clip.video.device) if isinstance(source_or_clip, Clip) else found
+    chosen = [paths[k][:, : 4 + tilt] for k in choose_people(people, least - 0.01, everyone)]
+    boxes = torch.from_numpy(np.stack(chosen, 1).astype(np.float32))
+    return boxes.to(source_or_clip.video.device) if isinstance(source_or_clip, Clip) else boxes

@@ -1,18 +1,23 @@
 """Faces followed through a video, each keeping its identity.
 
-A template moves each box on every frame, to a fraction of a pixel. The detector, which is slow
-and jitters, only starts tracks, checks them and corrects their drift.
+Each box is located in many frames at once, to a fraction of a pixel, on the frames' device. The
+host then looks at the scores. The detector, which is slow and jitters, only starts tracks, checks
+them and corrects their drift.
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from itertools import cycle
 
 import numpy as np
+import torch
 
-from rppg_torch._core.template import LOST_BELOW, MOMENTUM, RENEW_BELOW
+from rppg_torch._core.devices import CPU
+from rppg_torch._kernels.cpu.threads import on_this_thread
 from rppg_torch.faces.detectors import EQUALISED, UPRIGHT, Detector, View, overlap, side_of
-from rppg_torch.faces.template import Template
-from rppg_torch.video.frame import Frame
+from rppg_torch.functional.pixels import LOST_BELOW, MOST_STRAIN, RENEW_BELOW, anchor_at, locate
+from rppg_torch.video.chunk import Chunk
 
 SEARCH_PX = (240, 480)  # the frame's shorter side in a usual and in a thorough search
 THOROUGH_EVERY = 3  # searches
@@ -28,61 +33,101 @@ TRIAL_HITS = 3  # detections that make a face believed, unless as many misses co
 SAME_PERSON = 0.85  # correlation above which a face that returns elsewhere is a known one
 DRIFT = 0.12  # of the side; a detection nearer than this to the box is only jitter
 GLIDE_S = 1.0  # drift is corrected this slowly, to stay below the pulse's band
+MOST_TILT = 20.0  # degrees from its view, of a face that the detector finds
+YOUNG_S, DOUBT_BELOW = 0.2, 0.7  # a template this young is renewed only below this correlation
+SAME_LOOK = 0.97  # a template that is renewed above this correlation brings no drift
+FACE_ROWS = 144  # of a face are read, at least
+LEAST_STRETCH = 16  # frames that are located together
+
+
+def _eased(elapsed_s: np.ndarray | float) -> np.ndarray:
+    """Return the share of a glide that is done. It starts from rest."""
+    elapsed = np.divide(elapsed_s, GLIDE_S)
+    return 1 - (1 + elapsed) * np.exp(-elapsed)
 
 
 class Track:
-    """One person. `box` is where they were last seen, and `visible` whether that was now."""
+    """One person. `place` is their last box and its tilt, and `visible` whether that was now."""
 
-    def __init__(self, frame: Frame, box: np.ndarray, view: View) -> None:
+    def __init__(self, frame: Chunk, box: np.ndarray, view: View) -> None:
         self.hits = self.misses = 0
+        self._stretch = frame.capacity
         self.restart(frame, box, view)
 
     @property
     def believed(self) -> bool:
         return self.hits >= TRIAL_HITS
 
-    def restart(self, frame: Frame, box: np.ndarray, view: View) -> None:
+    @property
+    def box(self) -> np.ndarray:
+        return self.place[:4]
+
+    def restart(self, frame: Chunk, box: np.ndarray, view: View) -> None:
         self.view = UPRIGHT if view == EQUALISED else view
-        self.visible, self.box, self._pose = True, box.copy(), box.copy()
-        self._template = self._look = Template(frame, box)
-        self._velocity, self._offset, self._aim, self._goal = np.zeros((4, 4))
-        self._gliding = self._changed = False
-        self.seen_s = self._checked_s = frame.time_s
+        self.visible, self.place = True, np.append(box, -view.degrees)
+        self.seen_s = self._checked_s = self._glide_s = float(frame.time_s[0])
+        self._renew(frame)
+        self._look, self._drift, self._changed = self._anchor, np.zeros(5), False
         self.hits += 1
 
-    def resemblance(self, frame: Frame, box: np.ndarray) -> float:
-        """Return the correlation of `box` with this face as it was last detected."""
-        return self._look.align(frame, box.copy())
+    def _renew(self, frame: Chunk) -> None:
+        self._row_step = max(int(side_of(self.box)) // FACE_ROWS, 1)
+        self._anchor = anchor_at(frame.planes[0], frame.beside(self.place[None]), self._row_step)
+        self._anchor_s = self.seen_s
 
-    def follow(self, frame: Frame, detector: Detector) -> None:
-        pose = self._pose + self._velocity
-        match = self._template.align(frame, pose)
-        x1, y1, x2, y2 = pose.tolist()
-        if match < LOST_BELOW or not (
-            0 < x1 + x2 < 2 * frame.width and 0 < y1 + y2 < 2 * frame.height
-        ):
-            if (found := detector.nearby(frame, self.box, self.view)) is None:
+    def resemblance(self, frame: Chunk, box: np.ndarray) -> float:
+        """Return the correlation of `box` with this face as it was last detected."""
+        moved = self._look._replace(boxes=frame.beside(np.append(box, 0)[None]))
+        return float(locate(frame.planes[0], moved, self._row_step).scores)
+
+    def follow(self, chunk: Chunk, detector: Detector, path: np.ndarray) -> int:
+        """Fill `path`, `(T, 5)`, until the face is lost. Return the number of frames looked at."""
+        done = 0
+        while self.visible and done < len(chunk):
+            wait_s = TRIAL_S if not self.believed else CHECK_S if self._changed else math.inf
+            due = max(int(np.searchsorted(chunk.time_s, self._checked_s + wait_s)), done)
+            places = self._advance(chunk[done : min(due + 1, done + self._stretch)], detector)
+            path[done : done + len(places)] = places
+            done += len(places)
+            if self.visible and done > due and self.seen_s > self._checked_s:
+                self._check(chunk[done - 1], detector)
+        path[done - 1] += 0 if self.visible else math.nan
+        return done
+
+    def _advance(self, frames: Chunk, detector: Detector) -> np.ndarray:
+        """Return the places before the first frame in doubt. If that comes first, settle it."""
+        found = locate(frames.planes[0], self._anchor, self._row_step)
+        if frames.device == CPU and found.scores[0] < DOUBT_BELOW:  # it may have jumped
+            frames = frames[0]
+            found = locate(frames.planes[0], self._anchor, self._row_step, search=True)
+        fetched = torch.cat([found.boxes[:, 0], found.scores, found.strains], -1).cpu().numpy()
+        places, (scores, strains) = fetched[:, :5].astype(float), fetched[:, 5:].T
+        centers = (places[:, :2] + places[:, 2:4]) / 2
+        is_there = (scores >= LOST_BELOW) & ((centers > 0) & (centers < frames.bounds[2:])).all(1)
+        needed = np.where(frames.time_s - self._anchor_s < YOUNG_S, DOUBT_BELOW, RENEW_BELOW)
+        doubts = np.flatnonzero(~is_there | (strains > MOST_STRAIN) | (scores < needed))
+        count = max(int(doubts[0]), 1) if len(doubts) else len(frames)
+        if (
+            frames.device == CPU
+        ):  # what lies beyond a doubt was located in vain; a GPU does not mind
+            self._stretch = max(2 * count, LEAST_STRETCH, 0 if len(doubts) else self._stretch)
+        if not is_there[0]:
+            if (box := detector.nearby(frames[0], self.box, self.view)) is None:
                 self.visible = False
             else:
-                self.restart(frame, found, self.view)
-            return
-        self._velocity, self._pose = (pose - self._pose) * MOMENTUM, pose
-        if self._gliding:
-            share = 1 - math.exp((self.seen_s - frame.time_s) / GLIDE_S)
-            self._aim += share * (self._goal - self._aim)
-            self._offset += share * (self._aim - self._offset)
-            pose = pose + self._offset
-        self.box, self.seen_s = pose, frame.time_s
-        if match < RENEW_BELOW:
-            self._template, self._pose = Template(frame, self.box), self.box
-            self._aim, self._goal = self._aim - self._offset, self._goal - self._offset
-            self._offset, self._changed = np.zeros(4), True
-        wait_s = TRIAL_S if not self.believed else CHECK_S if self._changed else math.inf
-        if frame.time_s - self._checked_s >= wait_s:
-            self._check(frame, detector)
+                self.restart(frames[0], box, self.view)
+            return self.place[None]
+        glided = _eased(frames.time_s - self._glide_s) - _eased(self._anchor_s - self._glide_s)
+        places += glided[:, None] * self._drift
+        self.place, self.seen_s = places[count - 1], float(frames.time_s[count - 1])
+        self._anchor = self._anchor._replace(pose=found.poses[count - 1])
+        if len(doubts):
+            self._renew(frames[count - 1])
+            self._changed |= bool(scores[count - 1] < SAME_LOOK)
+        return places[:count]
 
-    def _check(self, frame: Frame, detector: Detector) -> None:
-        self._checked_s = frame.time_s
+    def _check(self, frame: Chunk, detector: Detector) -> None:
+        self._checked_s = self.seen_s
         view = self.view._replace(contrast="equalised") if self.misses % 2 else self.view
         found = detector.nearby(frame, self.box, view)
         if found is None:
@@ -93,10 +138,15 @@ class Track:
                 self.visible = self.misses < TRIAL_HITS
             return
         self.hits += 1
+        tilt = np.clip(self.place[4] + view.degrees, -MOST_TILT, MOST_TILT) - view.degrees
+        detected = np.append(found, tilt)
+        has_drifted = np.abs(found - self.box).max() > DRIFT * side_of(self.box)
         # A box that still matches its first template has not drifted, whatever the detector says.
-        if self._changed and np.abs(found - self.box).max() > DRIFT * side_of(self.box):
-            self._goal, self._gliding = found - self._pose, True
-        self._look, self._changed = Template(frame, found), False
+        if self._changed and (has_drifted or abs(tilt - self.place[4]) > 1):
+            self._renew(frame)
+            self._drift, self._glide_s = detected - self.place, self.seen_s
+        self._look = anchor_at(frame.planes[0], frame.beside(detected[None]), self._row_step)
+        self._changed = False
 
 
 class Tracker:
@@ -114,17 +164,43 @@ class Tracker:
         self._searched_s, self._searches = -math.inf, 0
         self._other_views = cycle(detector.other_views)
 
-    def update(self, frame: Frame) -> list[Track]:
-        """Return the tracks in view. Those that never become `believed` are false detections."""
-        for track in self._tracks:
-            if track.visible:
-                track.follow(frame, self._detector)
-        self._tracks = [track for track in self._tracks if track.visible or track.believed]
+    def _in_view(self) -> tuple[list[Track], float]:
+        """Return the tracks in view, and the time of the next search."""
         visible = [track for track in self._tracks if track.visible]
         wait_s = SEARCH_S if not visible else NEWCOMER_S if self._everyone else LARGER_FACE_S
-        if frame.time_s - self._searched_s >= wait_s:
-            self._search(frame, visible)
-        return visible
+        return visible, self._searched_s + wait_s
+
+    def update(self, chunk: Chunk) -> dict[Track, np.ndarray]:
+        """Return the places, `(T, 5)`, of the tracks that come into view; NaN where one is not.
+
+        Those that never become `believed` are false detections.
+        """
+        paths = defaultdict[Track, np.ndarray](lambda: np.full((len(chunk), 5), math.nan))
+        start = 0
+        while start < len(chunk):
+            visible, search_s = self._in_view()
+            stop = max(int(np.searchsorted(chunk.time_s, search_s)), start) + 1
+            part = chunk[start:stop]
+            counts = [track.follow(part, self._detector, paths[track][start:]) for track in visible]
+            start += max(counts, default=len(part))  # short of `stop` if everyone was lost
+            self._tracks = [track for track in self._tracks if track.visible or track.believed]
+            visible, search_s = self._in_view()
+            if chunk.time_s[start - 1] >= search_s:
+                self._search(chunk[start - 1], visible)
+                for track in visible:
+                    paths[track][start - 1] = track.place
+        return {track: path for track, path in paths.items() if not np.isnan(path).all()}
+
+    def follow_all(self, chunks: Iterable[Chunk]) -> tuple[np.ndarray, dict[Track, np.ndarray]]:
+        """Return every frame's time, and the places of each face that is believed."""
+        with on_this_thread():
+            found = [(chunk.time_s, self.update(chunk)) for chunk in chunks]
+        paths = {
+            track: np.vstack([own.get(track, np.full((len(t), 5), math.nan)) for t, own in found])
+            for track in self._tracks
+            if track.believed
+        }
+        return np.concatenate([[], *(time_s for time_s, _ in found)]), paths
 
     def forget_before(self, time_s: float) -> None:
         """Forget the people who were last seen before `time_s`."""
@@ -141,8 +217,8 @@ class Tracker:
         others = [next(self._other_views)] if self._searches > ALL_VIEWS_AT else []
         return list(dict.fromkeys([EQUALISED if thorough else UPRIGHT, *known, *others]))
 
-    def _search(self, frame: Frame, visible: list[Track]) -> None:
-        shorter, count = min(frame.height, frame.width), len(visible)
+    def _search(self, frame: Chunk, visible: list[Track]) -> None:
+        shorter, count = min(frame.size), len(visible)
         only_larger = visible and not self._everyone
         least = LARGER * max(side_of(track.box) for track in visible) if only_larger else 0.0
         for view in self._views(visible):
@@ -157,9 +233,9 @@ class Tracker:
                     visible.append(self._adopt(frame, box, view, alone=not visible))
             if len(visible) > count and not self._everyone:
                 break
-        self._searched_s, self._searches = frame.time_s, self._searches + 1
+        self._searched_s, self._searches = float(frame.time_s[0]), self._searches + 1
 
-    def _adopt(self, frame: Frame, box: np.ndarray, view: View, alone: bool) -> Track:
+    def _adopt(self, frame: Chunk, box: np.ndarray, view: View, alone: bool) -> Track:
         def likeness(track: Track) -> float:
             needed = LOST_BELOW if overlap(box, track.box) > SAME_PLACE else SAME_PERSON
             return track.resemblance(frame, box) - needed

@@ -11,7 +11,8 @@ import numpy as np
 from rppg_torch._core.extras import REPAIR_OPENCV
 from rppg_torch.errors import RppgError
 from rppg_torch.faces.detectors import EQUALISED, UPRIGHT, Detector, View, may_be_skin
-from rppg_torch.video.frame import Frame
+from rppg_torch.functional.pixels import plane_means
+from rppg_torch.video.chunk import Chunk
 
 SCALE_STEP, VOTES = 1.15, 3
 EYE_CASCADES = ("eye", "eye_tree_eyeglasses")
@@ -113,8 +114,8 @@ class ViolaJones(Detector):
                 f"ours; {REPAIR_OPENCV}"
             )
 
-    def _image(self, frame: Frame, region: np.ndarray, grid: tuple[int, int]) -> np.ndarray:
-        return frame.brightness(region, grid)
+    def _image(self, frame: Chunk, region: np.ndarray, grid: tuple[int, int]) -> np.ndarray:
+        return plane_means(frame.planes[0], region[None], grid)[0, 0].cpu().numpy()
 
     def _detect(self, image: np.ndarray, sides: tuple[float, float], view: View) -> np.ndarray:
         if view.masked and sides[1] > min(image.shape):  # a search of the whole frame
@@ -123,7 +124,7 @@ class ViolaJones(Detector):
             image = _unmasked(image, self.face_px)
         return _run(self._cascade, _with_contrast(image, view), sides, VOTES)
 
-    def confirm(self, frame: Frame, box: np.ndarray, view: View) -> bool:
+    def confirm(self, frame: Chunk, box: np.ndarray, view: View) -> bool:
         if view in (UPRIGHT, EQUALISED):
             return self._second_opinion(frame, box, UPRIGHT) is not None
         # More ways of looking give more chances of a false face, so these must show more.
@@ -133,12 +134,12 @@ class ViolaJones(Detector):
             and self._second_opinion(frame, box, view) is not None
         )
 
-    def nearby(self, frame: Frame, box: np.ndarray, view: View) -> np.ndarray | None:
+    def nearby(self, frame: Chunk, box: np.ndarray, view: View) -> np.ndarray | None:
         found = super().nearby(frame, box, view)
         return self._second_opinion(frame, box, view) if found is None else found
 
     @staticmethod
-    def _second_opinion(frame: Frame, box: np.ndarray, view: View) -> np.ndarray | None:
+    def _second_opinion(frame: Chunk, box: np.ndarray, view: View) -> np.ndarray | None:
         second = ViolaJones("default")
         plain = (view._replace(contrast="plain"), view._replace(contrast="equalised"))
         for each in (view,) if view.contrast == "local" else plain:

@@ -10,8 +10,8 @@ import numpy as np
 
 from rppg_torch._core.extras import require
 from rppg_torch.errors import RppgError
-from rppg_torch.faces.detectors import Detector, View, may_be_skin
-from rppg_torch.video.frame import Frame
+from rppg_torch.faces.detectors import Detector, View, colors, may_be_skin
+from rppg_torch.video.chunk import Chunk
 
 NAME = "yunet"
 REPOSITORY, FILE = "opencv/face_detection_yunet", "face_detection_yunet_2023mar.onnx"
@@ -59,8 +59,8 @@ class YuNet(Detector):
         except (cv2.error, OSError) as error:
             raise RppgError(f"{model} is not a YuNet model; {remedy}") from error
 
-    def _image(self, frame: Frame, region: np.ndarray, grid: tuple[int, int]) -> np.ndarray:
-        bgr = np.ascontiguousarray(frame.means(region, grid)[::-1].transpose(1, 2, 0))
+    def _image(self, frame: Chunk, region: np.ndarray, grid: tuple[int, int]) -> np.ndarray:
+        bgr = np.ascontiguousarray(colors(frame, region, grid)[::-1].transpose(1, 2, 0))
         return cv2.convertScaleAbs(bgr.clip(0), alpha=255 / max(float(bgr.max()), 0.05))
 
     def _detect(self, image: np.ndarray, sides: tuple[float, float], view: View) -> np.ndarray:
@@ -71,6 +71,6 @@ class YuNet(Detector):
         faces = np.column_stack([found[:, :2] + found[:, 2:] / 2, side])
         return faces[(side >= sides[0]) & (side <= sides[1])]
 
-    def confirm(self, frame: Frame, box: np.ndarray, view: View) -> bool:
+    def confirm(self, frame: Chunk, box: np.ndarray, view: View) -> bool:
         plausible = not view.degrees or may_be_skin(frame, box, view)
         return plausible and super().confirm(frame, box, view)

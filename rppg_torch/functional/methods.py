@@ -19,7 +19,7 @@ from rppg_torch._core.options import (
     Taper,
     Width,
 )
-from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.precision import TINY
 from rppg_torch._core.series import (
     covering,
     is_peak,
@@ -31,6 +31,7 @@ from rppg_torch._core.series import (
     zscore,
 )
 from rppg_torch.functional.estimator.waveform import combining
+from rppg_torch.functional.pixels import WHOLE, Crop
 from rppg_torch.functional.signals.adaptive_filter import analytic_pulse
 from rppg_torch.functional.signals.filters import bandpass
 from rppg_torch.functional.signals.spectrograms import spectrogram
@@ -38,8 +39,6 @@ from rppg_torch.functional.sources.projections import chrom, lgi, omit, pbv, pos
 from rppg_torch.functional.sources.selection import blend_components
 from rppg_torch.functional.sources.separation import fastica, jade, pca
 
-Crop = tuple[float, float, float, float]  # x1, y1, x2, y2 as shares of the face box
-FACE: Crop = (0.0, 0.0, 1.0, 1.0)
 HEAD: Crop = (0.0, -0.125, 1.0, 1.125)  # with the whole forehead and the chin
 CENTER: Crop = (0.2, 0.0, 0.8, 1.0)  # Poh 2010
 FOREHEAD: Crop = (0.25, 0.04, 0.75, 0.22)
@@ -174,7 +173,7 @@ METHODS = {
     "pca": Method(_pca, by_window=True),
     "poh": Method(_poh, window_s=30, by_window=True, band_hz=(0.75, 4.0), gate=(12, 0)),
     "wedekind": Method(_wedekind, FOREHEAD, (1, 3), by_window=True),
-    "bousefsaf": Method(_bousefsaf, FACE, color="luv", skin=True, window_s=15, filtered=True),
+    "bousefsaf": Method(_bousefsaf, WHOLE, color="luv", skin=True, window_s=15, filtered=True),
     "grid": Method(_green, HEAD, combining.GRID, window_s=7, band_hz=MAP_BAND_HZ, spectra=_votes),
 }
 
@@ -190,9 +189,3 @@ def find_method(name: str, options: Mapping[str, Any] | None = None) -> Method:
                 f"it has {', '.join(known) or 'none'}"
             )
     return METHODS[name]
-
-
-def crop_boxes(boxes: Tensor, crop: Crop) -> Tensor:
-    """Return the same part of each of `(..., 4)` boxes."""
-    corner, size = boxes[..., :2], boxes[..., 2:] - boxes[..., :2]
-    return torch.cat([corner + size * like(part, boxes) for part in (crop[:2], crop[2:])], -1)

@@ -26,7 +26,7 @@ def measure(
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the video"
     inference = Inference(make_networks(settings.custom_methods, chosen), name)
     gpu = gpu_for(source, chosen)
-    scans = scan_source(source, settings, chosen, progress=progress, sink=inference.add, gpu=gpu)
+    scans = scan_source(source, settings, progress=progress, sink=inference.add, gpu=gpu)
     for scan in scans:
         inference.complete(scan)
     return [by_method[0] for by_method in estimate(scans, settings, chosen)]
@@ -65,11 +65,13 @@ def analyze(
             uint16, or float in 0-1.
         method: A name, as in `functional.extract_pulse`, or a `CustomMethod`.
         roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, or a region in pixels of the
-            upright frame: a box x1, y1, x2, y2; boxes ``(T, 4)``; a polygon of x, y, ``(N, 2)`` or
-            ``(T, N, 2)``; or a boolean mask, ``(H, W)`` or ``(T, H, W)``. T counts the frames from
-            `start_s` to `stop_s`. NaN or an empty mask means absent.
+            upright frame: a box x1, y1, x2, y2, with any tilt as in `functional.pool`; boxes
+            ``(T, 4 or 5)``; a polygon of x, y, ``(N, 2)`` or ``(T, N, 2)``; or a boolean mask,
+            ``(H, W)`` or ``(T, H, W)``. T counts the frames from `start_s` to `stop_s`. NaN or an
+            empty mask means absent.
         fps: Overrides the source's clock. Arrays and tensors need it.
         device: Where to compute. By default, the CPU. A CUDA device also decodes, if it can.
+            Pixels are pooled where they were decoded or given.
         window_s: The windows' length. By default the method's own: 10 s for ``auto``.
         hop_s: The step between windows, rounded to a thirtieth of a second.
         options: The method's own, such as ``{"separation": "pca"}`` for ``wedekind``.

@@ -50,16 +50,16 @@ class Network:
             elif own != device:
                 self._function = copy.deepcopy(module).to(device)
 
-    def __call__(self, clips: np.ndarray, source: str) -> np.ndarray:
-        name, expected = self.method.name, clips.shape[:2]
+    def __call__(self, clips: Tensor, source: str) -> np.ndarray:
+        name, expected = self.method.name, tuple(clips.shape[:2])
         try:
             with _evaluating(self._function):
-                pulse = self._function(torch.from_numpy(clips).to(self._device))
+                pulse = self._function(clips.to(self._device))
         except Exception as error:
             cause = " ".join(str(error).split())[:300]
             raise MethodError(
                 f"the method {name} raised {type(error).__name__} on {source} ({cause}); it is "
-                f"given clips of shape {clips.shape}"
+                f"given clips of shape {tuple(clips.shape)}"
             ) from error
         if isinstance(pulse, np.ndarray) and pulse.dtype.kind in "fiu":
             pulse = torch.from_numpy(pulse.astype(float))
@@ -68,8 +68,8 @@ class Network:
             if isinstance(pulse, Tensor):
                 got = "complex " * pulse.is_complex() + f"shape {tuple(pulse.shape)}"
             raise ResultError(
-                f"the method {name} returned {got} for clips of shape {clips.shape}; it must "
-                f"return a tensor of shape (B, T), here {expected}"
+                f"the method {name} returned {got} for clips of shape {tuple(clips.shape)}; it "
+                f"must return a tensor of shape (B, T), here {expected}"
             )
         return pulse.detach().cpu().double().numpy()
 
@@ -80,9 +80,9 @@ class _Waveform:
     def __init__(self, network: Network, source: str) -> None:
         self._network, self._source = network, source
         self._length = network.method.clip_frames
-        self._pictures: list[np.ndarray] = []  # the latest of this stay in view, a clip at most
+        self._pictures: list[Tensor] = []  # the latest of this stay in view, a clip at most
         self._end = self._fresh = 0  # the tick after them, and how many no clip has had yet
-        self._waiting: list[tuple[int, list[np.ndarray]]] = []
+        self._waiting: list[tuple[int, list[Tensor]]] = []
         self._pieces: list[tuple[int, np.ndarray]] = []
 
     def add(self, crops: Crops) -> None:
@@ -111,13 +111,13 @@ class _Waveform:
         waiting, self._waiting = self._waiting, []
         if waiting:
             whole = [
-                [
-                    own[k]
-                    for k in np.pad(np.arange(len(own)), (0, self._length - len(own)), "reflect")
-                ]
+                own[k]
                 for _, own in waiting
+                for k in np.pad(np.arange(len(own)), (0, self._length - len(own)), "reflect")
             ]
-            pulses = self._network(np.array(whole), self._source)
+            pulses = self._network(
+                torch.stack(whole).unflatten(0, (-1, self._length)), self._source
+            )
             self._pieces += [(at, pulse[: len(own)]) for (at, own), pulse in zip(waiting, pulses)]
 
     def joined(self, ticks: int) -> np.ndarray:

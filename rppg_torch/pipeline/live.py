@@ -18,8 +18,8 @@ from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Roi, Shape
 from rppg_torch.pipeline.scan.scanner import Scanner
 from rppg_torch.pipeline.settings import Settings
-from rppg_torch.video.arrays.in_memory import to_frame
-from rppg_torch.video.frame import Frame
+from rppg_torch.video.arrays.in_memory import to_chunk
+from rppg_torch.video.chunk import Chunk
 
 HISTORY_S = 30.1  # a little over whole seconds, so that the last window ends at the last frame
 FIRST_S = 5.0
@@ -47,7 +47,7 @@ class Estimate:
 class Live:
     """Takes frames with their timestamps, and estimates the rate by ``auto`` every second.
 
-    It keeps the traces of the last 30 s and no frames. The arguments are as in `analyze`.
+    It keeps 30 s of traces, and frames until its next estimate. The arguments are as in `analyze`.
 
     Example:
         >>> from rppg_torch.synthetic import Face, Video
@@ -74,6 +74,7 @@ class Live:
         self._scanner = Scanner("the live video", self._settings)
         self._last_s, self._due_s = -math.inf, math.nan
         self._latest: Measurement | None = None
+        self._waiting, self._layout = list[Chunk](), tuple[object, ...]()
 
     def update(self, frame: np.ndarray | Tensor, time_s: float) -> Estimate | None:
         """Take an ``(H, W, 3)`` RGB array or a ``(3, H, W)`` tensor, and its time on any clock.
@@ -81,16 +82,31 @@ class Live:
         Returns:
             A new estimate once a second from the fifth on; otherwise None.
         """
-        return self._add(to_frame(float(time_s), frame))
+        if not isinstance(frame, np.ndarray | Tensor):
+            raise TypeError(f"expected a frame as an array or a tensor, got {type(frame).__name__}")
+        kept = frame.detach().clone() if isinstance(frame, Tensor) else frame.copy()
+        return self._add(to_chunk([float(time_s)], kept[None]))
 
-    def _add(self, frame: Frame) -> Estimate | None:
-        now_s = frame.time_s
+    def _scan(self) -> None:
+        if self._waiting:
+            waiting, self._waiting = self._waiting, []
+            self._scanner.add(Chunk.join(waiting))
+
+    def _add(self, frame: Chunk) -> Estimate | None:
+        now_s = float(frame.time_s[0])
         if not (math.isfinite(now_s) and now_s >= self._last_s):
             raise ValueError(f"time_s must not run backwards, got {now_s} after {self._last_s}")
-        self._scanner.add(frame)
+        if frame.layout != self._layout:  # at once, so that a roi that does not fit is refused
+            self._scan()
+            self._scanner.add(frame)
+        else:
+            self._waiting.append(frame)
+        self._layout = frame.layout
         self._last_s = now_s
         if math.isnan(self._due_s):
             self._due_s = now_s + FIRST_S - 1e-6
+        if now_s >= self._due_s or len(self._waiting) >= frame.capacity:
+            self._scan()
         if now_s < self._due_s:
             return None
         self._due_s += math.floor(now_s - self._due_s) + 1

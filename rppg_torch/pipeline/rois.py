@@ -1,7 +1,6 @@
 """The regions that a user can ask for: a name, a box, or a shape from their own detector."""
 
 import hashlib
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
@@ -10,7 +9,7 @@ import cv2
 import numpy as np
 import torch
 
-Box = tuple[float, float, float, float]
+Box = tuple[float, ...]  # x1, y1, x2, y2, and any tilt
 Roi = Literal["face", "forehead", "frame"] | Sequence[Any] | np.ndarray | torch.Tensor
 
 FACE_ROIS = ("face", "forehead")
@@ -60,8 +59,8 @@ class Shape(ABC):
 
 
 def _inside(box: np.ndarray, bounds: np.ndarray) -> np.ndarray | None:
-    box = np.clip(box, 0, np.tile(bounds[2:], 2))
-    return box if (box[2:] > box[:2]).all() else None  # NaN compares false
+    box = np.append(np.clip(box[:4], 0, np.tile(bounds[2:], 2)), box[4:])
+    return box if (box[2:4] > box[:2]).all() and np.isfinite(box).all() else None
 
 
 class Boxes(Shape):
@@ -107,16 +106,14 @@ class Mask(Shape):
 
 
 def _box(values: np.ndarray) -> Box:
-    x1, y1, x2, y2 = values.tolist()
-    if not (-math.inf < x1 < x2 < math.inf and -math.inf < y1 < y2 < math.inf):
-        raise ValueError(
-            f"roi must be a box (x1, y1, x2, y2) with x1 < x2 and y1 < y2, got {(x1, y1, x2, y2)}"
-        )
-    return x1, y1, x2, y2
+    box = tuple(values.tolist())
+    if not (np.isfinite(values).all() and (values[2:4] > values[:2]).all()):
+        raise ValueError(f"roi must be a box (x1, y1, x2, y2) with x1 < x2 and y1 < y2, got {box}")
+    return box
 
 
 def _boxes(values: np.ndarray) -> Boxes:
-    if len(inverted := np.flatnonzero((values[:, 2:] < values[:, :2]).any(1))):
+    if len(inverted := np.flatnonzero((values[:, 2:4] < values[:, :2]).any(1))):
         raise ValueError(
             f"a roi's boxes must be x1, y1, x2, y2, not a corner and a size; frame {inverted[0]} "
             f"has {tuple(values[inverted[0]].tolist())}"
@@ -139,10 +136,10 @@ def parse_roi(roi: Any) -> str | Box | Shape:
     except (TypeError, ValueError):
         raise ValueError(f"{EXPECTED}; got {roi!r:.80}") from None
     match values.shape:
-        case (4,):
+        case (4 | 5,):
             return _box(values)
-        case (_, 4) | (_, 1, 4):
-            return _boxes(values.reshape(-1, 4))
+        case (_, 4 | 5) | (_, 1, 4 | 5):
+            return _boxes(values.reshape(-1, values.shape[-1]))
         case (corners, 2) | (_, corners, 2) if corners >= 3:
             return Polygon(values)
     raise ValueError(f"{EXPECTED}; got {kind} of shape {values.shape}")

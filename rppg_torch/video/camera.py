@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import cv2
 
 from rppg_torch.errors import VideoError
-from rppg_torch.video.frame import Frame
+from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.reader import Reader
 
 
@@ -28,12 +28,12 @@ class CameraReader(Reader):
     def close(self) -> None:
         self._capture.release()
 
-    def frames(self) -> Iterator[Frame]:
+    def frames(self) -> Iterator[Chunk]:
         time_s, last = 0.0, None
         while (read := self._capture.read())[0]:
             now = self._capture.get(cv2.CAP_PROP_POS_MSEC) / 1000, time.monotonic()
             if last is not None:
                 time_s += now[0] - last[0] if 0 < now[0] - last[0] < 1 else now[1] - last[1]
             last = now
-            yield Frame.from_rgb(time_s, cv2.cvtColor(read[1], cv2.COLOR_BGR2RGB))
+            yield Chunk.from_rgb([time_s], read[1][None, ..., ::-1])
         raise VideoError(f"{self.name} stopped giving frames; check its connection")

@@ -1,9 +1,10 @@
 """Several files that a camera split one recording into."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from rppg_torch.video.frame import Frame
+from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.reader import Reader
 
 
@@ -26,7 +27,7 @@ class ChapterReader(Reader):
     def thin_to(self, least_fps: float) -> None:
         self._least_fps = least_fps
 
-    def frames(self) -> Iterator[Frame]:
+    def frames(self) -> Iterator[Chunk]:
         start_s, step_s, size = 0.0, 0.0, None
         for path in self._paths:
             last_s, count, has_ended = 0.0, 0, False
@@ -34,14 +35,14 @@ class ChapterReader(Reader):
                 chapter.may_hold_frames = self.may_hold_frames
                 if self._least_fps:
                     chapter.thin_to(self._least_fps)
-                for frame in chapter.frames():
-                    size, last_s, time_s = size or frame.size, frame.time_s, start_s + frame.time_s
-                    count += 1
-                    self.check_duration(time_s)
-                    if has_ended := self.span.has_ended(time_s):
+                for chunk in chapter.frames():
+                    size, last_s = size or chunk.size, float(chunk.time_s[-1])
+                    time_s, count = start_s + chunk.time_s, count + len(chunk)
+                    self.check_duration(min(time_s[-1], self.span.stop_s or time_s[-1]))
+                    if wanted := self.span.among(time_s):
+                        yield replace(chunk, time_s=time_s)[wanted.start : wanted.stop].fitted(size)
+                    if has_ended := self.span.has_ended(time_s[-1]):
                         break
-                    if self.span.has_begun(time_s):
-                        yield frame.fitted(size)._replace(time_s=time_s)
             left_out_s = [start_s + each for each in chapter.left_out_s]
             self.left_out_s += [each for each in left_out_s if each in self.span]
             if has_ended:

@@ -8,9 +8,9 @@ import numpy as np
 
 from rppg_torch.errors import VideoError
 from rppg_torch.video.arrays.on_disk import ArrayFileReader, is_array_file
+from rppg_torch.video.chunk import Chunk, gathered
 from rppg_torch.video.files.decord import DecordReader
 from rppg_torch.video.files.pyav import FileReader
-from rppg_torch.video.frame import Frame
 from rppg_torch.video.images.readers import ImageReader, StackReader, is_stack
 
 
@@ -25,7 +25,7 @@ class FrameIndex(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def _images(path: Path, index: FrameIndex, wanted: range) -> Iterator[Frame]:
+def _images(path: Path, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
     images = ImageReader(path, index.fps)
     for position in np.searchsorted(images.time_s, index.time_s[wanted.start : wanted.stop]):
         if (frame := images.read(int(position))) is None:
@@ -33,8 +33,7 @@ def _images(path: Path, index: FrameIndex, wanted: range) -> Iterator[Frame]:
         yield frame.fitted(index.size or frame.size)
 
 
-def read_clip(path: Path, index: FrameIndex, wanted: range) -> Iterator[Frame]:
-    """Yield consecutive frames. Those of a video of 8 bits come through FFmpeg's RGB."""
+def _read_clip(path: Path, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
     if path.is_dir():
         yield from _images(path, index, wanted)
     elif is_stack(path):
@@ -49,3 +48,8 @@ def read_clip(path: Path, index: FrameIndex, wanted: range) -> Iterator[Frame]:
         with FileReader(path, index.fps, threads=1) as file:
             stamp = None if index.stamps is None else int(index.stamps[wanted.start])
             yield from file.frames_at(wanted, stamp, index.size)
+
+
+def read_clip(path: Path, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
+    """Yield consecutive frames. Those of a video of 8 bits come through FFmpeg's RGB."""
+    return gathered(_read_clip(path, index, wanted))

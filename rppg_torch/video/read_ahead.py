@@ -4,27 +4,18 @@ from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from rppg_torch.video.frame import Frame
+from rppg_torch.video.chunk import Chunk
 
-CHUNK_BYTES = 2**22  # handed over at a time, so that the threads seldom wait for each other
-CHUNKS_AHEAD = 3
+CHUNKS_AHEAD = 1
 
 
-def read_ahead(frames: Iterator[Frame]) -> Generator[Frame, None, None]:
-    """Yield the same frames. Close this before the reader: it waits for the thread to finish."""
-
-    def take() -> list[Frame]:
-        chunk, size = [], 0
-        while size < CHUNK_BYTES and (frame := next(frames, None)) is not None:
-            chunk.append(frame)
-            size += frame.planes[0].nbytes
-        return chunk
-
+def read_ahead(chunks: Iterator[Chunk]) -> Generator[Chunk, None, None]:
+    """Yield the same chunks. Close this before the reader: it waits for the thread to finish."""
     thread = ThreadPoolExecutor(1, "rppg-decode")
     try:
-        pending = deque(thread.submit(take) for _ in range(CHUNKS_AHEAD))
-        while chunk := pending.popleft().result():
-            pending.append(thread.submit(take))
-            yield from chunk
+        pending = deque(thread.submit(next, chunks, None) for _ in range(CHUNKS_AHEAD))
+        while (chunk := pending.popleft().result()) is not None:
+            pending.append(thread.submit(next, chunks, None))
+            yield chunk
     finally:
         thread.shutdown(cancel_futures=True)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -10,7 +11,8 @@ from typing import Self
 import numpy as np
 
 from rppg_torch.errors import VideoError
-from rppg_torch.video.frame import Frame
+from rppg_torch.video.chunk import Chunk, gathered
+from rppg_torch.video.read_ahead import read_ahead
 
 MAX_SIDE_PX = 8192  # 8K video fits
 MAX_DURATION_S = 12 * 3600  # a night's recording fits
@@ -79,7 +81,6 @@ class Reader(ABC):
     Attributes:
         name: What to call the source in a message.
         duration_s: The length that the source claims, if any. Only a hint.
-        works_ahead: Whether its own threads decode later frames while one is being used.
         may_hold_frames: Set it to let hundreds of frames be decoded ahead, if that is faster.
         span: The part that `frames` yields.
         bits_per_pixel: What a file spends on its frames, known once they have been read.
@@ -90,25 +91,37 @@ class Reader(ABC):
     def __init__(self, name: str, fps: float | None) -> None:
         self.name, self.fps = name, fps
         self.duration_s: float | None = None
-        self.works_ahead = self.may_hold_frames = False
+        self.may_hold_frames = False
         self.span = Span()
         self.bits_per_pixel: float | None = None
         self.left_out_s: list[float] = []
         self.warnings: list[str] = []
 
     @abstractmethod
-    def frames(self) -> Iterator[Frame]: ...
+    def frames(self) -> Iterator[Chunk]:
+        """Yield the frames of the `span`, in chunks of whatever length comes naturally."""
 
-    def frames_in(self, span: Span, rotate: int = 0) -> Iterator[Frame]:
-        """Yield the frames of a part, turned anticlockwise, or say that it has none."""
-        self.span, frame = span, None
-        for frame in self.frames():
-            yield frame.rotated(int(rotate) % 360) if rotate % 360 else frame
-        if frame is None and span != Span():
+    def chunks(
+        self, span: Span | None = None, rotate: int = 0, *, ahead: bool = True
+    ) -> AbstractContextManager[Iterator[Chunk]]:
+        """Give full chunks of a part, turned anticlockwise; with `ahead`, decoded meanwhile."""
+        self.span = span or Span()
+        chunks = self._turned(int(rotate))
+        return closing(read_ahead(chunks)) if ahead and self.is_slow() else nullcontext(chunks)
+
+    def _turned(self, degrees: int) -> Iterator[Chunk]:
+        chunk, span = None, self.span
+        for chunk in gathered(self.frames()):
+            yield chunk.turned(degrees)
+        if chunk is None and span != Span():
             length = "" if self.duration_s is None else f", which is {self.duration_s:.1f} s long"
             raise VideoError(
                 f"there is no frame {span} in {self.name}{length}; choose another start or stop"
             )
+
+    def is_slow(self) -> bool:
+        """Say whether its frames cost the calling thread so much that another should read ahead."""
+        return True
 
     def thin_to(self, least_fps: float) -> None:  # noqa: B027
         """Let it leave out frames that hold little pulse, down to this rate, if that saves work."""

@@ -1,11 +1,9 @@
 """From any source to tensors of frames."""
 
 import math
+import sys
 import warnings
-from collections import deque
 from collections.abc import Iterator
-from contextlib import closing
-from itertools import chain, islice
 
 import numpy as np
 import torch
@@ -14,52 +12,83 @@ from torch import Tensor
 from rppg_torch._core.devices import CPU, Device, parse_device
 from rppg_torch._kernels.dispatch import large_empty
 from rppg_torch.errors import VideoError, VideoWarning
+from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.clip import Clip
-from rppg_torch.video.frame import Frame
-from rppg_torch.video.read_ahead import read_ahead
 from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import Source, check_options, gpu_for, open_source
 
 CHUNK_FRAMES = 64
+SPARE = 1.02  # a source's length and rate only suggest the number of its frames
+TRUSTED_BYTES = 2**32  # no more is set aside on a header's word
 
 
-def _convert(frames: Iterator[Frame], like: Frame, most: int) -> tuple[Tensor, list[float]]:
-    """Return the next frames, up to `most`, as RGB at the size and depth of `like`."""
-    # NumPy asks for huge pages, which are far quicker to fill for the first time.
-    video = np.empty((min(most, CHUNK_FRAMES), 3, like.height, like.width), like.planes[0].dtype)
-    time_s: list[float] = []
-    for index, frame in enumerate(islice(frames, most)):
-        if index == len(video):  # `most` may be far more than the source has
-            video = np.concatenate([video, np.empty_like(video[: most - index])])
-        frame.crop(0, 0, video[index])
-        time_s.append(frame.time_s)
-    return torch.from_numpy(video[: len(time_s)]), time_s
+class _Frames:
+    """RGB frames, converted straight into the tensor that will be given, if that is long enough."""
+
+    def __init__(self, first: Chunk, device: torch.device) -> None:
+        self._size, self._sample = first.size, torch.empty(0, dtype=first.depth, device=device)
+        self._parts: list[Tensor] = []
+        self._room = 0  # frames at the end of the last part
+        self.time_s: list[float] = []
+
+    def _empty(self, count: int) -> Tensor:
+        allocate = large_empty if self._sample.is_cpu else lambda shape, x: x.new_empty(shape)
+        return allocate((count, 3, *self._size), self._sample)
+
+    def add(self, chunk: Chunk, expected: float) -> int:
+        """Take the first frames, of about `expected` that are to come, and return their number."""
+        if not self._room:
+            most = TRUSTED_BYTES // (3 * math.prod(self._size) * self._sample.itemsize)
+            self._room = max(math.ceil(min(expected, most)), len(chunk))
+            self._parts.append(self._empty(self._room))
+        chunk = chunk[: self._room]
+        target = self._parts[-1][-self._room :][: len(chunk)]
+        if chunk.device == target.device:
+            chunk.rgb(target)
+        else:
+            target.copy_(chunk.rgb(torch.empty_like(target, device=chunk.device)))
+        self._room -= len(chunk)
+        self.time_s += chunk.time_s.tolist()
+        return len(chunk)
+
+    def take(self) -> tuple[Tensor, Tensor]:
+        """Return the frames so far and their times, and start anew."""
+        time_s, parts = torch.tensor(self.time_s, dtype=torch.float64, device=CPU), self._parts
+        parts[-1] = parts[-1][: len(parts[-1]) - self._room]
+        self._parts, self._room, self.time_s = [], 0, []
+        if len(parts) == 1:  # through NumPy, its storage ends with its frames
+            return torch.from_numpy(parts[0].numpy()) if parts[0].is_cpu else parts[0], time_s
+        video = self._empty(len(time_s))
+        for target in video.split([len(part) for part in parts]):
+            target.copy_(parts.pop(0))  # each is freed once copied, unlike in `cat`
+        return video, time_s
 
 
 def _clips(
-    source: Source,
-    span: Span,
-    fps: float | None,
-    rotate: int,
-    chunk_frames: int,
-    device: torch.device,
-    gpu: int | None,
+    source: Source, span: Span, fps: float | None, rotate: int, length: int, device: torch.device
 ) -> Iterator[Clip]:
+    frames, count, start_s, rate = None, 0, 0.0, math.nan
     with (
-        open_source(source, fps=fps, gpu=gpu) as reader,
-        closing(read_ahead(reader.frames_in(span, rotate))) as frames,
+        open_source(source, fps=fps, gpu=gpu_for(source, device)) as reader,
+        reader.chunks(span, rotate) as chunks,
     ):
-        if (first := next(frames, None)) is None:
+        for chunk in chunks:
+            if frames is None:
+                frames, start_s = _Frames(chunk, device), chunk.time_s[0]
+            left_s = (span.length_s(reader.duration_s) or 0) - (chunk.time_s[0] - start_s)
+            step_s = np.ptp(chunk.time_s) / max(len(chunk) - 1, 1)
+            expected = max(SPARE * left_s / step_s if step_s else 0, CHUNK_FRAMES)
+            while len(chunk):
+                room = length - len(frames.time_s)
+                taken = frames.add(chunk[:room], min(expected, room))
+                count, elapsed_s, chunk = count + taken, frames.time_s[-1] - start_s, chunk[taken:]
+                rate = fps or (round((count - 1) / elapsed_s, 6) if elapsed_s else math.nan)
+                if taken == room:
+                    yield Clip(*frames.take(), float(rate))
+        if frames is None:
             raise VideoError(f"{reader.name} has no frames; give a video")
-        pending, count = chain([first], frames), 0
-        while True:
-            video, time_s = _convert(pending, first, chunk_frames)
-            if not time_s:
-                break
-            count, elapsed_s = count + len(time_s), time_s[-1] - first.time_s
-            rate = fps or (round((count - 1) / elapsed_s, 6) if elapsed_s else math.nan)
-            times = torch.tensor(time_s, dtype=torch.float64, device=CPU)
-            yield Clip(video.to(device), times, float(rate))
+        if frames.time_s:
+            yield Clip(*frames.take(), float(rate))
     for message in reader.warnings:
         warnings.warn(message, VideoWarning, stacklevel=2)
 
@@ -86,8 +115,7 @@ def stream_video(
     if not (isinstance(chunk_frames, int) and chunk_frames > 0):
         raise ValueError(f"chunk_frames must be an integer above 0, got {chunk_frames}")
     check_options(fps, rotate=rotate)
-    span, target = Span(start_s, stop_s), parse_device(device)
-    return _clips(source, span, fps, rotate, chunk_frames, target, gpu_for(source, target))
+    return _clips(source, Span(start_s, stop_s), fps, rotate, chunk_frames, parse_device(device))
 
 
 def read_video(
@@ -108,7 +136,8 @@ def read_video(
         start_s: The time of the first frame to read.
         stop_s: The time of the first frame to leave out. By default, read to the end.
         fps: Overrides the source's clock. Arrays and tensors need it.
-        device: Where to put the frames. By default, the CPU. A CUDA device also decodes them.
+        device: Where to put the frames. By default, the CPU. A CUDA device also decodes and
+            converts them.
         rotate: As in `analyze`.
 
     Raises:
@@ -120,11 +149,5 @@ def read_video(
         (50, 1.0, 25.0)
     """
     check_options(fps, rotate=rotate)
-    span, target = Span(start_s, stop_s), parse_device(device)
-    clips = deque(_clips(source, span, fps, rotate, CHUNK_FRAMES, CPU, gpu_for(source, target)))
-    time_s, rate = torch.cat([clip.time_s for clip in clips]), clips[-1].fps
-    shape, sample = (len(time_s), *clips[0].video.shape[1:]), clips[0].video.new_empty(0)
-    video = large_empty(shape, sample) if target == CPU else sample.new_empty(shape, device=target)
-    for part in video.split(CHUNK_FRAMES):  # each chunk is freed once copied, unlike in `cat`
-        part.copy_(clips.popleft().video)
-    return Clip(video, time_s, rate)
+    [clip] = _clips(source, Span(start_s, stop_s), fps, rotate, sys.maxsize, parse_device(device))
+    return clip

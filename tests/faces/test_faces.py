@@ -1,6 +1,5 @@
 import shutil
 
-import cv2
 import numpy as np
 import pytest
 import torch
@@ -11,24 +10,11 @@ from rppg_torch import NoFaceError, RppgError, analyze, analyze_each, track_face
 from rppg_torch.faces import yunet
 from rppg_torch.faces.viola_jones import ViolaJones
 from rppg_torch.synthetic import Face, Video
-from rppg_torch.video.frame import Frame
 from tests.helpers import BPM, small
 
 
 def centers(boxes):
     return np.asarray(boxes).reshape(-1, 2, 2).mean(1)
-
-
-def test_plane_means_and_crops_agree_with_opencv(frames):
-    frame = Frame.from_rgb(0, frames[0])
-    expected = cv2.resize(frames[0].astype(np.float32), (7, 9), interpolation=cv2.INTER_AREA)
-    np.testing.assert_allclose(
-        255 * frame.means(frame.bounds, (9, 7)).transpose(1, 2, 0), expected, atol=1e-3
-    )
-    padded = cv2.copyMakeBorder(frames[0], 5, 5, 5, 5, cv2.BORDER_REPLICATE)
-    assert (
-        frame.crop(-5, -5, np.empty((3, 130, 170), np.uint8)).transpose(1, 2, 0) == padded
-    ).all()
 
 
 def test_the_box_follows_a_sway_to_a_fraction_of_a_pixel():

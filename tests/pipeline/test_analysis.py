@@ -10,7 +10,6 @@ from rppg_torch._core.devices import CPU
 from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline import storage
 from rppg_torch.pipeline.judging.estimation import estimate
-from rppg_torch.pipeline.scan import pooling, recorder
 from rppg_torch.pipeline.scan.scanner import scan_source
 from rppg_torch.pipeline.settings import Settings
 from tests.helpers import BPM, small
@@ -48,15 +47,6 @@ def test_arrays_tensors_and_decoders_agree(frames, clip):
     ):
         assert analyze(source, fps=30).bpm == pytest.approx(expected, abs=0.01)
     assert analyze(clip, decoder="decord").bpm == pytest.approx(analyze(clip).bpm, abs=0.3)
-
-
-def test_the_gpus_cropping_path_gives_the_same_traces(frames, monkeypatch):
-    expected = scan_source(frames, Settings(fps=30))[0].traces.cells["auto"]
-    monkeypatch.setattr(recorder, "make_pooler", lambda *given: pooling.CropPooler(*given[:2]))
-    monkeypatch.setattr(pooling, "CHUNK_BYTES", 2**19)
-    torch.testing.assert_close(
-        scan_source(frames, Settings(fps=30))[0].traces.cells["auto"], expected
-    )
 
 
 @pytest.mark.parametrize(
@@ -154,7 +144,7 @@ def test_live_estimates_every_second_in_bounded_memory():
     assert [round(each.time_s - 1e9) for each in found] == list(range(5, 50))
     assert all(each.reliable and abs(each.bpm - BPM) < 2 for each in found[3:27])
     assert math.isnan(found[-1].bpm)
-    assert len(live._scanner.time_s) <= 32 * 15
+    assert len(live._scanner.frames) <= 32 * 15
     with pytest.raises(ValueError, match="backwards"):
         live.update(np.zeros((120, 160, 3), np.uint8), 0)
 

@@ -1,7 +1,7 @@
+import gc
 import json
 import subprocess
 import sys
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -105,12 +105,12 @@ def test_memory_stays_flat():
     method = CustomMethod(green, name="mine", size=32)
     inference = Inference(make_networks([method], torch.device("cpu")), "a video")
     stream, peaks = CropStream(0, method, inference.add), []
-    tracemalloc.start()
-    for index in range(8000):
-        stream.add(index / 30, np.ones((3, 32, 32), np.float32))
-        peaks += [tracemalloc.get_traced_memory()[1]] * (index in (1999, 7999))
-    tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    for index in range(0, 8000, 20):
+        stream.add((index + np.arange(20)) / 30, torch.ones(20, 3, 32, 32))
+        if index in (1580, 7980):  # at the same point of a batch
+            storages = (x.untyped_storage() for x in gc.get_objects() if type(x) is torch.Tensor)
+            peaks.append(sum({x.data_ptr(): x.nbytes() for x in storages}.values()))
+    assert peaks[1] - peaks[0] < 0.2 * method.clip_frames * 4 * 3 * 32 * 32
 
 
 def test_an_exception_fails_one_video_of_a_batch_and_is_tried_again(clip, tmp_path):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from rppg_torch import NoFaceError, TooShortError, VideoError, VideoWarning, analyze
 from rppg_torch.video.images.readers import natural_key
 from rppg_torch.video.sources import open_source
-from tests.helpers import BPM, small, write
+from tests.helpers import BPM, frames_of, means_of, small, write
 
 
 @pytest.mark.parametrize(
@@ -151,7 +151,7 @@ def test_a_mutated_file_gives_ordered_frames_or_a_video_error(seeds, seed):
             path := source.with_stem("b")
         )
         with contextlib.suppress(VideoError), open_source(path, threads=1) as reader:
-            found = [(f.time_s, f.means(f.bounds, (2, 2)).sum()) for f in reader.frames()]
+            found = [(f.time_s[0], means_of(f, (2, 2)).sum()) for f in frames_of(reader)]
             assert np.isfinite(found).all()
             assert (np.diff([0, *(time_s for time_s, _ in found)]) >= -1e-9).all()
 

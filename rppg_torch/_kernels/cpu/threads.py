@@ -8,8 +8,9 @@ import ctypes
 import multiprocessing
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -22,11 +23,16 @@ _FIRST_PROCESS = os.getpid()
 
 
 @cache
+def _openmp() -> Any:
+    return ctypes.CDLL(torch._C.__file__) if sys.platform == "linux" else None
+
+
+@cache
 def _openmp_entry(process: int) -> Any:
     """Return the call that starts a parallel region, unless a fork may have lost its threads."""
-    if sys.platform != "linux" or process != _FIRST_PROCESS or multiprocessing.parent_process():
+    if process != _FIRST_PROCESS or multiprocessing.parent_process():
         return None
-    entry = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    entry = getattr(_openmp(), "GOMP_parallel", None)
     if entry is not None:
         entry.argtypes, entry.restype = (_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
     return entry
@@ -78,3 +84,18 @@ def in_threads(work: Callable[[int, int], None], items: int, values: int) -> Non
         _on_torchs_threads(entry, take)
     else:
         _on_own_threads(count, take)
+
+
+@contextmanager
+def on_this_thread() -> Iterator[None]:
+    """Keep torch's other threads asleep, where small operations would take a decoder's cores.
+
+    `torch.set_num_threads` would also reach any thread that the user starts meanwhile.
+    """
+    limit = getattr(_openmp(), "omp_set_num_threads", lambda count: None)
+    before = torch.get_num_threads()
+    limit(1)
+    try:
+        yield
+    finally:
+        limit(before)

@@ -18,14 +18,14 @@ from rppg_torch._core.files import atomic, safe_name
 from rppg_torch.collection.runs.outcome import Failure, Job
 from rppg_torch.collection.runs.store import digest_of, file_state, model_state
 from rppg_torch.collection.runs.workers import run_all
-from rppg_torch.errors import RppgError
+from rppg_torch.errors import RppgError, VideoError
 from rppg_torch.faces.index import index_frames
 from rppg_torch.faces.models import make_detector
-from rppg_torch.pipeline.scan.crops import Sink, face_picture
+from rppg_torch.pipeline.scan.crops import Sink, face_pictures
 from rppg_torch.video.random_access import FrameIndex, read_clip
 
 LEVELS = 65535  # 8 bits would round the pulse away
-CROPS_VERSION = 1  # raise it when tracking or cropping changes, so that caches are built again
+CROPS_VERSION = 2  # raise it when tracking or cropping changes, so that caches are built again
 
 
 @dataclass(frozen=True)
@@ -34,14 +34,14 @@ class Cropping:
     margin: float
     decoder: str
 
-    def pictures(self, video: Path, frames: FrameIndex, wanted: range) -> Iterator[np.ndarray]:
-        """Yield `(3, size, size)` floats, which are zeros where there is no face."""
-        boxes = frames.boxes[wanted.start : wanted.stop]
-        for frame, box in zip(read_clip(video, frames, wanted), boxes, strict=True):
-            if np.isnan(box[0]):
-                yield np.zeros((3, self.size, self.size), np.float32)
-            else:
-                yield face_picture(frame, box, self.size, self.margin, frames.degrees)
+    def pictures(self, video: Path, frames: FrameIndex, wanted: range) -> Iterator[Tensor]:
+        """Yield chunks of `(N, 3, size, size)` floats, which are zeros where there is no face."""
+        boxes = frames.boxes[wanted.start : wanted.stop, None]
+        for chunk in read_clip(video, frames, wanted):
+            own, boxes = boxes[: len(chunk)], boxes[len(chunk) :]
+            yield face_pictures(chunk, own, self.size, self.margin, frames.degrees).nan_to_num_()
+        if len(boxes):
+            raise VideoError(f"{video} has changed; build the data set again")
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,7 @@ class Faces:
     def read(self, wanted: range) -> Tensor:
         """Return `(N, 3, size, size)` float32 in 0-1."""
         if self.stored is None:
-            pictures = self.cropping.pictures(self.video, self.frames, wanted)
-            return torch.from_numpy(np.stack(list(pictures)))
+            return torch.cat([*self.cropping.pictures(self.video, self.frames, wanted)])
         try:
             levels = np.load(self.stored, mmap_mode="r")[wanted.start : wanted.stop]
         except (OSError, ValueError) as error:
@@ -109,8 +108,8 @@ class Cache:
         header = {"descr": "<u2", "fortran_order": False, "shape": (count, 3, size, size)}
         with atomic(stem.with_suffix(".npy")) as file:
             np.lib.format.write_array_header_1_0(file, header)
-            for picture in self.cropping.pictures(faces.video, frames, range(count)):
-                file.write((picture * LEVELS + 0.5).astype("<u2").tobytes())
+            for pictures in self.cropping.pictures(faces.video, frames, range(count)):
+                file.write((pictures.numpy() * LEVELS + 0.5).astype("<u2").tobytes())
         with atomic(stem.with_suffix(".npz")) as file:
             kept = ("time_s", "boxes", "degrees", "warnings")
             np.savez(file, **{name: getattr(frames, name) for name in kept})

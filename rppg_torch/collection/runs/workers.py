@@ -19,10 +19,10 @@ import numpy as np
 import torch
 
 from rppg_torch.collection.runs.outcome import Failure, Job
-from rppg_torch.faces.template import Template
+from rppg_torch.functional.pixels import anchor_at, locate
 from rppg_torch.pipeline.scan.crops import Crops, Sink
 from rppg_torch.pipeline.scan.motion import MotionRecorder
-from rppg_torch.video.frame import Frame
+from rppg_torch.video.chunk import Chunk
 
 TICK_S = 0.5
 MAX_ON_WINDOWS = 60  # it can wait for at most 63 things at once
@@ -44,6 +44,8 @@ def _serve(connection: Connection, parent: int, work: Work) -> None:
     cv2.setNumThreads(1)
 
     def send(message: Any) -> None:
+        if isinstance(message, Crops):
+            message = message._replace(pictures=message.pictures.cpu())
         connection.send_bytes(pickle.dumps(message))  # by value: shared memory may be scarce
 
     while True:
@@ -58,10 +60,9 @@ def _serve(connection: Connection, parent: int, work: Work) -> None:
 @cache
 def _load_kernels() -> None:
     """Load or compile them once, here, so that no forked worker has to."""
-    frame = Frame.from_rgb(0, np.zeros((32, 32, 3), np.uint8))
-    frame.means(frame.bounds, (1, 1))
-    Template(frame, frame.bounds).align(frame, frame.bounds)
-    MotionRecorder().add(0, frame)
+    chunk = Chunk.from_rgb([0], np.zeros((1, 32, 32, 3), np.uint8))
+    locate(chunk.planes[0], anchor_at(chunk.planes[0], chunk.beside(np.array([[0, 0, 9, 9, 0]]))))
+    MotionRecorder().add(np.arange(1), chunk, {})
 
 
 @contextmanager
@@ -154,6 +155,8 @@ def run_all(
                 arrived.append((worker.job, message))
                 if not isinstance(message, Crops):
                     busy.remove(worker)
+                    if worker.on_gpu and isinstance(message, Failure) and not message.lasting:
+                        worker.stop()  # an error on a GPU may spoil all later work of its process
                     if not worker.connection.closed:
                         idle.append(worker)
     finally:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_shape
-from rppg_torch._core.precision import beside, is_apple
+from rppg_torch._core.precision import beside, is_apple, without_autocast
 from rppg_torch.functional._shared.batches import (
     by_clock,
     item_fps,
@@ -56,7 +56,7 @@ def _mask_padding(given: dict[str, Any], item_dims: Mapping[str, Dims]) -> dict[
     if isinstance(given.get("fps"), Tensor):
         changed["fps"] = beside(item_fps(given["fps"], batch), first)
     if given.get("lengths") is not None:
-        lengths = item_lengths(given["lengths"], batch, count).to(first.device, non_blocking=True)
+        lengths = beside(item_lengths(given["lengths"], batch, count), first)
         changed |= {name: torch.where(within(lengths, count), given[name], 0) for name in signals}
         changed["lengths"] = lengths
     return given | changed
@@ -127,11 +127,8 @@ def operation(
             refuse_learnt(title, options, (*positional, *learns))
             if not pixels:
                 given.update({name: _widen(given[name]) for name in positional if name in given})
-            if first.device.type == "meta":
+            with without_autocast(first):
                 found = clocked(given)
-            else:
-                with torch.autocast(first.device.type, enabled=False):
-                    found = clocked(given)
             if first.dtype not in HALF or keep_precision:
                 return found
             return map_result(lambda _, x: x.to(first.dtype) if x.is_floating_point() else x, found)

@@ -35,7 +35,7 @@ def extract_pulse(
         fps: Frames a second.
         method: ``auto``, ``green``, ``pos``, ``chrom``, ``pbv``, ``lgi``, ``omit``, ``pca``,
             ``poh``, ``wedekind``, ``bousefsaf`` or ``grid``.
-        boxes: ``(..., T or 1, R, 4)``, used as they are. By default, the whole frame.
+        boxes: As in `pool`, and used as they are. By default, the whole frame.
         skin: Whether to apply `skin_mask`. By default, only for ``bousefsaf``.
         skin_softness: As in `pool`.
         skin_bounds: As in `pool`.

@@ -16,7 +16,8 @@ from rppg_torch.functional import estimator
 from rppg_torch.functional._shared.batches import in_shape
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.nan import with_nan, without_nan
-from rppg_torch.functional.methods import METHODS, Method, crop_boxes, find_method
+from rppg_torch.functional.methods import METHODS, Method, find_method
+from rppg_torch.functional.pixels import crop_boxes
 from rppg_torch.functional.pixels.color import check_scale
 from rppg_torch.functional.pixels.pooling.cells import frame_boxes, pool_widely
 
@@ -104,7 +105,7 @@ def video_traces(
         cells,
         seen=covered["auto"].flatten(1, 2).any(1),
         covered=covered["auto"],
-        boxes=regions.movedim(-3, -1).flatten(0, -3),
+        boxes=regions[..., :4].movedim(-3, -1).flatten(0, -3),
         scene=scene,
         is_face=is_face,
     )
@@ -132,8 +133,8 @@ def measure(
         video: ``(..., T, 3, H, W)``; uint8, uint16, or float in 0-1. Under 4 s it has a best guess
             and no confidence.
         fps: Frames a second.
-        boxes: ``(..., T or 1, R, 4)``, faces as from `rppg_torch.track_faces`; NaN where one is
-            absent. Each method takes its own crop of them, and the rest of the frame shows the
+        boxes: ``(..., T or 1, R, 4 or 5)``, faces as from `rppg_torch.track_faces`; NaN where one
+            is absent. Each method takes its own crop of them, and the rest of the frame shows the
             light. By default the whole frame is used as it is.
         lengths: Each item's frames before its padding.
         method: As in `extract_pulse`, like ``options``.

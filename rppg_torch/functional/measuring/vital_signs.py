@@ -10,19 +10,18 @@ from torch import Tensor
 
 from rppg_torch._core.checks import check_choice, parse_band
 from rppg_torch._core.options import PULSE_BAND_BPM, Band, Fps, Lengths
-from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import BreathingRate, JudgedVariability
-from rppg_torch._core.series import steps
+from rppg_torch._core.series import median_of, steps
 from rppg_torch.functional import estimator, vitals
 from rppg_torch.functional._shared.batches import in_shape
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.nan import with_nan, without_nan
 from rppg_torch.functional.estimator import CLOCK_FPS, Clock
 from rppg_torch.functional.measuring.rate import video_traces
-from rppg_torch.functional.methods import crop_boxes
+from rppg_torch.functional.pixels import part_boxes
 from rppg_torch.functional.pixels.color import check_scale
-from rppg_torch.functional.pixels.pooling.cells import frame_boxes, pool_widely
-from rppg_torch.functional.vitals.body import shift_moments
+from rppg_torch.functional.pixels.pooling.cells import frame_boxes
 from rppg_torch.functional.vitals.breath_signals import Source, steady_source
 
 CHUNK_STEPS = 128  # between thumbnails, compared at a time
@@ -71,35 +70,31 @@ def track_breathing(signal: Tensor, *, fps: Fps, lengths: Lengths | None = None)
 
 
 def _body(video: Tensor, regions: Tensor, clock: Clock, is_face: bool) -> vitals.Body:
-    """Return the motion of `(..., T, R, 4)` regions, as one flat batch."""
+    """Return the motion of `(..., T, R, 4 or 5)` regions, as one flat batch."""
     stride = math.ceil(vitals.SAMPLE_S * clock.video_fps)
-    side = vitals.block_side(*video.shape[-2:])
-    rows, cols = grid = (video.shape[-2] // side, video.shape[-1] // side)
-    blocks = video[..., ::stride, :, : rows * side, : cols * side]
-    colors = pool_widely(blocks, None, grid, "rgb", False).traces
-    thumbnails = colors.select(-2, 1).select(-4, 0).movedim(-1, -3)  # green, (..., S, rows, cols)
-    thumbnails, _ = without_nan(thumbnails, 3)
-    thumbnails = torch.cat([thumbnails.narrow(-3, 0, 1), thumbnails], -3)
+    small, _ = without_nan(vitals.thumbnails(video[..., ::stride, 1, :, :]), 3)
+    small = torch.cat([small.narrow(-3, 0, 1), small], -3)  # (..., S + 1, rows, cols)
 
-    boxes = regions[..., ::stride, :, :].detach() / side
-    parts = (
-        [crop_boxes(boxes, crop) for crop in (vitals.CHEST, vitals.HEAD)] if is_face else [boxes]
-    )
-    cells = like(vitals.cell_boxes(grid), boxes).expand(*boxes.shape[:-2], -1, -1)
+    boxes, side = regions[..., ::stride, :, :].detach(), vitals.block_side(*video.shape[-2:])
+    heights = ((boxes[..., 3] - boxes[..., 1]) / side).mT  # (..., R, S)
+    usual_tilt = median_of(boxes[..., 4:].sum(-1).mT, heights > 0).nan_to_num()
+    degrees = -90 * (usual_tilt / 90).round()  # a body stands or lies, whatever its head does
+    if is_face:
+        lying = -degrees[..., None, :, None].expand(*boxes.shape[:-1], 1)
+        boxes = torch.cat([boxes[..., :4], lying], -1)
+    parts = part_boxes(boxes, vitals.part_crops(is_face)) / side
     chunks = [
-        shift_moments(thumbnails.narrow(-3, k * CHUNK_STEPS, chunk.shape[-3] + 1), chunk)
-        for k, chunk in enumerate(torch.cat([*parts, cells], -2).split(CHUNK_STEPS, -3))
+        vitals.shift_moments(small.narrow(-3, k * CHUNK_STEPS, chunk.shape[-3] + 1), chunk)
+        for k, chunk in enumerate(parts.flatten(-3, -2).split(CHUNK_STEPS, -3))
     ]
-    moments = torch.cat(chunks, -3).transpose(-3, -2)  # (..., parts * R + cells, S, MOMENTS)
-    count = boxes.shape[-2]
-    own, shared = moments.split([len(parts) * count, cells.shape[-2]], -3)
-    shared = shared.unsqueeze(-4).expand(*shared.shape[:-3], count, -1, -1, -1)
+    own, cells = (torch.cat(each, -3).transpose(-3, -2) for each in zip(*chunks))
     return vitals.gather_body(
         clock,
         np.arange(0, video.shape[-4], stride),
-        parts=own.unflatten(-3, (len(parts), count)).transpose(-4, -3).flatten(0, -4),
-        cells=shared.flatten(0, -4),
-        side=(boxes[..., 3] - boxes[..., 1]).mT.flatten(0, -2),
+        parts=own.unflatten(-3, parts.shape[-3:-1]).flatten(0, -4),
+        cells=cells.unsqueeze(-4).expand(*degrees.shape, -1, -1, -1).flatten(0, -4),
+        side=heights.flatten(0, -2),
+        degrees=degrees.flatten(),
     )
 
 
@@ -120,8 +115,7 @@ def measure_breathing(
         video: ``(..., T, 3, H, W)``; uint8, uint16, or float in 0-1. Under 30 s it has a best
             guess and no confidence.
         fps: Frames a second.
-        boxes: ``(..., T or 1, R, 4)``; NaN where one is absent. By default the whole frame is
-            taken for a chest.
+        boxes: As in `pool`. By default the whole frame is taken for a chest.
         lengths: Each item's frames before its padding.
         region: What the boxes hold: faces, below which the shoulders are looked for, or chests.
 

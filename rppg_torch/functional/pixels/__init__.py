@@ -1,1 +1,35 @@
-"""From pictures to traces: colour, tracking, pooling and maps."""
+"""Operations on pixels. Other packages use only the names below, which are internal."""
+
+from rppg_torch.functional.pixels.alignment import (
+    LOST_BELOW,
+    MOST_STRAIN,
+    RENEW_BELOW,
+    anchor_at,
+    locate,
+)
+from rppg_torch.functional.pixels.boxes import (
+    WHOLE,
+    Crop,
+    cell_crops,
+    crop_boxes,
+    part_boxes,
+    upright,
+)
+from rppg_torch.functional.pixels.planes import fill_rgb, plane_means, rgb_means
+
+__all__ = [
+    "LOST_BELOW",
+    "MOST_STRAIN",
+    "RENEW_BELOW",
+    "WHOLE",
+    "Crop",
+    "anchor_at",
+    "cell_crops",
+    "crop_boxes",
+    "fill_rgb",
+    "locate",
+    "part_boxes",
+    "plane_means",
+    "rgb_means",
+    "upright",
+]

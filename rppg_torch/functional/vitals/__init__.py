@@ -13,14 +13,13 @@ It is internal, and starts from what the estimator found. Other packages use onl
 """
 
 from rppg_torch.functional.vitals.body import (
-    CHEST,
-    HEAD,
-    MOMENTS,
     SAMPLE_S,
     Body,
     block_side,
-    cell_boxes,
     gather_body,
+    part_crops,
+    shift_moments,
+    thumbnails,
 )
 from rppg_torch.functional.vitals.breath_signals import gather_sources
 from rppg_torch.functional.vitals.breathing import MIN_BREATHING_S, follow_breathing
@@ -36,24 +35,23 @@ from rppg_torch.functional.vitals.variability import (
 from rppg_torch.functional.vitals.version_2 import version_2_breathing, version_2_variability
 
 __all__ = [
-    "CHEST",
-    "HEAD",
     "MIN_BREATHING_S",
     "MIN_LF_HF_S",
     "MIN_MEAN_S",
     "MIN_VARIABILITY_FPS",
     "MIN_VARIABILITY_S",
-    "MOMENTS",
     "SAMPLE_S",
     "Body",
     "block_side",
-    "cell_boxes",
     "follow_breathing",
     "follow_intervals",
     "gather_body",
     "gather_sources",
     "judge_variability",
     "lasts",
+    "part_crops",
+    "shift_moments",
+    "thumbnails",
     "version_2_breathing",
     "version_2_variability",
 ]

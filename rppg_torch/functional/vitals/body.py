@@ -4,7 +4,7 @@ A box's shift is the least-squares one (Lucas and Kanade 1981), beside a change 
 change of light is no motion. Only the sums of that fit are kept of the pixels.
 """
 
-import math
+from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +12,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch._core.pixels import DARK, EMPTY
-from rppg_torch._core.precision import like
+from rppg_torch._core.pixels import EMPTY
+from rppg_torch._core.precision import like, without_autocast
 from rppg_torch._core.series import median_of, ramp
+from rppg_torch._kernels.buffers import Planes
+from rppg_torch._kernels.dispatch import takes_kernel
 from rppg_torch.functional.estimator import Clock
+from rppg_torch.functional.pixels import WHOLE, cell_crops, plane_means
 
 SAMPLE_S = 0.09  # at least, between the frames that are compared: every third at 30 fps
 THUMBNAIL_PX = 60  # the shorter side. A breath then moves the shoulders by well under a pixel.
+BLOCK_ROWS = 4  # of the frame are read for each of a thumbnail, or a few more
 CELL_GRID = (6, 8)  # of the whole frame, among which the background is looked for
-# Parts of a face's box, as in `methods.crop_boxes`.
-CHEST, HEAD = (-0.8, 1.15, 1.8, 2.2), (0.0, 0.0, 1.0, 1.0)
+CHEST = (-0.8, 1.15, 1.8, 2.2)  # as a part of a face's box
 MOMENTS = 9
 # Texture is the root mean square slope of a thumbnail whose mean is 1.
 NOISE_TEXTURE = 0.0015  # what a sensor's noise leaves; a box with no more is taken to be still
@@ -44,11 +47,17 @@ def block_side(height: int, width: int) -> int:
     return max(min(height, width) // THUMBNAIL_PX, 1)
 
 
-def cell_boxes(grid: tuple[int, int]) -> np.ndarray:
-    """Return the cells of a thumbnail, `(cells, 4)`."""
-    ys, xs = (np.linspace(0, size, count + 1) for size, count in zip(grid, CELL_GRID))
-    corners = (*np.meshgrid(xs[:-1], ys[:-1]), *np.meshgrid(xs[1:], ys[1:]))
-    return np.stack(corners, -1).reshape(-1, 4)
+def thumbnails(planes: Planes) -> Tensor:
+    """Shrink `(..., S, H, W)` by its `block_side`."""
+    side = block_side(*planes.shape[-2:])
+    rows, cols = (size // side for size in planes.shape[-2:])
+    whole = np.array([[0, 0, cols * side, rows * side]])
+    return plane_means(planes, whole, (rows, cols), max(side // BLOCK_ROWS, 1))[..., 0, :, :]
+
+
+def part_crops(is_face: bool) -> np.ndarray:
+    """Return the parts that are followed: the region itself, or the chest and head of a face."""
+    return np.array([CHEST, WHOLE] if is_face else [WHOLE])
 
 
 def _neighbours(pictures: Tensor, dim: int) -> tuple[Tensor, Tensor]:
@@ -65,17 +74,9 @@ def _inside(low: Tensor, high: Tensor, pixels: int) -> Tensor:
     return ((index >= low) & (index < high)).to(low.dtype)
 
 
-def shift_moments(thumbnails: Tensor, boxes: Tensor) -> Tensor:
-    """The definition of `_kernels.cpu.motion.shift_moments`, for each step between thumbnails.
-
-    Args:
-        thumbnails: `(..., S + 1, rows, cols)`.
-        boxes: `(..., S, N, 4)`, in their pixels.
-
-    Returns:
-        `(..., S, N, MOMENTS)`.
-    """
-    smooth = thumbnails / (thumbnails.mean((-2, -1), keepdim=True) + DARK)
+def defined_moments(small: Tensor, boxes: Tensor) -> Tensor:
+    """Return `(..., S, N, MOMENTS)`, the sums for each step between thumbnails."""
+    smooth = small / (small.mean((-2, -1), keepdim=True) + EMPTY)
     for dim in (-2, -1):
         before, after = _neighbours(smooth, dim)
         smooth = (before + 2 * smooth + after) / 4
@@ -87,11 +88,30 @@ def shift_moments(thumbnails: Tensor, boxes: Tensor) -> Tensor:
 
     left, top, right, bottom = (boxes.detach() + 0.5).floor().unbind(-1)
     down, across = _inside(top, bottom, level.shape[-2]), _inside(left, right, level.shape[-1])
-    sums = torch.stack([(down @ product * across).sum(-1) for product in products], -1)
+    with without_autocast(small):
+        sums = (down.unsqueeze(-3) @ torch.stack(products, -3) * across.unsqueeze(-3)).sum(-1).mT
     return sums / ((right - left) * (bottom - top)).clamp(min=1).unsqueeze(-1)
 
 
-def _solve(moments: Tensor, degrees: int) -> tuple[Tensor, Tensor]:
+def shift_moments(small: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the sums, `(..., S, N, MOMENTS)`, of the parts and of the whole frame's cells.
+
+    Args:
+        small: `(..., S + 1, rows, cols)`, thumbnails.
+        parts: `(..., S, N, 4)`, in their pixels.
+    """
+    cells = like(cell_crops(CELL_GRID, (0, 0, small.shape[-1], small.shape[-2])), parts)
+    boxes = torch.cat([parts.detach(), cells.expand(*parts.shape[:-2], -1, -1)], -2)
+    if takes_kernel(small, boxes):
+        sums = small.new_empty(*boxes.shape[:-1], MOMENTS)
+        given = [x.contiguous().view(-1, *x.shape[-3:]).numpy() for x in (small, boxes, sums)]
+        import_module("rppg_torch._kernels.cpu.motion").shift_moments(*given, EMPTY)
+    else:
+        sums = defined_moments(small, boxes)
+    return sums[..., : -len(cells), :], sums[..., -len(cells) :, :]
+
+
+def _solve(moments: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
     """Return shifts `(..., 2, S)` across and down a turned body, and the squared texture down."""
     xx, xy, yy, xl, yl, ll, xc, yc, lc = moments.unbind(-1)
     # Take out what a change of gain explains.
@@ -101,7 +121,8 @@ def _solve(moments: Tensor, degrees: int) -> tuple[Tensor, Tensor]:
     xx, yy = xx + NOISE_TEXTURE**2, yy + NOISE_TEXTURE**2
     determinant = (xx * yy - xy * xy).clamp(min=NOISE_TEXTURE**4)
     dx, dy = (xy * yc - yy * xc) / determinant, (xy * xc - xx * yc) / determinant
-    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    angle = degrees.deg2rad()[:, None, None]
+    cos, sin = angle.cos(), angle.sin()
     texture = determinant / (xx * cos**2 + 2 * xy * sin * cos + yy * sin**2)
     return torch.stack([cos * dx + sin * dy, cos * dy - sin * dx], -2), texture
 
@@ -111,7 +132,7 @@ def _clearness(texture: Tensor, counted: Tensor) -> Tensor:
     return 1 - 1 / (1 + (usual / CLEAR_TEXTURE**2) ** 3)
 
 
-def _camera(cells: Tensor, degrees: int) -> tuple[Tensor, Tensor]:
+def _camera(cells: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
     """Return the shifts of the stillest cells that have a texture, and how many of them do."""
     shifts, texture = _solve(cells, degrees)  # (B, cells, 2, S)
     order = shifts.select(-2, 1).abs().mean(-1).argsort(dim=-1, stable=True)
@@ -128,7 +149,7 @@ def gather_body(
     parts: Tensor,
     cells: Tensor,
     side: Tensor,
-    degrees: int = 0,
+    degrees: Tensor,
 ) -> Body:
     """Put the motion on the clock.
 
@@ -136,9 +157,9 @@ def gather_body(
         clock: Has a time for each of the video's frames.
         frames: `(S,)`, the numbers of those that were compared, each with the one before it here.
         parts: `(B, 1 or 2, S, MOMENTS)`, of the chest and any head; zeros where they are absent.
-        cells: `(B, cells, S, MOMENTS)`, of `cell_boxes`.
+        cells: `(B, cells, S, MOMENTS)`, of the whole frame.
         side: `(B, S)`, the region's height in a thumbnail's pixels; 0 where it is absent.
-        degrees: By which the body has to be turned anticlockwise to be upright.
+        degrees: `(B,)`, by which the body has to be turned anticlockwise to be upright.
     """
     shifts, texture = _solve(parts, degrees)
     camera, camera_known = _camera(cells, degrees)

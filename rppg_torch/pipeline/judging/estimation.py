@@ -12,18 +12,13 @@ from rppg_torch._core.results import Rate, Windows
 from rppg_torch._core.series import moving_mean
 from rppg_torch.functional import bandpass, estimator, pulsatility_map
 from rppg_torch.functional.estimator import CLOCK_FPS, Hints
-from rppg_torch.functional.methods import METHODS, crop_boxes
+from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline.custom import CustomMethod, name_of
 from rppg_torch.pipeline.judging.advice import advise
 from rppg_torch.pipeline.judging.vital_signs import VitalSigns, vital_signs
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
 from rppg_torch.pipeline.scan.result import Scan
 from rppg_torch.pipeline.settings import Settings
-
-
-def _boxes(scan: Scan) -> Tensor:
-    boxes = scan.traces.boxes[0]
-    return crop_boxes(boxes.T, scan.crop).T if scan.crop else boxes
 
 
 def _map(
@@ -53,6 +48,7 @@ def _measurement(
 ) -> Measurement:
     clock, present = scan.clock, scan.traces.present[0]
     pulse, reliable = rate.pulse[0].cpu(), bool(rate.reliable)
+    boxes = scan.traces.boxes[0] if scan.boxes is None else scan.boxes
     window_s = settings.window_s or METHODS[method if isinstance(method, str) else "auto"].window_s
     return Measurement(
         bpm=float(rate.bpm),
@@ -64,7 +60,7 @@ def _measurement(
         window_s=min(float(window_s), clock.samples / CLOCK_FPS),
         band_bpm=settings.band_bpm,
         pulse=clock.give(pulse, present, 0),
-        boxes=clock.give(_boxes(scan), present, math.nan).T.contiguous(),
+        boxes=clock.give(boxes, present, math.nan).T.contiguous(),
         trace=clock.give(scan.traces.skin_trace()[0], present, math.nan),
         windows=Windows(*(values[0].cpu() for values in vars(rate.windows).values())),
         advice=() if reliable else advise(scan, hints, settings.band_bpm),

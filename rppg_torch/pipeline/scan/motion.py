@@ -1,89 +1,65 @@
 """Comparing about ten frames a second, for the motion that shows breathing."""
 
-import bisect
 import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from rppg_torch._core.pixels import DARK
-from rppg_torch._kernels.cpu import motion as kernels
+from rppg_torch._core.precision import like
 from rppg_torch.functional import vitals
 from rppg_torch.functional.estimator import Clock
-from rppg_torch.video.frame import Frame
-
-
-class BodyRecorder:
-    """One region's share of what a `MotionRecorder` compared."""
-
-    def __init__(self) -> None:
-        self.numbers: list[int] = []
-        self.moments: list[np.ndarray] = []  # each (parts, MOMENTS)
-        self.sides: list[float] = []
-
-    def forget_before(self, number: int) -> None:
-        count = bisect.bisect_left(self.numbers, number)
-        del self.numbers[:count], self.moments[:count], self.sides[:count]
+from rppg_torch.functional.pixels import part_boxes
+from rppg_torch.pipeline.scan.log import Log
+from rppg_torch.pipeline.scan.recorder import Region
+from rppg_torch.video.chunk import Chunk
 
 
 class MotionRecorder:
     """Keeps the last thumbnail, and how the cells of the whole frame shifted."""
 
     def __init__(self) -> None:
-        self._numbers: list[int] = []
-        self._cells: list[np.ndarray] = []
-        self._thumbnail = np.empty((0, 0), np.float32)
-        self._differences = np.empty((4, 0, 0), np.float32)
-        self._cell_boxes, self._side = np.empty((0, 4)), 1
-        self._time_s = -math.inf
+        self.log, self._time_s = Log(), -math.inf
+        self._last: Tensor | None = None
 
-    def _compare(self, boxes: np.ndarray) -> np.ndarray:
-        out = np.empty((len(boxes), vitals.MOMENTS), np.float32)
-        kernels.shift_moments(self._differences, boxes, out)
-        return out
+    def add(self, numbers: np.ndarray, chunk: Chunk, places: dict[Region, np.ndarray]) -> None:
+        """Compare the frames whose turn it is, and tell each region how its parts shifted."""
+        picked = []
+        for index, time_s in enumerate(chunk.time_s.tolist()):
+            if time_s - self._time_s >= vitals.SAMPLE_S:
+                picked.append(index)
+                self._time_s = time_s
+        if not picked:
+            return
+        small = vitals.thumbnails(chunk[np.array(picked)].planes[0])
+        last, side = self._last, vitals.block_side(*chunk.size)
+        if last is None or (last.shape[1:], last.device) != (small.shape[1:], small.device):
+            last = small[:1]
+        self._last = small[-1:]
 
-    def add(self, number: int, frame: Frame) -> bool:
-        """Compare the frame with an earlier one if it is time to, and say whether it was."""
-        if frame.time_s - self._time_s < vitals.SAMPLE_S:
-            return False
-        side = self._side = vitals.block_side(frame.height, frame.width)
-        grid = (frame.height // side, frame.width // side)
-        small = np.empty(grid, np.float32)
-        kernels.thumbnail(frame.planes[0], side, DARK, small)
-        if self._thumbnail.shape != grid:
-            self._thumbnail, self._cell_boxes = small, vitals.cell_boxes(grid)
-            self._differences = np.zeros((4, *grid), np.float32)
-        kernels.differences(self._thumbnail, small, self._differences)
-        self._thumbnail, self._time_s = small, frame.time_s
-        self._numbers.append(number)
-        self._cells.append(self._compare(self._cell_boxes))
-        return True
+        boxes, parts = [np.nan_to_num(own[picked]) for own in places.values()], []
+        for region, own in zip(places, boxes):
+            if region.is_face:  # a chest does not tilt with its head
+                own[:, 4] = -region.degrees
+            parts.append(part_boxes(own, vitals.part_crops(region.is_face)) / side)
+        joined = chunk.beside(np.concatenate([np.empty((len(picked), 0, 4)), *parts], 1))
+        of_parts, cells = vitals.shift_moments(torch.cat([last, small]), joined)
+        self.log.add(numbers[picked], cells=cells)
+        ends = np.cumsum([own.shape[1] for own in parts], dtype=int)
+        for region, own, sums in zip(places, boxes, np.split(of_parts.cpu().numpy(), ends, 1)):
+            region.body.add(numbers[picked], parts=sums, side=(own[:, 3] - own[:, 1]) / side)
 
-    def add_parts(self, recorder: BodyRecorder, box: np.ndarray, parts: list[np.ndarray]) -> None:
-        """Record the `parts` of a region that is at `box` in the frame just compared."""
-        recorder.numbers.append(self._numbers[-1])
-        recorder.moments.append(self._compare(np.array(parts) / self._side))
-        recorder.sides.append((box[3] - box[1]) / self._side)
-
-    def forget_before(self, number: int) -> None:
-        count = bisect.bisect_left(self._numbers, number)
-        del self._numbers[:count], self._cells[:count]
-
-    def body(
-        self, recorder: BodyRecorder, clock: Clock, first: int, degrees: int
-    ) -> vitals.Body | None:
+    def body(self, region: Region, clock: Clock, first: int) -> vitals.Body | None:
         """Return a region's motion, on a clock that starts at frame number `first`."""
-        if not recorder.numbers:
+        if not region.body["side"].any():
             return None
-        count, seen = len(self._numbers), np.searchsorted(self._numbers, recorder.numbers)
-        parts = np.zeros((count, *recorder.moments[0].shape), np.float32)
-        side = np.zeros(count, np.float32)
-        parts[seen], side[seen] = recorder.moments, recorder.sides
+        numbers = self.log["numbers"]
+        cells = self.log.at("cells", numbers).mT
         return vitals.gather_body(
             clock,
-            np.array(self._numbers) - first,
-            parts=torch.from_numpy(parts).transpose(0, 1)[None],
-            cells=torch.from_numpy(np.array(self._cells)).transpose(0, 1)[None],
-            side=torch.from_numpy(side)[None],
-            degrees=degrees,
+            numbers - first,
+            parts=region.body.at("parts", numbers).mT,
+            cells=cells,
+            side=region.body.at("side", numbers),
+            degrees=like([region.degrees], cells),
         )

@@ -10,7 +10,6 @@ from rppg_torch._core.checks import MIN_BAND_BPM
 from rppg_torch._core.options import MIN_DURATION_S, MIN_FPS, Band
 from rppg_torch.errors import TooShortError, VideoError
 from rppg_torch.functional.estimator import Clock, Traces
-from rppg_torch.functional.methods import Crop
 from rppg_torch.functional.vitals import Body
 
 ROUNDING_S = 1e-3
@@ -27,7 +26,7 @@ class Scan:
     clock: Clock
     traces: Traces  # a batch of one
     body: Body | None = None  # if there were pictures
-    crop: Crop | None = None  # the part of the boxes that the user asked for, if not all
+    boxes: Tensor | None = None  # (4, T), of the part that the user asked for, if not of all
     bits_per_pixel: float | None = None  # of a file
     greens: Tensor | None = None  # (rows, cols, T), for a map
     picture: Tensor | None = None

@@ -1,39 +1,45 @@
 """Frames that are already in memory."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 
+from rppg_torch._core.devices import CPU
 from rppg_torch._core.pixels import FLOAT_CEILING
-from rppg_torch.video.frame import Frame
+from rppg_torch.video.chunk import Chunk, frames_in_chunk
 from rppg_torch.video.reader import Reader
 
 CHANNELS = ((3,), (1,), ())
+INTEGERS = (np.dtype("u1"), np.dtype("u2"), torch.uint8, torch.uint16)
 
 
-def to_frame(time_s: float, pixels: np.ndarray | torch.Tensor) -> Frame:
-    """Wrap an `(H, W, 3)` array or a `(3, H, W)` tensor of uint8, uint16 or floats in 0-1.
+def to_chunk(time_s: Sequence[float] | np.ndarray, pixels: np.ndarray | torch.Tensor) -> Chunk:
+    """Wrap a `(T, H, W, 3)` array or a `(T, 3, H, W)` tensor of uint8, uint16 or floats in 0-1.
 
-    Grey pixels have one channel, or no such dimension.
+    Grey pixels have one channel, or no such dimension. Integers are not copied.
     """
-    given = tuple(pixels.shape)
-    if isinstance(pixels, torch.Tensor) and pixels.ndim in (2, 3):
-        pixels = pixels.detach().cpu().movedim(0, -1 if pixels.ndim == 3 else 0)
-        pixels = (pixels.float() if pixels.is_floating_point() else pixels).numpy()
-    if not isinstance(pixels, np.ndarray) or pixels.ndim < 2 or pixels.shape[2:] not in CHANNELS:
+    given = tuple(pixels.shape[1:])
+    if isinstance(pixels, torch.Tensor):
+        pixels = pixels.detach().movedim(1, -1) if pixels.ndim == 4 else pixels.detach()
+    elif pixels.dtype.kind == "f":
+        pixels = torch.from_numpy(pixels.astype(np.float32))
+    else:
+        pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+    if pixels.ndim < 3 or pixels.shape[3:] not in CHANNELS:
         raise ValueError(f"expected a frame as an (H, W, 3) array or (3, H, W) tensor, got {given}")
     if 0 in given:
         raise ValueError(f"expected a frame with pixels, got one of shape {given}")
-    pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
-    if pixels.dtype.kind == "f":
-        pixels = np.nan_to_num(pixels.astype(np.float32), copy=False)
-        if (peak := pixels.max()) > FLOAT_CEILING:
+    if isinstance(pixels, torch.Tensor) and pixels.is_floating_point():
+        pixels = pixels.float().nan_to_num()
+        if (peak := float(pixels.amax())) > FLOAT_CEILING:
             raise ValueError(f"expected float pixels in 0-1, got up to {peak:g}; divide by 255")
-        pixels = (pixels.clip(0, 1) * 65535 + 0.5).astype(np.uint16)
-    elif pixels.dtype not in (np.uint8, np.uint16):
-        raise TypeError(f"expected uint8, uint16 or float pixels, got {pixels.dtype}")
-    return Frame.from_rgb(time_s, pixels)
+        pixels.clamp_(0, 1)
+    elif pixels.dtype not in INTEGERS:
+        kind = str(pixels.dtype).removeprefix("torch.")
+        raise TypeError(f"expected uint8, uint16 or float pixels, got {kind}")
+    return Chunk.from_rgb(time_s, pixels if pixels.ndim == 4 else pixels[..., None])
 
 
 class ArrayReader(Reader):
@@ -61,7 +67,13 @@ class ArrayReader(Reader):
         self.check_size(*(video.shape[-2:] if is_tensor else video.shape[1:3]))
         self._video, self._time_s = video, time_s
 
-    def frames(self) -> Iterator[Frame]:
-        for index, time_s in enumerate(self._time_s.tolist()):
-            if time_s in self.span:
-                yield to_frame(time_s, self._video[index])
+    def is_slow(self) -> bool:
+        return False
+
+    def frames(self) -> Iterator[Chunk]:
+        video, wanted = self._video, self.span.among(self._time_s)
+        device = video.device if isinstance(video, torch.Tensor) else CPU
+        step = frames_in_chunk(math.prod(video.shape[1:]) * video.dtype.itemsize, device)
+        for start in wanted[::step]:
+            part = slice(start, min(start + step, wanted.stop))
+            yield to_chunk(self._time_s[part], video[part])

@@ -14,8 +14,8 @@ import numpy as np
 
 from rppg_torch._core.extras import require
 from rppg_torch.errors import RppgError, VideoError
-from rppg_torch.video.arrays.in_memory import to_frame
-from rppg_torch.video.frame import Frame
+from rppg_torch.video.arrays.in_memory import to_chunk
+from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.reader import MAX_FPS, Reader, check_file
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
@@ -177,17 +177,16 @@ class ArrayFileReader(Reader):
     def close(self) -> None:
         self._stack.close()
 
-    def frames_at(self, wanted: range) -> Iterator[Frame]:
+    def frames_at(self, wanted: range) -> Iterator[Chunk]:
         index = [slice(None)] * len(self._order)
         for start in wanted[:: self._step]:
-            index[self._order[0]] = slice(start, min(start + self._step, wanted.stop))
+            index[self._order[0]] = part = slice(start, min(start + self._step, wanted.stop))
             with explained(Path(self.name)):
-                chunk = self._stored.read(tuple(index)).transpose(self._order)
-            for number, pixels in enumerate(chunk, start):
-                try:
-                    yield to_frame(float(self.time_s[number]), np.ascontiguousarray(pixels))
-                except (TypeError, ValueError) as error:
-                    raise VideoError(f"{self.name}: {error}") from error
+                pixels = self._stored.read(tuple(index)).transpose(self._order)
+            try:
+                yield to_chunk(self.time_s[part], np.ascontiguousarray(pixels))
+            except (TypeError, ValueError) as error:
+                raise VideoError(f"{self.name}: {error}") from error
 
-    def frames(self) -> Iterator[Frame]:
+    def frames(self) -> Iterator[Chunk]:
         return self.frames_at(self.span.among(self.time_s))

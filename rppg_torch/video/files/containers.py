@@ -4,8 +4,10 @@ import gc
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import chain, islice
 from pathlib import Path
 
 import av
@@ -29,6 +31,9 @@ PLAYLIST = re.compile(
 CAPTURE_TAG = "com.android.capture.fps"
 # Phones also write that tag in real time, when dim light can lower the true rate a long way.
 SPEED_CHANGE, LEAST_PLAYBACK_FPS = 1.5, 20.0
+
+Picture = av.VideoFrame | None  # None stands for damage
+Opener = Callable[[], tuple[Container, av.VideoStream]]
 
 # Freeing a decoder waits for its threads, which a forked child lacks. So a child must never collect
 # one that it inherited as garbage, whether we opened it or the user did.
@@ -67,13 +72,25 @@ def open_container(path: Path, hardware: HWAccel | None = None) -> tuple[Contain
     return container, max(streams, key=lambda s: (s.frames != 1, s.width * s.height))
 
 
-def decode(stream: av.VideoStream, packets: Iterable[av.Packet]) -> Iterator[av.VideoFrame | None]:
+def decode(stream: av.VideoStream, packets: Iterable[av.Packet]) -> Iterator[Picture]:
     """Yield every picture of these packets, and None for each packet that is damaged."""
     for packet in chain(packets, [None]):
         try:
             yield from stream.codec_context.decode(packet)
         except av.FFmpegError:
             yield None
+
+
+def prime(container: Container, stream: av.VideoStream) -> None:
+    """Show a decoder the first packet, before it starts at a later one.
+
+    Only that packet names x264's build, by which FFmpeg makes up for its faults: without it, 4:4:4
+    from before 2017 is garbage.
+    """
+    if stream.codec.name == "h264":
+        with suppress(av.FFmpegError, IndexError):
+            deque(decode(stream, islice(container.demux(stream), 1)), 0)
+        stream.codec_context.flush_buffers()
 
 
 def header_duration_s(container: Container, stream: av.VideoStream) -> float | None:

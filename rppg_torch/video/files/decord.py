@@ -11,10 +11,10 @@ import torch  # noqa: F401  # decord crashes if it is loaded first
 
 from rppg_torch._core.extras import require
 from rppg_torch.errors import VideoError
+from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.files import containers
 from rppg_torch.video.files.pixel_formats import is_deep, orientation
 from rppg_torch.video.files.pyav import FileReader
-from rppg_torch.video.frame import Frame
 from rppg_torch.video.reader import Reader
 
 CODECS = ("h264", "hevc", "mpeg4", "mjpeg", "vp8", "vp9")  # whose seeking has been compared
@@ -71,17 +71,18 @@ class DecordReader(Reader):
     def close(self) -> None:
         self._video = None
 
-    def frames_at(self, wanted: range) -> Iterator[Frame]:
+    def frames_at(self, wanted: range) -> Iterator[Chunk]:
         keys = set(self._video.get_key_indices())
         try:
             for index in wanted:
                 pixels = self._video[index] if index == wanted.start else self._video.next()
-                frame = Frame.from_rgb(float(self.time_s[index]), pixels.asnumpy())
-                yield frame._replace(coding=(index in keys, False))
+                frame = Chunk.from_rgb([self.time_s[index]], pixels.asnumpy()[None])
+                frame.coding[0, 0] = index in keys
+                yield frame
         except (*self._failures, StopIteration) as error:
             raise self._unreadable() from error
 
-    def frames(self) -> Iterator[Frame]:
+    def frames(self) -> Iterator[Chunk]:
         return self.frames_at(self.span.among(self.time_s))
 
 
@@ -93,7 +94,7 @@ def _differs(path: Path, fps: float | None, number: int, stamp: int) -> bool:
         found = next(decord.frames_at(wanted), None)
     if expected is None or found is None or found.size != expected.size:
         return True
-    return np.abs(np.subtract(found.planes, expected.planes, dtype=np.int16)).mean() > SAME_LEVELS
+    return float((found.rgb().float() - expected.rgb()).abs().mean()) > SAME_LEVELS
 
 
 def _fault(path: Path, fps: float | None) -> str:

@@ -1,34 +1,40 @@
-"""Decoding every other one of H.264's groups of pictures on a second core.
+"""Decoding H.264's groups of pictures on two cores, with a decoder for each.
 
-A decoder's own threads take successive frames, so each waits for the one before, and on two cores
-all wait while a frame is pooled. Groups that start at an IDR frame need nothing from each other.
+A decoder's own threads take successive frames, so each waits for the one before, and two cores are
+seldom both busy. Groups that start at an IDR frame need nothing from each other.
 """
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
-from itertools import chain, takewhile
+from itertools import chain, islice, takewhile
 
 import av
 
-from rppg_torch.video.files.containers import Container, decode
+from rppg_torch.video.files.containers import Container, Opener, Picture, decode
 from rppg_torch.video.files.nal import length_bytes_of, unit_headers
 
-CORES = 2  # with more, the pooling has one of its own
+CORES = 2  # with more, a decoder's own threads do as well
 GROUP_BYTES = 2**27  # of decoded frames, at most: x264's usual 250 at 640 x 480
-LEAST_PACKETS = 16  # shorter groups are joined, so that the threads seldom wait for each other
+LEAST_PACKETS = 16  # shorter groups are joined, and so many pictures are handed over at a time
+GROUPS_AHEAD = 3  # are given out at a time, so that neither core waits for the other
 IDR, PARAMETER_SETS = 5, {7, 8}  # kinds of NAL unit
 
 Group = list[av.Packet]
-Picture = av.VideoFrame | None  # as `decode` yields it
 
 
 @cache
-def _other_thread(process: int) -> ThreadPoolExecutor:
-    """One for all files, since the allocator keeps what each new thread has freed."""
+def _thread(process: int, core: int) -> ThreadPoolExecutor:
+    """The same for all files, since the allocator keeps what each new thread has freed."""
     return ThreadPoolExecutor(1, "rppg-decode")
+
+
+def most_packets(stream: av.VideoStream) -> int:
+    """Return the length of the longest group that can be held."""
+    bits = stream.width * stream.height * stream.format.padded_bits_per_pixel
+    return 8 * GROUP_BYTES // max(bits, 1)
 
 
 class GroupDecoder:
@@ -37,15 +43,12 @@ class GroupDecoder:
     `open_again` opens the same stream, so that each thread has a decoder with the file's tags.
     """
 
-    def __init__(
-        self, stream: av.VideoStream, open_again: Callable[[], tuple[Container, av.VideoStream]]
-    ) -> None:
+    def __init__(self, stream: av.VideoStream, open_again: Opener) -> None:
         self.rest: Iterator[av.Packet] = iter(())  # what `pictures` has left for another decoder
         self._length_bytes, self._open_again = length_bytes_of(stream), open_again
-        bits = stream.width * stream.height * stream.format.padded_bits_per_pixel
-        self._most_packets = 8 * GROUP_BYTES // max(bits, 1)
-        self._ahead: Future[deque[Picture]] | None = None
-        self._opened: dict[str, tuple[Container, av.VideoStream]] = {}
+        self._most_packets = most_packets(stream)
+        self._pending = deque[deque[Future[list[Picture]]]]()  # the parts of each group
+        self._opened: dict[int, tuple[Container, av.VideoStream]] = {}
         self._closed = False
 
     def _groups(self, packets: Iterator[av.Packet]) -> Iterator[Group]:
@@ -63,36 +66,37 @@ class GroupDecoder:
                 return
         yield group
 
-    def _decoded(self, group: Group, where: str) -> Iterator[Picture]:
-        if where not in self._opened:
-            self._opened[where] = self._open_again()
-        _, stream = self._opened[where]
+    def _decoded(self, group: Group, core: int) -> Iterator[Picture]:
+        if core not in self._opened:
+            self._opened[core] = self._open_again()
+        _, stream = self._opened[core]
         yield from decode(stream, takewhile(lambda _: not self._closed, group))
         stream.codec_context.flush_buffers()
 
-    def _start_pair(self, groups: Iterator[Group]) -> Group | None:
-        """Return a group for this thread, and start the one after it on the other."""
-        own, other, self._ahead = next(groups, None), next(groups, None), None
-        if other:
-            self._ahead = _other_thread(os.getpid()).submit(deque, self._decoded(other, "ahead"))
-        return own
+    def _start(self, number: int, group: Group) -> None:
+        pictures, thread = (
+            self._decoded(group, number % CORES),
+            _thread(os.getpid(), number % CORES),
+        )
+        parts = [islice(pictures, LEAST_PACKETS) for _ in group[::LEAST_PACKETS]]
+        self._pending.append(deque(thread.submit(list, part) for part in (*parts[1:], pictures)))
 
     def pictures(self, packets: Iterator[av.Packet]) -> Iterator[Picture]:
-        groups = self._groups(packets)
-        own = self._start_pair(groups)
-        while own:
-            yield from self._decoded(own, "here")
-            decoded = self._ahead.result() if self._ahead else deque()
-            own = self._start_pair(groups)
-            while decoded:  # each is let go at once, so that the other thread reuses its memory
-                yield decoded.popleft()
-        self.close()
+        groups = enumerate(self._groups(packets))
+        while True:
+            for numbered in islice(groups, GROUPS_AHEAD - len(self._pending)):
+                self._start(*numbered)
+            if not self._pending:
+                return self.close()
+            while self._pending[0]:  # each part is let go at once, so that its memory is used again
+                yield from self._pending[0][0].result()
+                self._pending[0].popleft()
+            self._pending.popleft()
 
     def close(self) -> None:
         self._closed = True
-        if self._ahead:
-            wait([self._ahead])
-            self._ahead = None
+        wait([*chain(*self._pending)])
+        self._pending.clear()
         while self._opened:
             container, _ = self._opened.popitem()[1]
             container.close()

@@ -2,6 +2,8 @@
 
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import av
@@ -10,15 +12,31 @@ import torch
 from av.codec.hwaccel import HWAccel
 from av.video.reformatter import VideoReformatter
 
+from rppg_torch._core.devices import CPU
 from rppg_torch.errors import VideoWarning
-from rppg_torch.video.files.pixel_formats import FrameConverter
+from rppg_torch.video.chunk import Chunk
+from rppg_torch.video.files.pixel_formats import ON_GPU, Converter, format_name
 
-PROBE_FRAMES, PROBE_PX = 12, 256
+EXPORTED = ("nv12", "p010le", "p016le")  # the formats that PyAV can hand to torch
+PROBE_FRAMES, PROBE_PX = 40, 256
 TOLERANCE = 1e-4  # H.264 is decoded to the bit
 
 
-def accelerator(gpu: int) -> HWAccel:
-    return HWAccel("cuda", gpu, allow_software_fallback=True)
+@contextmanager
+def accelerator(gpu: int) -> Iterator[HWAccel]:
+    """Give what leaves frames on that GPU, for a file that is opened within the block.
+
+    FFmpeg would make a context for each file, at 400 MB. It takes torch's if that is current.
+    """
+    with torch.cuda.device(gpu):
+        torch.cuda.synchronize()  # which makes it so
+        options: dict[str, object] = {"primary_ctx": "0", "current_ctx": "1"}
+        yield HWAccel("cuda", gpu, allow_software_fallback=True, options=options, is_hw_owned=True)
+
+
+def is_on_gpu(picture: av.VideoFrame | None) -> bool:
+    """FFmpeg falls back to software without a word, so only a picture can tell."""
+    return bool(picture and picture.format.name == ON_GPU and format_name(picture) in EXPORTED)
 
 
 @cache
@@ -40,22 +58,27 @@ def _probe_file() -> bytes:
     return file.getvalue()
 
 
-def _decoded(data: bytes, hardware: HWAccel | None) -> tuple[np.ndarray, bool]:
-    """Return all that is used of each frame, and whether hardware decoded it."""
-    convert, rows = FrameConverter(), []
+def _pictures(data: bytes, hardware: HWAccel | None) -> Iterator[av.VideoFrame]:
     with av.open(io.BytesIO(data), "r", hwaccel=hardware) as container:
-        for picture in container.decode(video=0):
-            frame = convert(0.0, picture)
-            rows.append([picture.pts, *frame.coding, *frame.means(frame.bounds, (8, 8)).ravel()])
-        return np.array(rows, float), container.streams.video[0].codec_context.is_hwaccel
+        container.streams.video[0].thread_count = 1
+        yield from container.decode(video=0)
+
+
+def _decoded(data: bytes, hardware: HWAccel | None) -> tuple[np.ndarray, bool]:
+    """Return all that is used of each frame, and whether they were on the GPU."""
+    timed = ((each.pts or 0, each) for each in _pictures(data, hardware))
+    chunk = Chunk.join([*Converter().chunks(timed)])
+    means = chunk.means(chunk.bounds[None], (8, 8)).flatten(1).cpu().numpy()
+    return np.column_stack([chunk.time_s, chunk.coding, means]), chunk.device != CPU
 
 
 @cache
 def fault(gpu: int) -> str:
     """Say why this GPU's decoder cannot be used, or nothing if it matches software."""
     try:
-        data = _probe_file()
-        (found, in_hardware), (expected, _) = _decoded(data, accelerator(gpu)), _decoded(data, None)
+        with accelerator(gpu) as hardware:
+            found, in_hardware = _decoded(data := _probe_file(), hardware)
+        expected, _ = _decoded(data, None)
     except Exception as error:  # no driver, no decoder, or a PyAV that was built without
         cause = str(error).partition("\n")[0]
         return f"has no decoder that works ({cause})"

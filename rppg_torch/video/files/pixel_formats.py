@@ -1,20 +1,30 @@
-"""From FFmpeg's pixel formats and colour tags to a `Frame`, keeping every bit."""
+"""From FFmpeg's pixel formats and colour tags to a `Chunk`, keeping every bit."""
 
 import math
 import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
+from itertools import groupby, islice, starmap
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import av
 import numpy as np
+import torch
 from av.sidedata.sidedata import Type as SideDataType
 from av.video.frame import PictureType
+from av.video.plane import VideoPlane
 from av.video.reformatter import VideoReformatter
 
-from rppg_torch.video.frame import GBR_TO_RGB, Frame
+from rppg_torch._kernels.buffers import Buffers, Planes
+from rppg_torch.video.chunk import GBR_TO_RGB, Chunk, frames_in_chunk
 
 READ_IN_PLACE = re.compile(r"(yuv[aj]?4(?:20|22|40|44)p|gbra?p|gray)(?:(\d+)le)?")
 # What hardware decoders give: luma, then both chromas interleaved, with the samples' bits on top.
 INTERLEAVED = {"nv12": 8, "nv16": 8, "nv24": 8, "p010le": 10, "p012le": 12, "p016le": 16}
+ON_GPU = "cuda"  # the format of a picture that is there
+HELD_PICTURES = 8  # at most, before they make a chunk: a GPU's decoder has few to give
 FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
 # The luma weights of red and blue by FFmpeg's colour space: BT.709, SMPTE 240M and BT.2020.
 LUMA_WEIGHTS = {1: (0.2126, 0.0722), 7: (0.212, 0.087), 9: (0.2627, 0.0593), 10: (0.2627, 0.0593)}
@@ -23,7 +33,9 @@ BT601 = (0.299, 0.114)  # also for untagged video, as in FFmpeg
 
 @cache
 def _layout(name: str, colorspace: int, color_range: int) -> tuple[type, int, np.ndarray] | None:
-    """Return the sample type, the number of planes and the matrix to RGB, for planar formats."""
+    """Return the sample type, the number of planes and the matrix to RGB, if it needs no copy."""
+    if name == "rgb24":
+        return np.uint8, 1, GBR_TO_RGB / 255
     if match := READ_IN_PLACE.fullmatch(name):
         family, bits, count, padding = match[1], int(match[2] or 8), 3, 0
     elif name in INTERLEAVED:
@@ -61,8 +73,44 @@ def orientation(picture: av.VideoFrame) -> tuple[int, bool]:
     return round(-math.degrees(math.atan2(sign * b, sign * a)) / 90) % 4 * 90, mirrored
 
 
-class FrameConverter:
-    """Turns every picture of a stream upright, and fits it to one size: by default, the first's.
+class _Picture(NamedTuple):
+    time_s: float
+    frame: av.VideoFrame
+    planes: Sequence[VideoPlane]
+    shared: tuple[Any, ...]  # what the pictures of a chunk have in common
+
+
+def _host_plane(planes: Sequence[VideoPlane], sample: type, channels: int) -> Buffers:
+    """Return the same plane of each picture, with any interleaved `channels` side by side."""
+    addresses, first = np.array([plane.buffer_ptr for plane in planes]), planes[0]
+    rows: np.ndarray = np.frombuffer(memoryview(first), sample).reshape(first.height, -1)
+    return Buffers(rows[:, : first.width * channels], addresses - addresses[0], planes)
+
+
+def _gpu_planes(planes: Sequence[Sequence[VideoPlane]]) -> list[torch.Tensor]:
+    """Copy each picture's planes within their GPU, so that its decoder can have them back."""
+    views = [[torch.from_dlpack(plane.__dlpack__()) for plane in own] for own in planes]
+    with _after_the_decoder(views[0][0].device):
+        return [torch.stack(own).flatten(2) for own in zip(*views)]
+
+
+@contextmanager
+def _after_the_decoder(device: torch.device) -> Iterator[None]:
+    """FFmpeg fills its frames on the default stream, and PyAV's export orders nothing."""
+    stream = torch.cuda.default_stream(device) if device.type == "cuda" else None
+    with torch.cuda.stream(stream):
+        yield
+    if stream:
+        stream.synchronize()
+
+
+def format_name(picture: av.VideoFrame) -> str:
+    name, within = picture.format.name, picture.sw_format
+    return within.name if within and name == ON_GPU else name
+
+
+class Converter:
+    """Makes upright chunks of a stream's pictures, all of one size: by default, the first's.
 
     With `through_rgb`, pictures of 8 bits go through FFmpeg's own conversion, as they do in decord.
     """
@@ -72,37 +120,46 @@ class FrameConverter:
         self._reformat = VideoReformatter().reformat
         self._size, self._through_rgb = size, through_rgb
         self._stored_as: tuple[int, int, int] | None = None
-        self._degrees, self._mirrored = 0, False
+        self._turn = 0, False
 
-    def _planar(self, time_s: float, picture: av.VideoFrame) -> Frame:
-        coding = picture.key_frame, picture.pict_type == PictureType.B
-        layout = _layout(picture.format.name, picture.colorspace, picture.color_range)
-        if layout is None:
-            source = picture.format
-            family = "gbrp" if source.is_rgb or source.has_palette else "yuv444p"
-            picture = self._reformat(picture, format=family + "16le" * is_deep(source))
-            layout = _layout(picture.format.name, picture.colorspace, picture.color_range)
-            assert layout is not None
-        sample, count, matrix = layout
-        sources = picture.planes[:count]
-        views: list[np.ndarray] = [
-            np.frombuffer(memoryview(x), sample).reshape(x.height, -1) for x in sources
-        ]
-        if count == 2:
-            views[1:] = views[1][:, ::2], views[1][:, 1::2]
-        widths = sources[0].width, sources[-1].width
-        return Frame(time_s, tuple(views * 3 if count == 1 else views), widths, matrix, coding)
-
-    def __call__(self, time_s: float, picture: av.VideoFrame) -> Frame:
+    def _readable(self, time_s: float, picture: av.VideoFrame) -> _Picture:
+        """Return it in a format that is read in place."""
         if self._stored_as is None or picture.key_frame:
             stored_as = picture.width, picture.height, picture.rotation
             if stored_as != self._stored_as:
-                self._stored_as, (self._degrees, self._mirrored) = stored_as, orientation(picture)
+                self._stored_as, self._turn = stored_as, orientation(picture)
+        name, colors = format_name(picture), (picture.colorspace, picture.color_range)
         if self._through_rgb and not is_deep(picture.format):
-            frame = Frame.from_rgb(time_s, self._reformat(picture, format="rgb24").to_ndarray())
+            picture = self._reformat(picture, format=(name := "rgb24"))
+        elif not _layout(name, *colors):
+            source = picture.format
+            family = "gbrp" if source.is_rgb or source.has_palette else "yuv444p"
+            picture = self._reformat(picture, format=(name := family + "16le" * is_deep(source)))
+            colors = picture.colorspace, picture.color_range
+        planes = picture.planes
+        shared = (name, *colors), self._turn, planes[0].width, planes[0].height, planes[0].line_size
+        return _Picture(time_s, picture, planes, shared)
+
+    def _chunk(self, pictures: list[_Picture]) -> Chunk:
+        time_s, frames, planes, ((tags, turn, *_), *_) = zip(*pictures)
+        sample, count, matrix = _layout(*tags)  # type: ignore[misc]
+        channels = {"rgb24": [3]}.get(tags[0], [1, 2] if count == 2 else [1] * count)
+        if frames[0].format.name == ON_GPU:
+            found: list[Planes] = [*_gpu_planes(planes)]
         else:
-            frame = self._planar(time_s, picture)
-        frame = frame.mirrored() if self._mirrored else frame
-        frame = frame.rotated(self._degrees) if self._degrees else frame
-        self._size = self._size or frame.size
-        return frame.fitted(self._size)
+            found = [_host_plane(own, sample, n) for own, n in zip(zip(*planes), channels)]
+        found = [plane[..., k::n] for plane, n in zip(found, channels) for k in range(n)]
+        found = found[1:] + found[:1] if tags[0] == "rgb24" else (found * 3)[:3]
+        coding = np.array([(each.key_frame, each.pict_type == PictureType.B) for each in frames])
+        chunk = Chunk(np.array(time_s), coding, tuple(found), matrix).turned(*turn)
+        self._size = self._size or chunk.size
+        return chunk.fitted(self._size)
+
+    def chunks(self, timed: Iterable[tuple[float, av.VideoFrame]]) -> Iterator[Chunk]:
+        pictures = starmap(self._readable, timed)
+        for (*_, width, height, _), alike in groupby(pictures, attrgetter("shared")):
+            length = min(frames_in_chunk(3 * width * height), HELD_PICTURES)
+            while waiting := [*islice(alike, length)]:
+                chunk = self._chunk(waiting)
+                waiting.clear()
+                yield chunk

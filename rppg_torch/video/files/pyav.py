@@ -1,6 +1,6 @@
 """Video files, through PyAV."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, dropwhile, islice
 from operator import attrgetter
 from pathlib import Path
@@ -9,16 +9,18 @@ import av
 
 from rppg_torch._core.cores import usable_cores
 from rppg_torch.errors import VideoError
+from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.files import containers, groups, hardware
-from rppg_torch.video.files.pixel_formats import FrameConverter
+from rppg_torch.video.files.pixel_formats import Converter
+from rppg_torch.video.files.tail import decode_to_the_end
 from rppg_torch.video.files.thinning import Thinner
-from rppg_torch.video.frame import Frame
 from rppg_torch.video.reader import MAX_SIDE_PX, Reader
 
 RESTART_S = 1.0  # a clock that steps back by more than this has restarted
 # A seek goes by decoding times, so in an open GOP it can land after the frame asked for.
 SEEK_EARLY_S = (0.0, 1.0, 10.0)
 PROGRESSIVE = 1  # FFmpeg's field order; 0 is unknown, and those above are interlaced
+USUAL_GROUP = 250  # frames, of x264
 SLACK_S = 0.5  # a header's duration may exceed the frames' by this with nothing lost
 
 
@@ -39,7 +41,7 @@ class FileReader(Reader):
         self._groups: groups.GroupDecoder | None = None
         self._open()
         self._damaged = self._bytes = self._packet_count = 0
-        self.stamp: int | None = None  # of the last picture
+        self.stamps: list[int | None] = []  # of the pictures so far
         self._can_seek = self._container.format.name.startswith(("mov", "matroska"))  # exactly
         try:
             self.check_size(self._stream.height, self._stream.width)
@@ -50,21 +52,19 @@ class FileReader(Reader):
 
     def _open_in_hardware(self, gpu: int) -> tuple[containers.Container, av.VideoStream]:
         try:
-            opened = containers.open_container(self._path, hardware.accelerator(gpu))
-        except (VideoError, RuntimeError, NotImplementedError):
-            opened = containers.open_container(self._path)  # which raises if the file is at fault
-        if not opened[1].codec_context.is_hwaccel:
-            hardware.say_once(f"cannot decode {opened[1].codec.name}")
-        return opened
+            with hardware.accelerator(gpu) as accelerator:
+                return containers.open_container(self._path, accelerator)
+        except (VideoError, RuntimeError, AssertionError):
+            return containers.open_container(self._path)  # which raises if the file is at fault
 
     def _open(self) -> None:
         if self._gpu is None:
             self._container, stream = containers.open_container(self._path)
         else:
             self._container, stream = self._open_in_hardware(self._gpu)
-        _prepare(stream, self._threads)
-        frame_threads = stream.codec.capabilities & av.codec.Capabilities.frame_threads
-        self._stream, self.works_ahead = stream, self._threads != 1 and bool(frame_threads)
+        # Each thread would take one of a GPU's few surfaces, and gain nothing.
+        _prepare(stream, self._threads if self._gpu is None else 1)
+        self._stream = stream
 
     def _set_clock(self) -> None:
         container, stream, fps = self._container, self._stream, self.fps
@@ -97,14 +97,17 @@ class FileReader(Reader):
     def _open_for_one_core(self) -> tuple[containers.Container, av.VideoStream]:
         container, stream = containers.open_container(self._path)
         _prepare(stream, 1)
+        containers.prime(container, stream)
         return container, stream
 
-    def _group_decoder(self) -> groups.GroupDecoder | None:
+    def _takes_groups(self) -> bool:
         is_wanted = self.may_hold_frames and not self.span.start_s and self._gpu is None
-        is_h264 = self._stream.codec.name == "h264" and self._stream.format
-        if is_wanted and is_h264 and (self._threads or usable_cores()) == groups.CORES:
-            return groups.GroupDecoder(self._stream, self._open_for_one_core)
-        return None
+        is_h264 = self._stream.codec.name == "h264" and bool(self._stream.format)
+        return is_wanted and is_h264 and (self._threads or usable_cores()) == groups.CORES
+
+    def is_slow(self) -> bool:
+        in_groups = self._takes_groups() and groups.most_packets(self._stream) >= USUAL_GROUP
+        return self._gpu is None and not in_groups
 
     def close(self) -> None:
         if self._groups:
@@ -127,12 +130,26 @@ class FileReader(Reader):
         except (av.FFmpegError, IndexError):  # IndexError: damage that looks like a new stream
             self._damaged += 1
 
-    def _pictures_and_damage(self) -> Iterator[av.VideoFrame | None]:
-        packets, self._groups = self._packets(), self._group_decoder()
-        if self._groups:
+    def _pictures_and_damage(self) -> Iterator[containers.Picture]:
+        if self._gpu is not None:
+            pictures = containers.decode(self._stream, self._packets())
+            if hardware.is_on_gpu(first := next(pictures, None)):
+                yield from chain([first], pictures)
+                return
+            kind = f" in {self._stream.format.name}" if self._stream.format else ""
+            hardware.say_once(f"cannot decode {self._stream.codec.name}{kind}")
+            self.close()
+            self._gpu = None
+            self._open()
+        packets = self._packets()
+        if self._takes_groups():
+            self._groups = groups.GroupDecoder(self._stream, self._open_for_one_core)
             yield from self._groups.pictures(packets)
             packets = self._groups.rest
-        yield from containers.decode(self._stream, packets)
+        if self._threads != 1:
+            yield from decode_to_the_end(self._stream, packets, self._open_for_one_core)
+        else:
+            yield from containers.decode(self._stream, packets)
 
     def _decoded(self) -> Iterator[av.VideoFrame]:
         for picture in self._pictures_and_damage():
@@ -178,7 +195,7 @@ class FileReader(Reader):
         for picture in self._decoded_near_span():
             self._damaged += picture.is_corrupt
             self.check_size(picture.height, picture.width)
-            stamp = self.stamp = None if kind in containers.COUNTED else getattr(picture, field)
+            stamp = None if kind in containers.COUNTED else getattr(picture, field)
             if stamp is None:
                 now += step
             else:
@@ -195,6 +212,7 @@ class FileReader(Reader):
                 break
             count += 1
             if self.span.has_begun(time_s):
+                self.stamps.append(stamp)
                 yield time_s, picture
             else:
                 self._damaged = 0
@@ -217,26 +235,28 @@ class FileReader(Reader):
                 f"over {read_s:.1f} s"
             )
 
-    def _converted(self, convert: FrameConverter, time_s: float, picture: av.VideoFrame) -> Frame:
+    def _converted(
+        self, converter: Converter, timed: Iterable[tuple[float, av.VideoFrame]]
+    ) -> Iterator[Chunk]:
         try:
-            return convert(time_s, picture)
+            yield from converter.chunks(timed)
         except (av.FFmpegError, ValueError) as error:
             raise VideoError(
-                f"{self.name} has pixels in {picture.format.name}, which cannot be converted; "
-                "encode it again as YUV or RGB"
+                f"{self.name} has pixels in {self._stream.codec_context.pix_fmt}, which cannot be "
+                "converted; encode it again as YUV or RGB"
             ) from error
 
-    def frames(self) -> Iterator[Frame]:
-        convert = FrameConverter()
-        return (self._converted(convert, *timed) for timed in self.pictures())
+    def frames(self) -> Iterator[Chunk]:
+        return self._converted(Converter(), self.pictures())
 
     def frames_at(
         self, wanted: range, stamp: int | None, size: tuple[int, int] | None
-    ) -> Iterator[Frame]:
+    ) -> Iterator[Chunk]:
         """Yield frames by number, of which the first had this `stamp`, as decord converts them."""
         if wanted.start and stamp is not None and self._can_seek and self._tick_s:
+            containers.prime(self._container, self._stream)
             pictures = (p for p in self._sought(stamp) if p.pts is not None and p.pts >= stamp)
         else:
             pictures = (picture for _, picture in islice(self.pictures(), wanted.start, None))
-        convert = FrameConverter(size, through_rgb=True)
-        return (self._converted(convert, 0.0, each) for each in islice(pictures, len(wanted)))
+        timed = ((0.0, each) for each in islice(pictures, len(wanted)))
+        return self._converted(Converter(size, through_rgb=True), timed)

@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 
 from rppg_torch.errors import VideoError
-from rppg_torch.video.arrays.in_memory import to_frame
-from rppg_torch.video.frame import Frame
+from rppg_torch.video.arrays.in_memory import to_chunk
+from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.images.times import HALF_DAY, times_beside, times_in_names
 from rppg_torch.video.reader import MAX_DURATION_S, Reader, check_file
 
@@ -65,7 +65,7 @@ class ImageReader(Reader):
         self.time_s = times_beside(folder, paths) if time_s is None else np.sort(time_s)
         self.claim_duration(float(self.time_s[-1]))
 
-    def read(self, index: int) -> Frame | None:
+    def read(self, index: int) -> Chunk | None:
         """Return one image, or None if it is damaged."""
         try:
             data = np.fromfile(self.paths[index], np.uint8)
@@ -76,9 +76,9 @@ class ImageReader(Reader):
             return None
         self.check_size(*pixels.shape[:2])
         rgb = _full_scale(cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB), data[:1024].tobytes())
-        return Frame.from_rgb(float(self.time_s[index]), rgb)
+        return Chunk.from_rgb([self.time_s[index]], rgb[None])
 
-    def frames(self) -> Iterator[Frame]:
+    def frames(self) -> Iterator[Chunk]:
         size, count, wanted = None, 0, self.span.among(self.time_s)
         for frame in filter(None, map(self.read, wanted)):
             size, count = size or frame.size, count + 1
@@ -117,17 +117,17 @@ class StackReader(Reader):
         except cv2.error:
             return []
 
-    def frames_at(self, wanted: range) -> Iterator[Frame]:
+    def frames_at(self, wanted: range) -> Iterator[Chunk]:
         for start in wanted[::STACK_PAGES]:
             pages = self._pages(start, min(start + STACK_PAGES, wanted.stop))
             for number, page in enumerate(pages, start):
                 try:
-                    yield to_frame(number / self._fps, page[..., ::-1]).fitted(self._size)
+                    yield to_chunk([number / self._fps], page[None, ..., ::-1]).fitted(self._size)
                 except (TypeError, ValueError) as error:
                     raise VideoError(f"{self.name}: {error}") from error
             if len(pages) < STACK_PAGES:
                 return
 
-    def frames(self) -> Iterator[Frame]:
+    def frames(self) -> Iterator[Chunk]:
         edges_s = (self.span.start_s, self.span.stop_s or MAX_DURATION_S)
         return self.frames_at(range(*(math.ceil(edge * self._fps - 1e-6) for edge in edges_s)))

@@ -4,6 +4,7 @@ import torch
 
 from rppg_torch._kernels import gpu_check
 from rppg_torch._kernels.colorimetry import SKIN_BOUNDS
+from rppg_torch.functional.pixels import planes
 from rppg_torch.functional.pixels.pooling import kernel_choice
 from rppg_torch.functional.sources import markov
 
@@ -42,6 +43,23 @@ def check_pooling():
     assert all(gpu_check._trusted.values())
 
 
+def check_planes():
+    from rppg_torch._kernels.cuda import planes as kernels
+
+    boxes = torch.tensor([[-3.5, 1.25, 37.5, 14.75], [50, -9, 60, -2], [3, 2.5, 4.2, 4]]).repeat(
+        2, 1, 1
+    )
+    boxes[1] += 1.3
+    levels = torch.randint(256, (2, 13, 80))
+    for frames in (levels.byte()[..., ::2], (257 * levels).to(torch.uint16).mT, levels / 255):
+        for grid in ((1, 1), (3, 7)):
+            expected = planes.defined_means(frames, boxes, grid)
+            torch.testing.assert_close(
+                kernels.means(frames, boxes, grid), expected, atol=1e-4, rtol=1e-4
+            )
+    assert planes._gpu_means(levels.byte(), boxes, (1, 1)) is not None
+
+
 def check_runs():
     from rppg_torch._kernels.cuda.sequences import straight_runs
 
@@ -53,4 +71,5 @@ def check_runs():
 if __name__ == "__main__":
     torch.manual_seed(0)
     check_pooling()
+    check_planes()
     check_runs()

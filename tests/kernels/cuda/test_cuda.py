@@ -29,19 +29,22 @@ def test_their_values_agree_with_torch_in_the_interpreter():
         ("pool_kernel", "*fp32", (True, True, True)),
         ("gradient_kernel", "*fp32", (True, True, True)),
         ("gradient_kernel", "*fp32", (False, False, False)),
+        ("means_kernel", "*u8", ()),
+        ("means_kernel", "*u16", ()),
         ("runs_kernel", None, ()),
     ],
 )
 def test_they_compile_for_sm_80(name, pixels, modes):
     from triton.backends.compiler import GPUTarget
 
-    from rppg_torch._kernels.cuda import pool, sequences
+    from rppg_torch._kernels.cuda import planes, pool, sequences
 
-    kernel = (vars(pool) | vars(sequences))[name]
+    kernel = (vars(pool) | vars(planes) | vars(sequences))[name]
     constants = {
         "PEAK": 255.0,
         "TILE_H": 8,
         "TILE_W": 64,
+        **planes.TILE,
         **dict(zip(("LUV", "SKIN", "SOFT"), modes)),
     }
     constants = {key: value for key, value in constants.items() if key in kernel.arg_names}

@@ -10,8 +10,6 @@ import rppg_torch.functional as F
 from benchmarks.accuracy import fingertip, vitals
 from benchmarks.accuracy.signals import noise
 from rppg_torch import Live, analyze, analyze_traces
-from rppg_torch._core.pixels import DARK
-from rppg_torch._kernels.cpu import motion
 from rppg_torch.functional.vitals.body import shift_moments
 from rppg_torch.synthetic import Face, Video
 from rppg_torch.synthetic.encoding import encode
@@ -70,16 +68,14 @@ def test_the_tensor_function_agrees_with_analyze(breathing):
 
 
 def test_the_motion_kernel_equals_its_definition():
-    frames = (128 + 12 * noise(2, 61, 92)).to(torch.uint8)
-    thumbnails = torch.nn.functional.avg_pool2d(frames.float(), 3)
-    boxes = torch.tensor([[2.2, 3.6, 17.0, 15.4], [-4, -4, 50, 50], [5, 5, 5, 5]])
-    small, differences = np.empty((2, 20, 30), np.float32), np.zeros((4, 20, 30), np.float32)
-    for frame, target in zip(frames.numpy(), small):
-        motion.thumbnail(frame, 3, DARK, target)
-    motion.differences(*small, differences)
-    out = np.empty((3, 9), np.float32)
-    motion.shift_moments(differences, boxes.double().numpy(), out)
-    np.testing.assert_allclose(out, shift_moments(thumbnails, boxes[None])[0], atol=1e-6)
+    small = (128 + 12 * noise(2, 4, 20, 30)).float()
+    boxes = torch.tensor([[2.2, 3.6, 17.0, 15.4], [-4, -4, 50, 50], [5, 5, 5, 5]]).expand(
+        2, 3, -1, -1
+    )
+    expected = shift_moments(small.double(), boxes.double())
+    torch.testing.assert_close(
+        shift_moments(small, boxes), expected, atol=1e-6, rtol=0, check_dtype=False
+    )
 
 
 @pytest.mark.parametrize("camera", vitals.CAMERAS)

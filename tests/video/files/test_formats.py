@@ -9,7 +9,7 @@ import pytest
 
 from rppg_torch import VideoWarning, analyze, read_video
 from rppg_torch.video.sources import open_source
-from tests.helpers import BPM, small, write
+from tests.helpers import BPM, means_of, small, write
 
 pytestmark = pytest.mark.filterwarnings("error::rppg_torch.VideoWarning")
 
@@ -32,7 +32,7 @@ def same_rate(clip):
 def first_frame(path):
     with open_source(path) as reader:
         frame = next(reader.frames())
-        return frame.means(frame.bounds, (frame.height, frame.width)).transpose(1, 2, 0)
+        return means_of(frame, frame.size).transpose(1, 2, 0)
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,19 @@
 """Decoding groups of pictures side by side gives exactly the frames of one decoder."""
 
+import re
 import weakref
 
 import av
 import numpy as np
 import pytest
 
+from rppg_torch.faces.index import index_frames
+from rppg_torch.faces.viola_jones import ViolaJones
 from rppg_torch.video.files import groups
+from rppg_torch.video.random_access import read_clip
 from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import open_source
-from tests.helpers import write
+from tests.helpers import frames_of, means_of, write
 from tests.video.files.test_seeking import trim
 
 X264 = "scenecut=0:keyint=20:bframes=3:"
@@ -17,12 +21,12 @@ X264 = "scenecut=0:keyint=20:bframes=3:"
 
 @pytest.fixture
 def decoded_ahead(monkeypatch):
-    """The sizes of the groups that went to the other thread."""
+    """The sizes of the groups that went to the second core."""
     sizes, original = [], groups.GroupDecoder._decoded
 
-    def spy(self, group, where):
-        sizes.extend([len(group)] * (where == "ahead"))
-        return original(self, group, where)
+    def spy(self, group, core):
+        sizes.extend([len(group)] * core)
+        return original(self, group, core)
 
     monkeypatch.setattr(groups.GroupDecoder, "_decoded", spy)
     return sizes
@@ -34,8 +38,8 @@ def read(path, in_groups, span=None, thin=False):
         if thin:
             reader.thin_to(14)
         found = [
-            (each.time_s, each.coding, each.size, each.means(each.bounds, (9, 9)).tobytes())
-            for each in reader.frames_in(span or Span())
+            (each.time_s[0], each.coding.tolist(), each.size, means_of(each, (9, 9)).tobytes())
+            for each in frames_of(reader, span)
         ]
     return found, reader.left_out_s, reader.warnings
 
@@ -63,7 +67,7 @@ def test_the_frames_are_the_same(suffix, thin, frames, tmp_path, decoded_ahead):
 def test_a_closed_reader_is_freed_without_the_garbage_collector(frames, tmp_path):
     with open_source(encode(tmp_path / "a.mp4", frames), threads=2) as reader:
         reader.may_hold_frames = True
-        assert sum(1 for _ in reader.frames()) == 130
+        assert sum(map(len, reader.frames())) == 130
     remains = weakref.ref(reader)
     del reader
     assert remains() is None
@@ -111,3 +115,36 @@ def test_damage_in_a_group_that_is_decoded_ahead_is_reported(frames, tmp_path):
     assert found[40 - 130 :] == read(path, False)[0][40 - 130 :]
     for stop_s, is_reached in ((0.5, False), (2.0, True)):
         assert bool(read(path, True, Span(stop_s=stop_s))[2]) == is_reached
+
+
+def test_an_old_x264s_name_reaches_the_decoder_of_every_group_and_clip(frames, tmp_path):
+    """FFmpeg decodes 4:4:4 from before build 151 another way, which spoils a file that is newer."""
+    path = encode(tmp_path / "a.mp4", frames, pix_fmt="yuv444p")
+    index = index_frames(path, None, ViolaJones(), "pyav")
+
+    def pictures():
+        clip = [means_of(each, (9, 9)).tobytes() for each in read_clip(path, index, range(40, 41))]
+        return {*clip}, {means for *_, means in read(path, True)[0]}
+
+    as_written = pictures()
+    path.write_bytes(re.sub(rb"x264 - core \d{3}", b"x264 - core 148", path.read_bytes()))
+    for before, after in zip(as_written, pictures()):
+        assert after
+        assert not before & after
+
+
+@pytest.mark.parametrize("threads", [2, 3, 9, 16])
+@pytest.mark.parametrize("codec", ["libx264", "libx265"])
+def test_threads_lose_no_frame_before_damage_at_the_end(codec, threads, frames, tmp_path):
+    def times(path, threads):
+        with open_source(path, threads=threads) as reader:
+            found = [(each.time_s[0], means_of(each, (2, 2)).sum()) for each in frames_of(reader)]
+        return found, len(reader.warnings)
+
+    path = write(tmp_path / "a.mp4", frames[:70], codec, options={"movflags": "faststart"})
+    with av.open(str(path)) as container:
+        packets = [each for each in container.demux(video=0) if each.size]
+    whole = path.read_bytes()
+    for packet in packets[-6:]:
+        path.write_bytes(whole[: packet.pos + packet.size // 2])
+        assert times(path, threads) == times(path, 1)

@@ -1,17 +1,14 @@
 """What can be checked of decoding on a GPU without one."""
 
-import av
-import numpy as np
+from contextlib import nullcontext
+
 import pytest
 import torch
-from av.video.reformatter import VideoReformatter
 
 from rppg_torch import VideoWarning
-from rppg_torch._kernels.cpu import motion
-from rppg_torch.faces.template import Template
 from rppg_torch.video.files import hardware
-from rppg_torch.video.files.pixel_formats import FrameConverter
 from rppg_torch.video.sources import open_source
+from tests.stand_in import GpuPicture, StandIn, decoding_on_it
 
 GPU = torch.device("cuda")
 no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
@@ -25,28 +22,6 @@ def first_use():
     hardware.fault.cache_clear()
 
 
-def used(frame):
-    """Everything that the pipeline takes from a frame."""
-    box, small = np.array([30.5, 20.25, 120.0, 99.5]), np.empty((30, 40), np.float32)
-    motion.thumbnail(frame.planes[0], 4, 0.0, small)
-    moved = box + 1.5
-    Template(frame, box).align(frame, moved)
-    crop = frame.crop(-3, 7, np.empty((3, 50, 61), np.uint16)) / 65535
-    changed = (frame.rotated(90), frame.mirrored(), frame.fitted((160, 160)))
-    return [crop, small, moved / 100, *(each.means(box, (4, 3)) for each in (frame, *changed))]
-
-
-@pytest.mark.parametrize(("planar", "packed"), [("yuv420p", "nv12"), ("yuv420p10le", "p010le")])
-def test_a_gpus_planes_are_read_in_place_and_give_the_same(planar, packed, frames):
-    reformat = VideoReformatter().reformat
-    picture = reformat(av.VideoFrame.from_ndarray(frames[0], format="rgb24"), format=planar)
-    from_gpu = reformat(picture, format=packed)
-    found, expected = FrameConverter()(0, from_gpu), FrameConverter()(0, picture)
-    assert found.planes[1].ctypes.data == from_gpu.planes[1].buffer_ptr
-    for ours, theirs in zip(used(found), used(expected), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-3)
-
-
 @no_gpu
 def test_with_no_decoder_it_falls_back_and_says_so_once():
     with pytest.warns(VideoWarning, match="decoded in software") as caught:
@@ -54,22 +29,46 @@ def test_with_no_decoder_it_falls_back_and_says_so_once():
     assert len(caught) == 1
 
 
-@no_gpu
-def test_a_file_that_the_gpu_refuses_is_read_in_software(clip):
-    with pytest.warns(VideoWarning, match="cannot decode h264") as caught:
+@pytest.mark.parametrize("is_silent", [pytest.param(False, marks=no_gpu), True])
+def test_a_file_that_the_gpu_refuses_is_read_in_software_with_threads(is_silent, clip, monkeypatch):
+    if is_silent:  # as FFmpeg is, when it opens the device and then cannot use it
+        monkeypatch.setattr(hardware, "accelerator", lambda gpu: nullcontext())
+    with pytest.warns(VideoWarning, match="cannot decode h264 in yuv420p") as caught:
         for _ in range(2):
-            with open_source(clip, gpu=0) as reader:
-                assert sum(1 for _ in reader.frames()) == 240
+            with open_source(clip, gpu=0, threads=3) as reader:
+                assert sum(map(len, reader.frames())) == 240
+                assert reader._stream.thread_count == 3
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("error", [0, 0.01])
-def test_first_use_trusts_only_a_decoder_that_matches_software(error, monkeypatch, recwarn):
-    in_software = hardware._decoded
+def test_frames_stay_on_the_gpu_in_torchs_context(monkeypatch):
+    calls = []
+    monkeypatch.setattr(torch.cuda, "device", lambda gpu: nullcontext(calls.append(gpu)))
+    monkeypatch.setattr(torch.cuda, "synchronize", lambda: calls.append("current"))
+    with hardware.accelerator(1) as found:
+        assert calls == [1, "current"]
+    assert (found.is_hw_owned, found.device_id) == (True, 1)
+    assert found.options == {"primary_ctx": "0", "current_ctx": "1"}
 
-    def decoded(data, accelerator):
-        return in_software(data, None)[0] + error * bool(accelerator), bool(accelerator)
 
-    monkeypatch.setattr(hardware, "_decoded", decoded)
-    assert hardware.usable_gpu(torch.device("cuda:1")) == (None if error else 1)
-    assert sum("other frames" in str(each.message) for each in recwarn) == bool(error)
+@pytest.mark.parametrize(
+    ("decoder", "cause"), [("right", ""), ("late", "other frames"), ("software", "no decoder")]
+)
+def test_first_use_trusts_only_hardware_that_matches_software(decoder, cause, monkeypatch, recwarn):
+    in_software = hardware._pictures
+
+    def pictures(data, accelerator):
+        found = [*in_software(data, None)]
+        if not accelerator or decoder == "software":
+            return found
+        wrapped = [GpuPicture(each) for each in found]
+        if decoder == "late":
+            wrapped[-1].planes = wrapped[-2].planes
+        return wrapped
+
+    with StandIn(), decoding_on_it():
+        monkeypatch.setattr(hardware, "_pictures", pictures)
+        monkeypatch.setattr(hardware, "accelerator", lambda gpu: nullcontext("asked for"))
+        assert hardware.usable_gpu(torch.device("cuda:1")) == (None if cause else 1)
+        monkeypatch.undo()
+    assert [cause in str(each.message) for each in recwarn] == [True] * bool(cause)

@@ -3,6 +3,7 @@
 import av
 import numpy as np
 import pytest
+import torch
 
 from rppg_torch import VideoWarning, analyze, read_video
 from rppg_torch.faces.index import index_frames
@@ -10,7 +11,7 @@ from rppg_torch.faces.viola_jones import ViolaJones
 from rppg_torch.video.random_access import read_clip
 from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import open_source
-from tests.helpers import write
+from tests.helpers import frames_of, write
 
 COUNT, STEP = 75, 3  # levels a frame
 X264, X265 = "scenecut=0:b-adapt=0:keyint=14:", "log-level=none:scenecut=0:b-adapt=0:keyint=14:"
@@ -57,8 +58,11 @@ def numbered(request, tmp_path_factory):
     return path, range(COUNT)
 
 
-def numbers(frames):
-    return [round((255 * each.means(each.bounds, (1, 1)).mean() - 14.5) / STEP) for each in frames]
+def numbers(chunks):
+    levels = torch.cat(
+        [each.means(each.bounds[None], (1, 1)).flatten(1).mean(1) for each in chunks]
+    )
+    return ((255 * levels - 14.5) / STEP).round().tolist()
 
 
 @pytest.mark.parametrize("decoder", ["pyav", "decord"])
@@ -76,7 +80,7 @@ def test_a_part_starts_at_the_time_asked_for(numbered, decoder):
     path, shown = numbered
     for start in (0, 1, 7, 13, 27, 41, len(shown) - 1):
         with open_source(path, decoder=decoder) as reader:
-            part = reader.frames_in(Span(max(start - 0.5, 0) / 30))
+            part = frames_of(reader, Span(max(start - 0.5, 0) / 30))
             assert numbers(part) == [*shown[start:]]
 
 

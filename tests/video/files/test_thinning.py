@@ -6,7 +6,7 @@ import pytest
 from rppg_torch import analyze, read_video
 from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import open_source
-from tests.helpers import write
+from tests.helpers import frames_of, write
 
 X264 = {"x264-params": "scenecut=0:b-adapt=0:bframes=3:keyint=40"}
 X265 = {"x265-params": "log-level=none:scenecut=0:b-adapt=0:bframes=3:keyint=40"}
@@ -29,10 +29,8 @@ def read(source, least_fps=None, span=None, **options):
     with open_source(source, **options) as reader:
         if least_fps:
             reader.thin_to(least_fps)
-        frames = reader.frames_in(span or Span())
-        found = {
-            round(each.time_s, 4): each.planes[0][:, : each.width].tobytes() for each in frames
-        }
+        frames = frames_of(reader, span)
+        found = {round(each.time_s[0], 4): each.rgb().numpy().tobytes() for each in frames}
     assert reader.warnings == []
     return found, [round(each, 4) for each in reader.left_out_s]
 

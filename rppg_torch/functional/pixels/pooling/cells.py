@@ -7,12 +7,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from rppg_torch._core.checks import check_choice, check_shape, expands_to
+from rppg_torch._core.checks import check_choice, expands_to
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.precision import beside
 from rppg_torch._core.results import Pooled
 from rppg_torch._kernels import dispatch
 from rppg_torch.functional._shared.contract import operation
+from rppg_torch.functional.pixels.boxes import cell_crops, check_boxes, has_area, part_boxes
 from rppg_torch.functional.pixels.color import (
     check_bounds,
     check_pixels,
@@ -26,20 +27,19 @@ MAX_CELLS = 2**20  # in one box; 4K video at 4-pixel cells fits
 
 
 def frame_boxes(video: Tensor, boxes: Tensor | None) -> Tensor:
-    """Return `(..., T, R, 4)`, with an absent or inverted box as one of no area."""
+    """Return `(..., T, R, 4 or 5)`, with an absent or inverted box as one of no area."""
     dtype, (height, width) = working_dtype(video), video.shape[-2:]
     if boxes is None:
         boxes = torch.tensor([[[0, 0, width, height]]], dtype=dtype, device="cpu")
-    check_shape("boxes", boxes, "T or 1", "R", 4)
+    check_boxes(boxes, "T or 1", "R")
     frames = video.shape[:-3]
     if not expands_to(boxes.shape[:-2], frames):
         raise ValueError(
             f"expected boxes of shape (..., T or 1, R, 4) that fit {tuple(frames)} frames, "
             f"got {tuple(boxes.shape)}"
         )
-    boxes = boxes.to(video.device, dtype, non_blocking=boxes.is_cpu)
-    usable = boxes.isfinite().all(-1) & (boxes[..., 2:] > boxes[..., :2]).all(-1)
-    return torch.where(usable.unsqueeze(-1), boxes, 0).expand(*frames, -1, -1)
+    boxes = beside(boxes.to(dtype), video)
+    return boxes.where(has_area(boxes), 0).expand(*frames, -1, -1)
 
 
 def _frame_masks(video: Tensor, mask: Tensor | None) -> Tensor | None:
@@ -105,8 +105,19 @@ def pool_widely(
     if skin or color == "luv":
         check_scale(video)
         check_bounds(bounds)
-    options = {"grid": tuple(grid), "luv": color == "luv", "skin": skin, "softness": softness}
-    sums = _sums(video, frame_boxes(video, boxes), bounds, _frame_masks(video, mask), options)
+    options: dict[str, Any] = {
+        "grid": tuple(grid),
+        "luv": color == "luv",
+        "skin": skin,
+        "softness": softness,
+    }
+    regions, masks = frame_boxes(video, boxes), _frame_masks(video, mask)
+    if regions.shape[-1] == 4:
+        sums = _sums(video, regions, bounds, masks, options)
+    else:  # each cell of a tilted grid is a box of its own
+        cells = part_boxes(regions, cell_crops(options["grid"])) * has_area(regions).unsqueeze(-1)
+        sums = _sums(video, cells.flatten(-3, -2), bounds, masks, options | {"grid": (1, 1)})
+        sums = sums.reshape(*regions.shape[:-1], *grid, 4).movedim(-1, -3)
     colors, coverage = sums.split([3, 1], -3)
     if not skin and mask is None and (boxes is None or not dispatch.is_recorded(boxes)):
         coverage = coverage.detach()  # it is only the share of the cell that is in the picture
@@ -138,7 +149,8 @@ def pool(
     Args:
         video: ``(..., T, 3, H, W)``; uint8, uint16, or float in 0-1. Any strides.
         boxes: ``(..., T or 1, R, 4)``: x1, y1, x2, y2 in pixels; NaN where a region is absent.
-            By default, the whole frame.
+            By default, the whole frame. A fifth number tilts a box, in degrees anticlockwise about
+            its centre: its cells then move with it, and each stays upright.
         grid: Rows and columns of cells in each box.
         color: Average RGB in 0-1, or L*u*v*.
         skin: Average only what `skin_mask` keeps.

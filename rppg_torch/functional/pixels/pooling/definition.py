@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from rppg_torch._core.pixels import EMPTY
+from rppg_torch._core.precision import like, without_autocast
 from rppg_torch._core.series import ramp
 from rppg_torch.functional.pixels.color import rgb_to_luv, skin_mask, to_unit
 
@@ -22,11 +24,14 @@ def pixel_shares(
     With `clamp`, the edge pixels continue beyond the picture.
     """
     step = ((high - low) / cells)[..., None, None]
-    edges = low[..., None, None] + step * ramp(cells + 1, low).unsqueeze(-1)
-    before = (edges - ramp(pixels, low)).clamp(0, 1)  # of each pixel, before each edge
+    edges = low[..., None, None].addcmul(step, ramp(cells + 1, low).unsqueeze(-1))
     if clamp:
-        is_first, is_last = ramp(pixels, low) == 0, ramp(pixels, low) == pixels - 1
-        before = before + is_first * edges.clamp(max=0) + is_last * (edges - pixels).clamp(min=0)
+        table = np.array([np.arange(pixels), np.zeros(pixels), np.ones(pixels)])
+        table[1, 0], table[2, -1] = -np.inf, np.inf
+        starts, least, most = like(table, low)
+        before = (edges - starts).clamp(least, most)  # of each pixel, before each edge
+    else:
+        before = (edges - ramp(pixels, low)).clamp(0, 1)
     return before.diff(dim=-2) / step.clamp(min=EMPTY)
 
 
@@ -86,7 +91,7 @@ class ByChunk(torch.autograd.Function):
         needed = ctx.needs_input_grad[1:]
         totals = [torch.zeros_like(x) if wanted else None for x, wanted in zip(saved, needed)]
         for part in chunks(saved[0]):
-            with torch.enable_grad(), torch.autocast(upstream.device.type, enabled=False):
+            with torch.enable_grad(), without_autocast(upstream):
                 inputs = _inputs_of(part, saved)
                 sums = ctx.sums(*inputs)
             if not sums.requires_grad:  # only the bounds of a hard mask were asked for

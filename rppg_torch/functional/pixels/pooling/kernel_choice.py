@@ -45,7 +45,7 @@ def defined_gradients(
     return torch.func.vjp(sums, to_unit(frames), limits)[1](upstream)
 
 
-def _probe(frames: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+def probe_inputs(frames: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
     """Random colours, since the user's first frames may be black and prove nothing."""
     seeded = torch.Generator().manual_seed(0)
     levels = torch.randint(256, (2, 3, 48, 64), generator=seeded, device="cpu") / 255
@@ -75,7 +75,7 @@ def _by_chunk(function: Callable[..., Any], frames: Tensor, *others: Tensor | No
 
 def _gpu_sums(frames: Tensor, boxes: Tensor, bounds: Tensor | None, *options: Any) -> Tensor | None:
     def probe() -> tuple[Tensor, Tensor]:
-        given: tuple[Any, ...] = (*_probe(frames, bounds), *options)
+        given: tuple[Any, ...] = (*probe_inputs(frames, bounds), *options)
         return _kernels(frames).sums(*given), _definition(*given)
 
     variant = ("sums", frames.device, frames.dtype, bounds is None, *options[:2], options[2] > 0)
@@ -108,7 +108,7 @@ def _gpu_gradients(
         return _kernels(frames).gradients(*given, *options)
 
     def probe() -> tuple[Any, Any]:
-        pixels, own_boxes, limits = _probe(frames, bounds)
+        pixels, own_boxes, limits = probe_inputs(frames, bounds)
         given = (PROBE_GAIN * pixels.flatten()[:48].view(2, 1, 4, 2, 3), pixels, own_boxes, limits)
         return run(*given), defined_gradients(*given, *options)
 
