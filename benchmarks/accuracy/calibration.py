@@ -5,21 +5,20 @@ from collections import Counter
 
 import numpy as np
 import torch
-from sklearn.linear_model import LogisticRegression
+from scipy.optimize import minimize
+from scipy.special import expit
 
 from benchmarks.accuracy.cases import Case
 from rppg_torch._core.devices import CPU
-from rppg_torch.functional.estimator.rate import (
-    confidence,
-    layout,
-    out_of_band,
-    ridge_path,
-    whitening,
-)
+from rppg_torch.functional.estimator.rate import confidence, whitening
 from rppg_torch.functional.estimator.rate.confidence import RIGHT_BPM, Evidence
+from rppg_torch.functional.estimator.run import weigh_ridge
 
 # The monkeys' reference lags its video by about 5 s, and the waveforms are only noise that we made.
 NEVER_FITTED = ("monkey traces", "waveforms")
+# A ridge through noise is right by luck this often, and a sensor's rate is itself this often wrong.
+# A model that had to explain both would never be sure.
+LUCK, BAD_REFERENCE = 0.05, 0.01
 GENUINE = 0.8  # below this a ridge is taken for an artefact, which the weights do not judge
 
 
@@ -44,11 +43,8 @@ class Judged:
 @torch.no_grad()
 def track(case):
     spectra = whitening.rate_spectra([case.traces], case.band_bpm, CPU)
-    ridge = ridge_path.follow_ridge(spectra, case.band_bpm)
-    outside = out_of_band.outside_band(spectra, ridge.bpm, case.band_bpm)
-    freqs = layout.rate_grid(case.band_bpm, ridge.bpm)
-    evidence = confidence.gather_evidence(spectra, freqs, ridge, outside.share)
-    return Tracked(case, ridge.bpm[0, : len(case.truth)].numpy(), evidence)
+    bpm, evidence, _ = weigh_ridge(spectra, case.band_bpm)
+    return Tracked(case, bpm[0, : len(case.truth)].numpy(), evidence)
 
 
 def _scored(each):
@@ -73,8 +69,13 @@ def _fit(rows):
         totals[source] += weight
     source, columns, right, weight = zip(*rows)
     weight = np.array(weight) / np.sqrt([totals[name] for name in source])
-    model = LogisticRegression(C=100, max_iter=500).fit(columns, right, weight / weight.mean())
-    return (model.intercept_[0].item(), *model.coef_[0].tolist())
+    design, right = np.column_stack([np.ones(len(right)), columns]), np.array(right)
+
+    def loss(weights):
+        chance = LUCK + (1 - LUCK - BAD_REFERENCE) * expit(design @ weights)
+        return -np.average(np.log(np.where(right, chance, 1 - chance)), weights=weight)
+
+    return tuple(minimize(loss, np.zeros(design.shape[1])).x.tolist())
 
 
 def fit(tracked):

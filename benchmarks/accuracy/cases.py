@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 import rppg_torch.functional as F
-from benchmarks.accuracy import conditions, fingertip, ordinary
+from benchmarks.accuracy import conditions, everyday, fingertip, ordinary
 from rppg_torch.collection.evaluation.reference_rates import window_rates
 from rppg_torch.collection.sensors.contact import Contact
 from rppg_torch.collection.sensors.reference_files import read_reference
@@ -49,6 +49,22 @@ def read(path, roi="face", *, frame_types=True):
     return traces if frame_types else dataclasses.replace(traces, coding=0 * traces.coding)
 
 
+def from_frames(video, fps):
+    return scan_source(video, Settings(fps=fps))[0].traces
+
+
+def in_grey(case):
+    """Return a case as a camera with no colour would have seen it."""
+
+    def luma(colors):
+        return (torch.tensor([[0.299, 0.587, 0.114]]) @ colors).expand_as(colors)
+
+    traces = case.traces
+    changed = {"cells": {"auto": luma(traces.cells["auto"])}, "light": luma(traces.light)}
+    traces = dataclasses.replace(traces, color=luma(traces.color[..., None])[..., 0], **changed)
+    return dataclasses.replace(case, condition="grey", traces=traces)
+
+
 def constant(condition, source, path, bpm, **reading):
     traces = read(path, **reading)
     return Case(condition, source, path.stem, traces, np.full(len(centers(traces)), float(bpm)))
@@ -82,6 +98,21 @@ def ubfc_cases(video, seed, cache):
             yield constant(condition, "stills", path, 0, frame_types=False)
         else:
             yield with_reference(condition, "UBFC", path, time_s, ppg, frame_types=False)
+
+
+def everyday_cases(video, seed, cache):
+    for condition, frames, fps in everyday.faces(video, 100 + seed):
+        traces = from_frames(frames, fps)
+        yield Case(condition, "UBFC", video.parent.name, traces, ubfc_rates(video, traces))
+    for condition, path in everyday.photographs(video, cache, seed):
+        yield constant(condition, "stills", path, 0)
+
+
+def talking_cases(source, seed):
+    for frames, fps, bpm in everyday.talking(source, 100 + seed):
+        traces = from_frames(frames, fps)
+        truth = mean_beat_rates(np.arange(len(bpm)) / fps, bpm, centers(traces))
+        yield Case("planted on someone talking", "talking", source.stem, traces, truth)
 
 
 def drawn_cases(cache):
@@ -151,7 +182,7 @@ def pieces(case, length_s, step_s=None):
     windows = length_s - round(layout.WINDOW_S) + 1
     for start in range(0, len(case.truth) - windows + 1, step_s or length_s):
         part = slice(SAMPLES_A_SECOND * start, SAMPLES_A_SECOND * (start + length_s))
-        names = ("present", "boxes", "light", "coding")
+        names = ("present", "boxes", "light", "stripes", "coding")
         cut = {name: getattr(case.traces, name)[..., part] for name in names}
         cut["cells"] = {"auto": case.traces.cells["auto"][..., part]}
         yield dataclasses.replace(
@@ -175,8 +206,12 @@ def load(data, cache):
     """Return the whole recordings. Videos that are missing from `cache` are written."""
     videos = sorted(data.glob("ubfc/*/vid.mp4"))
     jobs = [partial(ubfc_cases, video, seed, cache) for seed, video in enumerate(videos)]
+    jobs += [partial(everyday_cases, video, seed, cache) for seed, video in enumerate(videos)]
+    talkers = enumerate(sorted(data.glob("talking/*")))
+    jobs += [partial(talking_cases, source, seed) for seed, source in talkers]
     jobs += [partial(make, data, cache) for make in (resting_cases, field_cases)]
     jobs += [partial(drawn_cases, cache), partial(trace_cases, data)]
     torch.multiprocessing.set_sharing_strategy("file_system")  # not a descriptor for each tensor
     with multiprocessing.get_context("fork").Pool(initializer=one_thread) as pool:
-        return [case for group in pool.imap(_collect, jobs) for case in group]
+        found = [case for group in pool.imap(_collect, jobs) for case in group]
+    return found + [in_grey(case) for case in found if case.condition in ("original", "resting")]

@@ -73,13 +73,17 @@ def _transcode(source, path, change, step, crf, start_s=0, length_s=None):
         encode(path, frames, fps=fps / step, crf=crf)
 
 
+def degraded(source, cache, name):
+    path = cache / name / f"{source.parent.name}.mp4"
+    return write_once(path, lambda to: _transcode(source, to, *DEGRADED[name]))
+
+
 def real(source, cache):
     """Yield `(condition, path, start_s)` for one recording, writing files that are missing."""
     subject = source.parent.name
     yield "original", source, 0
-    for name, recipe in DEGRADED.items():
-        path = cache / name / f"{subject}.mp4"
-        yield name, write_once(path, lambda to, r=recipe: _transcode(source, to, *r)), 0
+    for name in DEGRADED:
+        yield name, degraded(source, cache, name), 0
     with av.open(str(source)) as container:
         duration_s = container.duration / av.time_base
     for start in range(0, int(duration_s) - PIECE_S + 1, PIECE_S):

@@ -27,13 +27,20 @@ ABLATIONS = {
     "A colour projection per cell": [(combining, "SHRINKAGE", 1e3), (combining, "FROZEN", 300)],
     "Cancelling the light": [(whitening, "LIGHT_UNIT", OFF)],
     "Cancelling motion": [(whitening, "MOTION_UNIT", OFF)],
-    "Discounting what light and motion leave": [
-        (noise_model, "LEAK", 0),
-        (noise_model, "HARMONIC_LEAK", 0),
+    "Discounting what light and motion leave": [(noise_model, "LEAK", 0)],
+    "Cancelling the whole face's other colours": [(combining, "COLOR_PENALTY", OFF)],
+    "Discounting rare rates": [(noise_model, "RARE_SNR", 0)],
+    "Discounting a lamp's harmonics": [(noise_model, "LAMP_LEAK", 0)],
+    "Removing a sway's harmonics": [(machine_lines, "SWAY_LEAK", 0)],
+    "Removing mains light, by the background": [(machine_lines, "STRIPE_GAIN", 0)],
+    "The same, by the skin": [(machine_lines, "CONTRAST_GAIN", 0)],
+    "Removing a line's harmonics": [(machine_lines, "OVERTONE_GAIN", 0)],
+    "Removing the codec's rhythms": [
+        (noise_model, "CODEC_STEP", 0),
+        (machine_lines, "COMB_SNR", OFF),
     ],
-    "Removing machine rhythms": [(noise_model, "CODEC_STEP", 0), (machine_lines, "COMB_SNR", OFF)],
     "The noise floor's slope": [(combining, "TILT", 0), (noise_model, "SLOPE_EXPONENT", 0)],
-    "The second harmonic": [(ridge_path, "HARMONIC_CAP", 0)],
+    "The pulse's harmonics": [(ridge_path, "HARMONIC_CAP", 0)],
     "Following the phase": [(ridge_path, "followed_rates", lambda wave, bpm: bpm)],
 }
 BINS = (0, 0.3, 0.5, 0.7, 0.9, 0.97, 1.01)

@@ -6,12 +6,10 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-import torch
 from scipy import signal
 from scipy.interpolate import CubicSpline
 
 import rppg_torch
-import rppg_torch.functional as F
 from benchmarks.accuracy import fingertip, ordinary
 from benchmarks.accuracy.conditions import write_once
 from rppg_torch.synthetic import Face, Video
@@ -26,6 +24,7 @@ CAMERAS = {
     "shaking camera": (3, 3, 0.25, 1),
     "sideways sway": (10, 0, 0.2, 0),
 }
+ROIS = ("face", (70, 150, 220, 208))  # in those photographs: the face, and a box on the chest
 STILL_S, PIECE_S = 40, 60
 SWELL_S, SWELL_DEPTH = 40, 0.5
 
@@ -92,7 +91,8 @@ def filmed(picture, camera, fps, seed):
         yield cv2.getRectSubPix(frame, (width - 32, height - 32), (width / 2 + x, height / 2 + y))
 
 
-def breathless(data, cache):
+def photographs(data, cache):
+    """Yield `(subject, camera, path)`."""
     for index, subject in enumerate(UBFC_BREATHS):
         source = data / f"ubfc/subject{subject}/vid.mp4"
         picture = cv2.pyrDown(next(islice(ordinary.pictures(source), 30, None)))
@@ -100,9 +100,7 @@ def breathless(data, cache):
             frames = filmed(picture, camera, 15, subject)
             coding = {"fps": 15, "crf": 23, "keyframe_interval": (30, 60, 125, 45)[index % 4]}
             path = cache / "breathless" / f"{subject}-{name}.mp4"
-            write_once(path, lambda to, f=frames, c=coding: encode(to, f, **c))
-            face, box = (rppg_torch.analyze(path, roi=roi) for roi in ("face", (70, 150, 220, 208)))
-            yield f"{subject}, {name}; by a box", f"{_breathing(face)}; {_breathing(box)}"
+            yield subject, name, write_once(path, lambda to, f=frames, c=coding: encode(to, f, **c))
 
 
 def _summary(errors):
@@ -174,19 +172,11 @@ def swelling(data, cache):
 
 
 def noise(data, cache):
-    steps = torch.randn(400, 1200, generator=torch.Generator().manual_seed(0))
-    for sums in range(4):
-        shares = [
-            F.track_breathing(steps[:, : 10 * length_s], fps=10).reliable.float().mean().item()
-            for length_s in (30, 45, 60, 120)
-        ]
-        yield f"noise summed {sums} times: reliable at 30, 45, 60 and 120 s", np.round(shares, 3)
-        steps = steps.cumsum(-1)
     for path in sorted(data.glob("noise/*.avi")):
         yield path.name, _breathing(rppg_torch.analyze(path, roi="frame"))
 
 
-FIGURES = (ubfc, drawn, breathless, sensors, swelling, noise)
+FIGURES = (ubfc, drawn, sensors, swelling, noise)
 
 if __name__ == "__main__":
     for figure in FIGURES:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch._core.precision import TINY, is_apple, precise
+from rppg_torch._core.precision import TINY, is_apple
 
 FLAT = 1e-14  # a variance below this is rounding error in a trace of about 1
 
@@ -51,8 +51,9 @@ def fast_length(least: int) -> int:
 
 def moving_sum(signal: Tensor, reach: int) -> Tensor:
     """Sum the samples within `reach` of each, counting those beyond the ends as zero."""
-    total = pad(precise(signal), (reach + 1, reach)).cumsum(-1)
-    return (total[..., 2 * reach + 1 :] - total[..., : signal.shape[-1]]).to(signal.dtype)
+    wide = torch.float32 if is_apple(signal) else torch.float64
+    total, count = pad(signal, (reach + 1, reach)).cumsum(-1, dtype=wide), signal.shape[-1]
+    return (total.narrow(-1, 2 * reach + 1, count) - total.narrow(-1, 0, count)).to(signal.dtype)
 
 
 def moving_mean(signal: Tensor, reach: int) -> Tensor:

@@ -9,4 +9,6 @@ def compiling() -> None:
     global wanted
     if wanted:
         wanted = False
-        print("\rrppg-torch: compiling kernels for later runs; it takes 5 to 10 s", file=sys.stderr)
+        print(
+            "\rrppg-torch: compiling kernels for later runs; it takes about 15 s", file=sys.stderr
+        )

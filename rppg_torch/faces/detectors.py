@@ -19,11 +19,11 @@ class View(NamedTuple):
     """A way of looking for a face."""
 
     degrees: int = 0  # anticlockwise, by which the picture is turned to make the face upright
-    contrast: Literal["plain", "equalised", "local"] = "plain"
+    contrast: Literal["plain", "equalised", "tiled", "local"] = "plain"
     masked: bool = False
 
 
-UPRIGHT, EQUALISED = View(), View(contrast="equalised")
+UPRIGHT, EQUALISED, TILED = View(), View(contrast="equalised"), View(contrast="tiled")
 
 
 def side_of(box: np.ndarray) -> float:
@@ -65,6 +65,7 @@ def _turned(image: np.ndarray, degrees: int) -> tuple[np.ndarray, np.ndarray]:
 
 class Detector(ABC):
     face_px: int  # a face is scaled to this many pixels when its size is known
+    third_view = UPRIGHT  # which takes turns with the plain and the equalised one
     other_views: tuple[View, ...]  # to try when no upright face is found
 
     @abstractmethod

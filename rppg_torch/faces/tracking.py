@@ -20,7 +20,6 @@ from rppg_torch.functional.pixels import LOST_BELOW, MOST_STRAIN, RENEW_BELOW, a
 from rppg_torch.video.chunk import Chunk
 
 SEARCH_PX = (240, 480)  # the frame's shorter side in a usual and in a thorough search
-THOROUGH_EVERY = 3  # searches
 ALL_VIEWS_AT = 1  # the search that tries every view, if nobody has been found before
 LARGER = 1.3  # a newcomer must be this much larger to be looked for, unless everyone is
 SAME_PLACE = 0.3  # the overlap above which two boxes are one face
@@ -208,14 +207,14 @@ class Tracker:
 
     def _views(self, visible: list[Track]) -> list[View]:
         """Choose the ways of looking in this search. Unusual ones take turns, to bound its cost."""
-        thorough = self._searches % THOROUGH_EVERY == 1
         if visible and not self._everyone:
             return [UPRIGHT]
         if not self._tracks and self._searches == ALL_VIEWS_AT:
             return [EQUALISED, *self._detector.other_views]
         known = [track.view for track in self._tracks if not track.visible]
         others = [next(self._other_views)] if self._searches > ALL_VIEWS_AT else []
-        return list(dict.fromkeys([EQUALISED if thorough else UPRIGHT, *known, *others]))
+        usual = (UPRIGHT, EQUALISED, self._detector.third_view)[self._searches % 3]
+        return list(dict.fromkeys([usual, *known, *others]))
 
     def _search(self, frame: Chunk, visible: list[Track]) -> None:
         shorter, count = min(frame.size), len(visible)

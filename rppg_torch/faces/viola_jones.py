@@ -10,7 +10,7 @@ import numpy as np
 
 from rppg_torch._core.extras import REPAIR_OPENCV
 from rppg_torch.errors import RppgError
-from rppg_torch.faces.detectors import EQUALISED, UPRIGHT, Detector, View, may_be_skin
+from rppg_torch.faces.detectors import EQUALISED, TILED, UPRIGHT, Detector, View, may_be_skin
 from rppg_torch.functional.pixels import plane_means
 from rppg_torch.video.chunk import Chunk
 
@@ -21,6 +21,7 @@ EYE_SIDES = (0.15, 0.35)  # of a face's side
 EYE_SLOPE = 0.25  # between two eyes of one face, at most
 MASK_TOP = 0.52  # of a face's side
 LOCAL_SHARE = 1 / 12  # of a picture; the light is taken to be even within this
+CLAHE_LIMIT, TILE_PX, LEAST_TILES, MOST_TILES = 3.0, 60, 2, 4  # a tile is about half a face
 _cascades = threading.local()  # a cascade is slow to load and not safe to share between threads
 
 
@@ -63,6 +64,9 @@ def _with_contrast(grey: np.ndarray, view: View) -> np.ndarray:
         usual = cv2.medianBlur(cv2.convertScaleAbs(change, alpha=4), 2 * reach + 1) / 4
         return (128 + 127 * np.tanh(change / (4 * usual + 2))).astype(np.uint8)
     grey = cv2.normalize(grey, None, 0, 255, cv2.NORM_MINMAX, cv2.CV_8U)
+    if view.contrast == "tiled":  # CLAHE (Zuiderveld 1994), which glasses and a fringe need
+        tiles = [min(max(round(side / TILE_PX), LEAST_TILES), MOST_TILES) for side in grey.shape]
+        return cv2.createCLAHE(CLAHE_LIMIT, tiles[::-1]).apply(grey)
     return cv2.equalizeHist(grey) if view.contrast == "equalised" else grey
 
 
@@ -98,9 +102,10 @@ def _unmasked(grey: np.ndarray, side: float) -> np.ndarray:
 class ViolaJones(Detector):
     """A new face must pass two frontal cascades that were trained apart."""
 
-    face_px = 34
+    face_px, third_view = 34, TILED
     # A cascade takes a tilt of about 12 degrees either way.
     other_views = (
+        TILED,
         View(contrast="local"),
         *(View(sign * degrees) for degrees in (22, 90, 45, 68) for sign in (1, -1)),
         View(masked=True),
@@ -130,7 +135,7 @@ class ViolaJones(Detector):
         # More ways of looking give more chances of a false face, so these must show more.
         return (
             may_be_skin(frame, box, view)
-            and super().nearby(frame, box, view) is not None
+            and (view == TILED or super().nearby(frame, box, view) is not None)
             and self._second_opinion(frame, box, view) is not None
         )
 
@@ -142,7 +147,7 @@ class ViolaJones(Detector):
     def _second_opinion(frame: Chunk, box: np.ndarray, view: View) -> np.ndarray | None:
         second = ViolaJones("default")
         plain = (view._replace(contrast="plain"), view._replace(contrast="equalised"))
-        for each in (view,) if view.contrast == "local" else plain:
+        for each in {"local": (view,), "tiled": (view, *plain)}.get(view.contrast, plain):
             found = Detector.nearby(second, frame, box, each)
             if found is not None:
                 return found

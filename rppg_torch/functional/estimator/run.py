@@ -16,18 +16,20 @@ from rppg_torch.functional.estimator import readout
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
 from rppg_torch.functional.estimator.rate import layout
 from rppg_torch.functional.estimator.rate.confidence import (
-    AROUND_WINDOWS,
+    Evidence,
     confidences,
     gather_evidence,
 )
 from rppg_torch.functional.estimator.rate.out_of_band import outside_band
-from rppg_torch.functional.estimator.rate.ridge_path import follow_ridge, lasting
-from rppg_torch.functional.estimator.rate.whitening import padded_length, rate_spectra
+from rppg_torch.functional.estimator.rate.ridge_path import follow_ridge
+from rppg_torch.functional.estimator.rate.uneven_beats import uneven_beats
+from rppg_torch.functional.estimator.rate.whitening import Spectra, padded_length, rate_spectra
 from rppg_torch.functional.estimator.waveform.traces import Traces
 
 if TYPE_CHECKING:
     from rppg_torch.functional.methods import Method
 
+UNEVEN_DOUBT = 10.0  # the odds against a ridge through uneven pairs of beats
 BATCH_SAMPLES = 2**15  # bounds the memory of batches that are joined
 
 
@@ -36,6 +38,8 @@ class Hints(NamedTuple):
 
     outside_bpm: Tensor  # a clear rhythm outside the band, or NaN
     machine_snr: Tensor  # of the strongest lasting rhythm that an encoder left
+    has_bands: Tensor  # bool: mains light drifts through the picture
+    uneven_share: Tensor  # of the windows, whose beats come in uneven pairs
 
 
 class Tracked(NamedTuple):
@@ -72,16 +76,29 @@ def _apart(group: list[Traces], *joined: Tensor) -> Iterator[tuple[Any, ...]]:
     return zip(group, *(values.split(sizes) for values in joined))
 
 
+def weigh_ridge(spectra: Spectra, band_bpm: Band) -> tuple[Tensor, Evidence, Hints]:
+    """Return the ridge's rates, `(B, windows)`, and all that speaks for and against them."""
+    ridge, measured = follow_ridge(spectra, band_bpm), spectra.measured
+    outside = outside_band(spectra, ridge, band_bpm)
+    is_uneven = uneven_beats(spectra, ridge, outside.noise) & measured
+    doubt = outside.share.square() + UNEVEN_DOUBT * is_uneven
+    evidence = gather_evidence(spectra, layout.rate_grid(band_bpm, ridge.bpm), ridge, doubt)
+    shares = measured / measured.sum(-1, keepdim=True).clamp(min=1)
+    machine_snr = (spectra.machine.log1p() * shares.unsqueeze(-1)).sum(1).amax(-1).expm1()
+    uneven_share = (is_uneven * shares).sum(-1)
+    return (
+        ridge.bpm,
+        evidence,
+        Hints(outside.bpm, machine_snr, spectra.has_bands.any(-1), uneven_share),
+    )
+
+
 def _track(batches: list[Traces], band_bpm: Band, device: torch.device) -> dict[Traces, Tracked]:
     tracked = {}
     for group in _groups(batches, padded_length):
         spectra = rate_spectra(group, band_bpm, device)
-        freqs = layout.rate_grid(band_bpm, spectra.snr)
-        ridge = follow_ridge(spectra, band_bpm)
-        outside = outside_band(spectra, ridge.bpm, band_bpm)
-        chances = confidences(gather_evidence(spectra, freqs, ridge, outside.share))
-        machine_snr = lasting(spectra.machine, spectra.measured, AROUND_WINDOWS).amax(-1).amax(-1)
-        joined = (spectra.pulse, ridge.bpm, *chances, outside.bpm, machine_snr)
+        rates, evidence, all_hints = weigh_ridge(spectra, band_bpm)
+        joined = (spectra.pulse, rates, *confidences(evidence), *all_hints)
         for traces, pulse, bpm, confidence, whole, *hints in _apart(group, *joined):
             count = len(layout.centers_s(traces.samples, layout.WINDOW_S, layout.HOP_S, bpm))
             if traces.waveform is not None:

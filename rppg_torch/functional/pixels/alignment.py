@@ -28,7 +28,7 @@ WINDOW = 2 * SIDE + 2 * MARGIN
 COARSE, REACH = SIDE // 2, SIDE  # double cells: of a box, and searched on each side of it
 MOST_MOVE = COARSE / 2  # double cells a frame; a match that jumps further is something else
 FAR_PENALTY = 0.2  # of correlation, at the end of the search
-CHANCE = 0.7  # a correlation that the best of so many places may reach by chance
+CHANCE = 0.6  # a correlation that the best of so many places may reach by chance
 STEPS = 6  # a fixed number, so that the device is never asked whether to stop
 SETTLED = 0.2  # cells; a pose whose last step is larger has not arrived
 # The most that a step's linear model may move each number of a pose; then the least gain.
@@ -130,10 +130,13 @@ def _searched(planes: Planes, anchor: Anchor, home: Tensor, row_step: int) -> Te
     scores, index = (match * variance.rsqrt()).sub(penalty).max(-1)
     best = like(steps, look)[index]
 
-    jumps = best.diff(dim=-3, prepend=torch.zeros_like(home)).abs().amax(-1) > MOST_MOVE
-    jumps = jumps | (scores < CHANCE)
-    linked = last_marked(jumps.cumsum(-2).mT == 0).mT.unsqueeze(-1).expand_as(best)
-    return home + best.gather(-3, linked.clamp(min=0)) * (linked >= 0)
+    def held(is_good: Tensor) -> Tensor:
+        last = last_marked(is_good.mT).mT.unsqueeze(-1).expand_as(best)
+        return best.gather(-3, last.clamp(min=0)) * (last >= 0)
+
+    is_clear = scores >= CHANCE
+    jumps = held(is_clear).diff(dim=-3, prepend=torch.zeros_like(home)).abs().amax(-1) > MOST_MOVE
+    return home + held(is_clear & (jumps.cumsum(-2) == 0))
 
 
 def _stepped(windows: Tensor, anchor: Anchor, poses: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -31,8 +31,10 @@ COMB_SHARE = 0.25
 LOG_MEAN = 1.78  # a periodogram's mean over its geometric mean
 AROUND_WINDOWS = 5
 MIN_PRESENT = 0.75  # of a window, for it to be measured
-# The best ridge through noise has an SNR of about NOISE_SNR, and of LUCKY_SNR in a single window.
-NOISE_SNR, LUCKY_SNR, SHARPNESS = 2.5, 13.0, 5.0
+# Noise seldom has a ridge with more than NOISE_SNR, or than LUCKY_SNR in a single window.
+NOISE_SNR, LUCKY_SNR = 2.5, 13.0
+# The log-odds of breathing at that SNR, and their slope, from `benchmarks.accuracy.breathing`.
+WEIGHTS = (1.32, 4.29)
 WAVE_BAND_HZ = (0.06, 1.0)
 
 
@@ -117,11 +119,15 @@ def _scores(snr: Tensor, rates: Tensor) -> Tensor:
     return torch.where(rates >= BAND_PER_MIN[0], own + clear * at_double, -10)
 
 
+def _chance_snr(seen_s: Tensor) -> Tensor:
+    independent = (2 * seen_s / WINDOW_S - 1).clamp(min=1)
+    return NOISE_SNR + (LUCKY_SNR - NOISE_SNR) / independent
+
+
 def _confidence(snr: Tensor, rival_snr: Tensor, seen_s: Tensor) -> Tensor:
     """Return the chance that a ridge of this lasting SNR is no noise, and beats its rival."""
-    independent = (2 * seen_s / WINDOW_S - 1).clamp(min=1)
-    chance_snr = NOISE_SNR + (LUCKY_SNR - NOISE_SNR) / independent
-    real = torch.sigmoid(SHARPNESS * (snr / chance_snr + 1e-6).log())
+    chance_snr = _chance_snr(seen_s)
+    real = torch.sigmoid(WEIGHTS[0] + WEIGHTS[1] * (snr / chance_snr + 1e-6).log())
     rival_share = (rival_snr - chance_snr).relu() / (snr + 1e-6)
     return real / (1 + rival_share.clamp(max=1e3).square())
 

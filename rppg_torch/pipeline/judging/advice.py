@@ -17,8 +17,10 @@ FAST_SIDES_PER_S = 0.1  # a resting head has a tenth of this, and a talking one 
 FLICKER = 0.005  # relative, within the pulse's band: more than the pulse itself
 FEW_BITS_PER_PIXEL = 0.06  # about x264's default quality on a still face; a camera spends 0.15
 CLEAR_MACHINE_SNR = 5.0
+UNEVEN_SHARE = 0.25  # of the windows
 FEW_FPS = 14.0
 SHORT_S = 19.5  # under two separate windows, which could confirm each other
+MOTION = "There is too much motion: rest the camera and keep the head still."
 
 
 def _colors(scan: Scan) -> Iterator[str]:
@@ -45,16 +47,26 @@ def _picture(scan: Scan) -> Iterator[str]:
     if scan.kind == "face" and side < SMALL_FACE_PX:
         yield f"The face is too small ({side:.0f} pixels wide): move closer or record larger."
     if speed > FAST_SIDES_PER_S:
-        yield "There is too much motion: rest the camera and keep the head still."
+        yield MOTION
     if bandpass(scan.traces.light[0, 1], fps=CLOCK_FPS).abs().median() > FLICKER:
         yield "The light flickers: use a steady lamp or daylight, and lock the exposure."
 
 
-def _compression(scan: Scan, hints: Hints) -> Iterator[str]:
+def _rhythms(hints: Hints) -> Iterator[str]:
+    if hints.has_bands:
+        yield (
+            "A lamp flickers with the mains, which makes bands drift through the picture: use "
+            "daylight, or set the camera's anti-flicker to the mains' 50 or 60 Hz."
+        )
+    if hints.uneven_share > UNEVEN_SHARE:
+        yield "The beats are uneven: they come in pairs, which a steady rate does not describe."
+
+
+def _compression(scan: Scan, hints: Hints, has_other_lines: bool) -> Iterator[str]:
     remedy = "use the camera's original file, at its highest bit rate."
     if scan.bits_per_pixel is not None and scan.bits_per_pixel < FEW_BITS_PER_PIXEL:
         yield f"The video is too compressed ({scan.bits_per_pixel:.2g} bits a pixel): {remedy}"
-    elif hints.machine_snr > CLEAR_MACHINE_SNR:
+    elif hints.machine_snr > CLEAR_MACHINE_SNR and not has_other_lines:
         yield f"The video was too compressed, and its key frames leave a rhythm: {remedy}"
 
 
@@ -66,7 +78,7 @@ def _clock(scan: Scan) -> Iterator[str]:
 
 
 def advise(scan: Scan, hints: Hints, band_bpm: Band) -> tuple[str, ...]:
-    causes = []
+    causes = [*_rhythms(hints)]
     if math.isfinite(outside_bpm := float(hints.outside_bpm)):
         causes.append(
             f"A rhythm at about {outside_bpm:.0f} a minute is outside the band of "
@@ -77,4 +89,8 @@ def advise(scan: Scan, hints: Hints, band_bpm: Band) -> tuple[str, ...]:
         causes += _colors(scan)
     if scan.kind in ("face", "region"):  # the scale and the region of traces are unknown
         causes += _picture(scan)
-    return (*causes, *_compression(scan, hints), *_clock(scan))
+    return (
+        *causes,
+        *_compression(scan, hints, bool(hints.has_bands) or MOTION in causes),
+        *_clock(scan),
+    )

@@ -3,12 +3,13 @@
 from dataclasses import replace
 from itertools import islice
 
+import cv2
 import numpy as np
 import pytest
 import torch
 
 import rppg_torch.functional as F
-from benchmarks.accuracy import calibration, cases, ordinary
+from benchmarks.accuracy import calibration, cases, everyday, ordinary
 from rppg_torch import Measurement, analyze, analyze_traces
 from rppg_torch.report import exports, words, write_html
 from rppg_torch.synthetic import Face, Video
@@ -112,3 +113,74 @@ def test_there_are_three_kinds_of_answer(confidence, answer, said, measurement, 
     assert said in summary
     assert said in (tmp_path / "a.html").read_text()
     assert ("bpm" in summary) == (answer != "none")
+
+
+def test_a_real_face_in_a_loose_hand_is_answered(data):
+    video = data / "ubfc/subject5/vid.mp4"
+    frames, fps = everyday.opening(video)
+    found = analyze(np.array([*everyday.held(frames, fps, 0)]), fps=fps)
+    truth = cases.reference_rates(*cases.ubfc_reference(video), found.windows.time_s.numpy(), 10)
+    assert found.reliable
+    assert found.windows.reliable.float().mean() > 0.75
+    assert np.nanmax(np.abs(found.windows.bpm.numpy() - truth)) < 5
+
+
+def test_a_compressed_photograph_in_a_hand_is_no_pulse(frames, tmp_path):
+    picture = cv2.resize(frames[0], None, fx=2, fy=2)
+    encode(tmp_path / "a.mp4", everyday.held([picture] * 600, 30, 1), fps=30, crf=23)
+    assert not analyze(tmp_path / "a.mp4").windows.reliable.any()
+
+
+@pytest.mark.parametrize("mains", everyday.MAINS[:5], ids=str)
+@pytest.mark.parametrize("amplitude", [0, 0.004])
+def test_under_mains_bands_a_face_has_its_own_rate_or_none(mains, amplitude):
+    fps = mains[1]
+    frames = small(20, fps, bpm=54, amplitude=amplitude).to_numpy()
+    found = analyze(np.array([*everyday.banded(frames, mains, 0.02, sideways=fps > 30)]), fps=fps)
+    assert not found.reliable or (amplitude and found.bpm == pytest.approx(54, abs=2))
+    assert found.reliable or any("lamp" in text for text in found.advice)
+
+
+def test_mains_bands_are_told_by_the_skin_alone():
+    skin = np.full((600, 80, 64, 3), (200, 150, 120), np.uint8)
+    bands = everyday.banded(skin, (120, 29.6, 0.004, everyday.GREENISH), 0.02)
+    found = analyze(np.array([*bands]), fps=29.6, roi="frame")
+    assert not found.reliable
+    assert "lamp" in found.advice[0]
+
+
+@pytest.mark.parametrize(
+    ("bpm", "early", "size"), [(96, 0.38, 0.6), (80, 0.4, 0.9), (70, 0.35, 0.7)]
+)
+def test_beats_in_uneven_pairs_are_withheld_and_named(bpm, early, size):
+    since_s = (np.arange(1200) / 30 - np.array([[0], [early * 120 / bpm]])) % (120 / bpm)
+    wave = (1, size) @ (since_s**2 * np.exp(-since_s / 0.09))
+    noise = np.random.default_rng(0).normal(0, 0.03 * wave.std(), len(wave))
+    found = analyze_traces(wave + noise, fps=30)
+    assert (found.answer, found.windows.reliable.any()) == ("none", False)
+    assert np.isnan(found.variability().sdnn_ms)
+    assert "beats are uneven" in found.advice[0]
+
+
+def test_a_fingers_dicrotic_wave_is_no_second_beat(data):
+    for path in sorted(data.glob("ubfc/*/ground_truth.txt")):
+        assert analyze_traces(np.loadtxt(path)[0], fps=29.5).reliable
+
+
+def test_slow_swells_are_no_pulse(data):
+    assert not analyze_traces(
+        np.load(data / "traces/fingertip_without_pulse.npy").T, fps=30
+    ).reliable
+
+
+def test_frames_that_are_left_out_do_not_double_a_rate(data):
+    assert analyze(data / "exports/pq.mp4").bpm == pytest.approx(72, abs=2)
+
+
+def test_a_face_in_grey_is_answered(data):
+    grey = [
+        cv2.cvtColor(x, cv2.COLOR_RGB2GRAY) for x in ordinary.pictures(data / "webcam/source.mp4")
+    ]
+    found = analyze(np.array(grey), fps=30)
+    assert found.reliable
+    assert found.bpm == pytest.approx(71, abs=3)

@@ -12,25 +12,30 @@ from torch import Tensor
 from rppg_torch._core.options import RELIABLE_CONFIDENCE
 from rppg_torch._core.precision import like
 from rppg_torch._core.series import mean_around, median_of, moving_sum, pick
-from rppg_torch.functional.estimator.rate.layout import LOBE_BPM
+from rppg_torch.functional.estimator.rate.layout import LOBE_BPM, lasting
 from rppg_torch.functional.estimator.rate.noise_model import NO_POWER
-from rppg_torch.functional.estimator.rate.ridge_path import Ridge, lasting, lead_of_path
+from rppg_torch.functional.estimator.rate.ridge_path import Ridge
 from rppg_torch.functional.estimator.rate.whitening import Spectra
 
 RIGHT_BPM = 5  # confidence is the probability of being within this
 AROUND_WINDOWS, FAR_WINDOWS = 10, 30
 NOISE_SNR = 4.0  # the best path through pure noise comes close to this
+SWING_BPM = 6.0  # a rate's deviation within 20 s, at which half of its windows miss a sensor's
+# The weaker waveform's SNR counts within these shares of the other's. A codec may have left a pulse
+# no colour; and with no colour at all, the two are the same evidence.
+LESSER_SHARES = (1 / 6, 2 / 3)
 SUREST = 1e-4  # a posterior is not trusted nearer than this to 0 or 1
 LEAST_NEWS = 0.1
 # The intercept, then a weight for each column of `Evidence`, from `benchmarks.accuracy.hard`.
-WINDOW_WEIGHTS = (0.52, 1.01, 0.34, 0.9, -1.0)
-WHOLE_WEIGHTS = (-1.01, 0.8, 0.95, -0.86)
+WINDOW_WEIGHTS = (-1.89, 0.63, 0.46, 0.6, 1.61, -0.97)
+WHOLE_WEIGHTS = (-6.27, 0.97, 4.85, 0.6)
 
 
 class Evidence(NamedTuple):
-    windows: Tensor  # (B, windows, 4)
+    windows: Tensor  # (B, windows, 5)
     whole: Tensor  # (B, 3)
     genuine: Tensor  # (B, windows), 1, less where the ridge may be an artefact or has a rival
+    steady: Tensor  # (B, windows), 1, less where the rate swings too fast for a window
     measured: Tensor  # (B, windows) bool
 
 
@@ -48,43 +53,42 @@ def _log_odds(posterior: Tensor, near: Tensor) -> Tensor:
     return (posterior * near).sum(-1).logit(SUREST)
 
 
-def _genuine(spectra: Spectra, ridge: Ridge, rivals: Tensor, outside_share: Tensor) -> Tensor:
-    """Return the chance that a ridge which is more than noise is the heart."""
-    snr, power, artefact = (
-        pick(values, ridge.path) for values in (spectra.snr, spectra.power, spectra.artefact)
-    )
-    # The posterior would crown the stronger of two clear ridges, however slight its lead.
-    own_snr = mean_around(snr.log1p(), spectra.measured, AROUND_WINDOWS).expm1()
-    rival_snr = lasting(spectra.snr * rivals, spectra.measured, AROUND_WINDOWS).amax(-1)
-    rival_share = (rival_snr - NOISE_SNR).relu() / (own_snr + 1e-9)
-    # The artefact is already an upper bound, so a share well below 1 costs almost nothing.
-    artefact_share = (artefact / (power + NO_POWER)).clamp(max=1e3)
-    return 1 / (1 + artefact_share**4 + rival_share.square() + outside_share.square())
-
-
-def gather_evidence(
-    spectra: Spectra, freqs: Tensor, ridge: Ridge, outside_share: Tensor
-) -> Evidence:
+def gather_evidence(spectra: Spectra, freqs: Tensor, ridge: Ridge, doubt: Tensor) -> Evidence:
+    """Weigh a ridge. `doubt` is the odds, `(B, windows)`, that another rate has left it."""
     measured, bpm = spectra.measured, ridge.bpm.unsqueeze(-1)
     distance = (60 * freqs - bpm).abs()  # (B, windows, F)
     harmonic = (60 * freqs / bpm).round().clamp(min=1) * bpm
     rivals = ((60 * freqs - harmonic).abs() > LOBE_BPM) & spectra.allowed
+    on_ridge = (spectra.snr, spectra.lesser_snr, spectra.artefact_share)
+    snr, lesser_snr, artefact_share = (pick(values, ridge.path) for values in on_ridge)
+
+    lesser_snr = lesser_snr.clamp(*(share * snr for share in LESSER_SHARES))
 
     odds = _log_odds(ridge.rate_posterior, distance <= RIGHT_BPM)
     calm_odds = _log_odds(ridge.calm_posterior, distance <= LOBE_BPM)
+    levels = torch.stack(
+        [calm_odds, snr.log1p(), lesser_snr.log1p(), ridge.bpm, ridge.bpm.square()]
+    )
+    calm, level, lesser_level, mean, square = mean_around(levels, measured, AROUND_WINDOWS)
     # At one fixed rate noise averages out, however well a wandering path can fit it.
-    steady = lasting(spectra.snr, measured, FAR_WINDOWS).log1p()
-    steady_lead = (steady * (distance < RIGHT_BPM - 1)).amax(-1) - (steady * rivals).amax(-1)
-    # The longer the noise, the better its best ridge, so length alone counts against.
-    news_around = moving_sum(ridge.news, AROUND_WINDOWS).clamp(min=LEAST_NEWS)
+    fixed = lasting(spectra.snr, measured, FAR_WINDOWS).log1p()
+    fixed_lead = (fixed * (distance < RIGHT_BPM - 1)).amax(-1) - (fixed * rivals).amax(-1)
+    # The longer the noise, the better its best ridge, so length counts too.
+    news_around = moving_sum(ridge.news, AROUND_WINDOWS).amax(-1, keepdim=True).expand_as(odds)
+    news_around = news_around.clamp(min=LEAST_NEWS)
     news = ridge.news.sum(-1).clamp(min=LEAST_NEWS)
 
-    calm_around = mean_around(calm_odds, measured, AROUND_WINDOWS)
-    path_lead = lead_of_path(ridge, freqs, rivals) / news.sqrt()
+    # The posterior would crown the stronger of two clear ridges, however slight its lead.
+    rival_snr = lasting(spectra.snr * rivals, measured, AROUND_WINDOWS).amax(-1)
+    rival_share = (rival_snr - NOISE_SNR).relu() / (level.expm1() + NO_POWER**0.5)
+    swing = (square - mean.square()).relu() / SWING_BPM**2
+    means = _mean_of(torch.stack([odds, lesser_level]), measured)
     return Evidence(
-        windows=torch.stack([odds, calm_around, steady_lead, news_around.log()], -1),
-        whole=torch.stack([_mean_of(calm_odds, measured), path_lead, news.log()], -1),
-        genuine=_genuine(spectra, ridge, rivals, outside_share),
+        windows=torch.stack([odds, calm, fixed_lead, lesser_level, news_around.log()], -1),
+        whole=torch.stack([*means, news.log()], -1),
+        # The artefact is already an upper bound, so a share well below 1 costs almost nothing.
+        genuine=1 / (1 + artefact_share.clamp(max=1e3) ** 4 + rival_share.square() + doubt),
+        steady=1 / (1 + swing.clamp(max=1e3) ** 3),
         measured=measured,
     )
 
@@ -101,4 +105,4 @@ def confidences(
     """Return each window's confidence, `(B, windows)`, and the whole's, `(B,)`."""
     windows = _logistic(evidence.windows, window_weights) * evidence.genuine * evidence.measured
     genuine = _mean_of(evidence.genuine, surer_half(windows, evidence.measured))
-    return windows, _logistic(evidence.whole, whole_weights) * genuine
+    return windows * evidence.steady, _logistic(evidence.whole, whole_weights) * genuine

@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from rppg_torch._core.options import BAND_LIMITS_BPM, Band
-from rppg_torch._core.series import ramp, window_sizes, windows
+from rppg_torch._core.series import mean_around, ramp, window_sizes, windows
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
 from rppg_torch.functional.signals.spectrograms import spectrogram, stft
 
@@ -45,6 +45,11 @@ def total_power(signals: Tensor, freqs: Tensor) -> Tensor:
     """Return the summed power of `(B, N, T)` signals, `(B, windows, F)`."""
     power = spectrogram(signals, fps=CLOCK_FPS, window_s=WINDOW_S, hop_s=HOP_S, freqs_hz=freqs)
     return power.mT.sum(1)
+
+
+def lasting(snr: Tensor, measured: Tensor, reach: int) -> Tensor:
+    """Average `(..., windows, F)` over the windows within `reach`, so that no burst stands out."""
+    return mean_around(snr.log1p().mT, measured.unsqueeze(-2), reach).mT.expm1()
 
 
 def band_slice(band_bpm: Band, low_hz: float, high_hz: float) -> slice:

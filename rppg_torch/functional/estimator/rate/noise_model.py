@@ -1,31 +1,36 @@
 """The noise model: the power, `(B, windows, F)`, that each rate would have with no pulse.
 
-The spectrogram is divided by the sum of `noise_floor` (or `flank_floor`), `codec_rhythm`,
-`nuisance_leakage` and what removed lines leave. Two more terms say how much of a peak may be an
-artefact, and lower only the confidence: `harmonic_leakage` and `white_flicker`.
+The spectrogram is divided by the sum of `noise_floor` (or `flank_floor`), the rhythm of the frames'
+types, and what light, motion and removed lines leave. It is then `discounted`. Two more terms say
+how much of a peak may be an artefact, and lower only the confidence: `lamp_harmonics` and
+`white_flicker`.
 """
 
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d
+from torch.nn.functional import max_pool1d, max_pool2d
 
+from rppg_torch._core.options import Band
 from rppg_torch._core.series import mean_around, moving_mean, nan_median, power_of, ramp
-from rppg_torch.functional.estimator.rate.layout import total_power
+from rppg_torch.functional.estimator.rate.layout import LOBE_BPM, total_power
 
 QUANTISATION = 2e-10  # the least noise power; a picture that is stiller than this is frozen
 # The floor follows the slope only in part, since that holds some pulse, and over several lobes.
-SLOPE_EXPONENT, SLOPE_REACH_BPM = 0.8, 60
+SLOPE_EXPONENT, SLOPE_REACH_BPM = 0.7, 60
 FLANK_BPM, FLANK_WINDOWS = (10, 35), 10  # just beyond a peak's lobe, over three separate windows
 FLANK_GAIN = 2.0  # noise's mean power is 1.8 times its geometric mean; a filter's top adds a little
 LEVEL_REACH_WINDOWS = 2  # one window's median is itself noisy
 CODEC_STEP = 1e-3  # relative: frames of different types differ by a fraction of a level
 LINE_LEAK = 0.2  # of a machine line's power is left beside its notch, since its strength varies
+SKIRT_LEAK = 0.01  # the same, a lobe further out
 LEAK = 0.01  # of a lamp or a movement survives cancelling
-HARMONIC_LEAK = 0.05  # of it can come back at its harmonics, since a codec lags behind a change
-HARMONICS = (2, 3, 4, 5)
-STEADY_WINDOWS = 31  # a rhythm that lasts through these is steady
+LAMP_LEAK = 0.05  # of a lamp can come back at its harmonics, since a codec lags behind a change
+STEADY_WINDOWS = 31  # a lamp that lasts through these is steady
+# Hearts are mostly between these shares of the band, by its logarithm: 43 and 155 bpm by default.
+USUAL_SHARES, EDGE_ORDER = (0.06, 0.76), 14
+RARE_SNR = 12.0  # beyond them, a codec's rhythms and slow swells reach about this
 # White light changes red as much as green. A pulse changes it less, even where the codec has kept
 # only its brightness.
 RED_SHARE, RED_SHARE_SPREAD = 0.75, 0.15
@@ -62,37 +67,35 @@ def noise_floor(power: Tensor, usable: Tensor) -> Tensor:
     return shape * mean.unsqueeze(-1) + QUANTISATION
 
 
-def codec_rhythm(coding: Tensor, freqs: Tensor) -> Tensor:
-    """Return what the pattern of frame types, `(B, 2, T)`, leaves in the picture."""
-    return CODEC_STEP**2 * total_power(coding, freqs)
+def discounted(snr: Tensor, freqs: Tensor, band_bpm: Band) -> Tensor:
+    """Count a faint rhythm for less where hearts are rare. A clear one keeps nearly all its SNR."""
+    low, high = band_bpm
+    slow, fast = (low * (high / low) ** share / 60 for share in USUAL_SHARES)
+    rarity = 1 / (1 + (fast / freqs) ** EDGE_ORDER) + 1 / (1 + (freqs / slow) ** EDGE_ORDER)
+    return snr.square() / (snr + RARE_SNR * rarity + 1e-9)
 
 
-def nuisance_leakage(speeds: Tensor, freqs: Tensor) -> Tensor:
-    """Return what is left of light and motion, `(B, N, T)`, after they have been cancelled."""
-    return LEAK**2 * total_power(speeds, freqs)
+def line_remains(power: Tensor) -> Tensor:
+    """Return what is left of the lines that were removed, whose `power` is `(B, N, windows, F)`."""
+    nearby = max_pool2d(power, (1, 2 * LOBE_BPM + 1), 1, (0, LOBE_BPM))
+    return LINE_LEAK * power + SKIRT_LEAK * nearby
 
 
-def harmonic_leakage(speeds: Tensor, freqs: Tensor, measured: Tensor) -> Tensor:
-    """Return what a steady lamp or sway may put at its harmonics."""
-    fundamentals = total_power(speeds, torch.cat([freqs / harmonic for harmonic in HARMONICS]))
-    power = fundamentals.unflatten(-1, (len(HARMONICS), -1)).sum(-2)
+def lamp_harmonics(speeds: Tensor, freqs: Tensor, measured: Tensor) -> Tensor:
+    """Return what a steady lamp may put at its harmonics."""
+    power = total_power(speeds, torch.cat([freqs / 2, freqs / 3])).unflatten(-1, (2, -1)).sum(-2)
     power = torch.where(measured.unsqueeze(-1), power, 1).mT  # (B, F, windows)
-    least_around = -max_pool1d(-power, STEADY_WINDOWS, 1, STEADY_WINDOWS // 2)
-    return HARMONIC_LEAK**2 * least_around.mT
+    return LAMP_LEAK**2 * -max_pool1d(-power, STEADY_WINDOWS, 1, STEADY_WINDOWS // 2).mT
 
 
-def white_flicker(power: Tensor, red: Tensor, green: Tensor, usable: Tensor) -> Tensor:
-    """Return the power that has the colour of white light, by the two channels' spectra.
+def white_flicker(red: Tensor, green: Tensor, usable: Tensor) -> Tensor:
+    """Return the share of the power that has the colour of white light, by two channels' spectra.
 
     Only a rhythm counts. Motion spreads white noise over all rates, and the floor has that.
     """
     green_power = power_of(green)
     floor = noise_floor(green_power, usable)
-    measured = usable.any(-1).unsqueeze(1)
-
-    def around(values: Tensor) -> Tensor:
-        return mean_around(values.mT, measured, COLOR_WINDOWS).mT
-
-    red_share = around((red * green.conj()).real / floor) / (around(green_power / floor) + NO_POWER)
-    rhythmic = 1 - RHYTHM_SNR / around(green_power / floor).clamp(min=RHYTHM_SNR)
-    return ((red_share - RED_SHARE).relu() / RED_SHARE_SPREAD) ** 2 * rhythmic * power
+    both = torch.stack([(red * green.conj()).real, green_power]) / floor
+    shared, snr = mean_around(both.mT, usable.any(-1).unsqueeze(1), COLOR_WINDOWS).mT
+    red_share, rhythmic = shared / (snr + NO_POWER), 1 - RHYTHM_SNR / snr.clamp(min=RHYTHM_SNR)
+    return ((red_share - RED_SHARE).relu() / RED_SHARE_SPREAD) ** 2 * rhythmic

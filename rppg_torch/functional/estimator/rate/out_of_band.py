@@ -15,8 +15,8 @@ from rppg_torch._core.precision import like
 from rppg_torch._core.series import is_peak, mean_around, pick, ramp
 from rppg_torch.functional.estimator.rate import layout
 from rppg_torch.functional.estimator.rate.noise_model import NO_POWER
-from rppg_torch.functional.estimator.rate.phase import along_ridge, mixed_down, window_means
-from rppg_torch.functional.estimator.rate.ridge_path import lasting
+from rppg_torch.functional.estimator.rate.phase import mixed_down, window_means
+from rppg_torch.functional.estimator.rate.ridge_path import Ridge
 from rppg_torch.functional.estimator.rate.whitening import Spectra
 
 DIVISORS = (2, 3)
@@ -29,20 +29,21 @@ CLEAR_SNR = 20.0
 
 class Outside(NamedTuple):
     share: Tensor  # (B, windows), of the ridge's power that a rhythm outside could explain
+    noise: Tensor  # (B, windows), the usual power of those changes
     bpm: Tensor  # (B,), that rhythm, or a clear one that leaves no ridge; otherwise NaN
 
 
-def _subharmonic(spectra: Spectra, bpm: Tensor, low_bpm: float) -> tuple[Tensor, Tensor]:
+def _subharmonic(spectra: Spectra, ridge: Ridge, low_bpm: float) -> tuple[Tensor, Tensor]:
     """Return the power of a slower rhythm in step with the ridge, over the ridge's; its rate."""
-    carrier = along_ridge(bpm, spectra.steps.shape[-1])[:, None, None]  # (B, 1, 1, T)
+    bpm, carrier = ridge.bpm, ridge.carrier[:, None, None]
     divisors, beside = like((1, *DIVISORS), bpm), like((0, *BESIDE_BPM), bpm)
     rates = carrier / divisors[:, None, None] + beside[:, None]  # (B, divisors, beside, T)
     parts = window_means(mixed_down(spectra.steps[:, None, None], rates))
     power = mean_around(parts, spectra.measured[:, None, None], LOCK_WINDOWS).square().sum(0)
-    ridge, slower, noise = power[:, :1, 0], power[:, 1:, 0], power[:, 1:, 1:].mean(2)
+    own, slower, noise = power[:, :1, 0], power[:, 1:, 0], power[:, 1:, 1:].mean(2)
     slower_bpm = bpm.unsqueeze(1) / divisors[1:, None]  # (B, divisors - 1, windows)
     possible = (slower_bpm < low_bpm) & (slower_bpm >= BAND_LIMITS_BPM[0])
-    share = (slower - LOCKED_SNR * noise).relu() / (ridge + NO_POWER) * possible
+    share = (slower - LOCKED_SNR * noise).relu() / (own + NO_POWER) * possible
     best = share.mT.argmax(-1)
     return pick(share.mT, best), pick(slower_bpm.mT, best)
 
@@ -53,20 +54,20 @@ def _skirt(distance_bpm: Tensor) -> Tensor:
     return (math.pi * bins * (bins.square() - 1)).clamp(min=1) ** -2
 
 
-def outside_band(spectra: Spectra, bpm: Tensor, band_bpm: Band) -> Outside:
-    low, high = band_bpm
+def outside_band(spectra: Spectra, ridge: Ridge, band_bpm: Band) -> Outside:
+    bpm, (low, high) = ridge.bpm, band_bpm
     first, last = BAND_LIMITS_BPM[0], min(ABOVE_SHARE * high, BAND_LIMITS_BPM[1])
     rates = first + ramp(int(last - first) + 1, bpm)
     power = layout.total_power(spectra.steps.unsqueeze(1), rates / 60)  # (B, windows, rates)
     noise = power.median(-1, keepdim=True).values / math.log(2) + NO_POWER
-    snr = lasting(power / noise, spectra.measured, LOCK_WINDOWS)
+    snr = layout.lasting(power / noise, spectra.measured, LOCK_WINDOWS)
     distance = rates - bpm.unsqueeze(-1)
     ridge_snr = pick(snr, distance.abs().argmin(-1)) + 1
 
     # Only what the ridge's own lobe cannot have put there counts as being outside.
     beyond = (snr - ridge_snr.unsqueeze(-1)).relu() * ((rates < low) | (rates > high))
     skirt_share = (beyond * _skirt(distance)).amax(-1) / ridge_snr
-    slower_share, slower_bpm = _subharmonic(spectra, bpm, low)
+    slower_share, slower_bpm = _subharmonic(spectra, ridge, low)
     # A codec's own rhythm can fold a fast heart into the band, at any rate. Sizes are compared as
     # levels, in which the key frames' harmonics are small beside a pulse.
     off_harmonic = (rates - (rates / bpm.unsqueeze(-1)).round() * bpm.unsqueeze(-1)).abs()
@@ -80,4 +81,6 @@ def outside_band(spectra: Spectra, bpm: Tensor, band_bpm: Band) -> Outside:
     line_snr, line = (beyond * is_peak(snr) * nearby * counted.unsqueeze(-1)).sum(1).max(-1)
     found = torch.where(line_snr > CLEAR_SNR, pick(rates, line), math.nan)
     is_slower = ((slower_share > 1 / 2) * counted).sum(-1) > 1 / 2
-    return Outside(share, torch.where(is_slower, (slower_bpm * counted).sum(-1), found))
+    return Outside(
+        share, noise.squeeze(-1), torch.where(is_slower, (slower_bpm * counted).sum(-1), found)
+    )

@@ -64,4 +64,5 @@ def followed_rates(wave: Tensor, ridge_bpm: Tensor) -> Tensor:
     offset_bpm = cross / power * (60 * CLOCK_FPS / (2 * math.pi))
     # Where the pulse fades its phase is noise, so each moment counts by its amplitude.
     amplitude = power.sqrt()
-    return window_means((carrier + offset_bpm) * amplitude) / window_means(amplitude)
+    rates, weights = window_means(torch.stack([(carrier + offset_bpm) * amplitude, amplitude]))
+    return rates / weights

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.options import Band
-from rppg_torch._core.series import look_up, mean_around, moving_sum, pick
+from rppg_torch._core.series import moving_sum, pick
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
-from rppg_torch.functional.estimator.rate.layout import HOP_S, WINDOW_S, rate_grid
-from rppg_torch.functional.estimator.rate.phase import followed_rates
+from rppg_torch.functional.estimator.rate.layout import HOP_S, WINDOW_S, lasting, rate_grid
+from rppg_torch.functional.estimator.rate.phase import along_ridge, followed_rates
 from rppg_torch.functional.estimator.rate.whitening import Spectra
 from rppg_torch.functional.signals.ridge import peak_among, step_costs, viterbi
 
@@ -19,9 +19,9 @@ CALM_STEP_BPM = 1.0  # that of a heart at rest, which noise mimics less often
 KNEE, GAIN = 6.0, 4.0  # the likelihood has Student's tails, so one burst cannot outvote a ridge
 OVERLAP = 0.25  # each window brings about this share of an independent window's news
 CLEAR_SNR, CLEAR_WINDOWS = 5.0, 5  # noise seldom keeps this up through a window's length
-HARMONIC_CAP = 0.3  # of its own score, per unit of it, that a rate may gain from its harmonic
+HARMONIC_CAP = 0.3  # of its own score, per unit of it, that a rate may gain from a harmonic
 NEAR_BPM = 10  # of the path: a peak's lobe, and a resting heart's swing
-BARRED = -1.0  # the log-likelihood of a rate that another path may cross, but not stay at
+PHASE_SNR = 2.0  # from here on, the phase tells the rate better than the posterior does
 LEAST_LOG_CHANCE = -30.0  # keeps products of probabilities within float32's range
 
 
@@ -31,14 +31,9 @@ class Ridge(NamedTuple):
     bpm: Tensor
     path: Tensor  # the best one, as indices of rates
     news: Tensor  # the share of an independent window's evidence that each brings
-    log_likelihood: Tensor  # (B, windows, F)
+    carrier: Tensor  # (B, T), the rate at each sample
     rate_posterior: Tensor  # (B, windows, F), each rate's probability given all windows
     calm_posterior: Tensor  # the same, for a heart that changes slowly
-
-
-def lasting(snr: Tensor, measured: Tensor, reach: int) -> Tensor:
-    """Average `(B, windows, F)` over the windows within `reach`, so that no burst stands out."""
-    return mean_around(snr.log1p().mT, measured.unsqueeze(1), reach).mT.expm1()
 
 
 def _score(snr: Tensor) -> Tensor:
@@ -49,11 +44,12 @@ def _log_likelihood(spectra: Spectra, freqs: Tensor) -> Tensor:
     """Return that of a pulse at each rate against noise alone, `(B, windows, F)`."""
     own = _score(spectra.snr)
     above_noise = own - _score(torch.ones_like(freqs))
-    at_double = pad(above_noise, (0, 1))[..., torch.bucketize(2 * freqs - 1e-4, freqs)]
-    # Only a clear rate gains from its harmonic, or half of every rate would gain from that rate.
+    multiples = torch.bucketize(torch.stack([2 * freqs, 3 * freqs]) - 1e-4, freqs)
+    harmonics = pad(above_noise.relu(), (0, 1))[..., multiples]  # (B, windows, 2, F)
+    # Only a clear rate gains from its harmonics, or half of every rate would gain from that rate.
     clearness = lasting(spectra.snr, spectra.measured, CLEAR_WINDOWS) ** 3
-    at_double = torch.minimum(at_double, HARMONIC_CAP * own.square())
-    return own + at_double * clearness / (clearness + CLEAR_SNR**3)
+    gained = harmonics.minimum(HARMONIC_CAP * own.square().unsqueeze(-2)).sum(-2)
+    return own + gained * clearness / (clearness + CLEAR_SNR**3)
 
 
 def _news(measured: Tensor) -> Tensor:
@@ -105,21 +101,8 @@ def follow_ridge(spectra: Spectra, band_bpm: Band) -> Ridge:
     if spectra.wave.shape[-1] < WINDOW_S * CLOCK_FPS:  # the lobe is wider, and the floor tilts it
         near = (60 * freqs - mean_bpm.unsqueeze(-1)).abs() <= NEAR_BPM
         mean_bpm = 60 * peak_among(spectra.power, freqs, near, mean_bpm / 60)
-    # The phase is the better guide where the pulse is clear, and the posterior where it is faint.
     snr = pick(spectra.snr, index)
-    bpm = mean_bpm.lerp(followed_rates(spectra.wave, mean_bpm), snr / (snr + CLEAR_SNR))
-    return Ridge(bpm.clamp(*band_bpm), index, news, log_likelihood, posterior, calm_posterior)
-
-
-def lead_of_path(ridge: Ridge, freqs: Tensor, rivals: Tensor) -> Tensor:
-    """Return the ridge's lead in log-probability over the best path among `rivals`, `(B,)`."""
-    log_transition = _log_transition(freqs)
-
-    def log_chance(log_likelihood: Tensor, index: Tensor) -> Tensor:
-        moves = look_up(log_transition, index[:, 1:] * len(freqs) + index[:, :-1])
-        return pick(log_likelihood, index).sum(-1) + moves.sum(-1)
-
-    barred = BARRED * (ridge.news > 0).unsqueeze(-1) + ridge.log_likelihood.clamp(max=0)
-    others = torch.where(rivals, ridge.log_likelihood, barred)
-    best_other = viterbi(others, log_transition)
-    return log_chance(ridge.log_likelihood, ridge.path) - log_chance(others, best_other)
+    bpm = mean_bpm.lerp(followed_rates(spectra.wave, mean_bpm), snr / (snr + PHASE_SNR))
+    bpm = bpm.clamp(*band_bpm)
+    carrier = along_ridge(bpm, spectra.wave.shape[-1])
+    return Ridge(bpm, index, news, carrier, posterior, calm_posterior)

@@ -21,7 +21,9 @@ from rppg_torch.functional.estimator.waveform.traces import Traces
 LIGHT_UNIT = 5e-4  # relative
 MOTION_UNIT = 2e-3  # of the box's side
 PADDING_S = 5.0  # lengths are rounded up to this, so that more of them can share a batch
-GREY = 0.01  # channels that differ by less than this carry no colour
+LONE_SHARE = 0.3  # of a given waveform's SNR stands in for the second, which it lacks
+# The second waveform distorts a pulse's size, so it is given only where it is clearly the better.
+CHOICE_WINDOWS, CHOICE_POWER, CHOICE_LEAD, AMPLE_SNR = 10, 8.0, 0.5, 10.0
 
 
 class Spectra(NamedTuple):
@@ -31,9 +33,11 @@ class Spectra(NamedTuple):
     measured: Tensor  # (B, windows) bool
     allowed: Tensor  # (B, windows, F) bool, in the user's band and within the frame rate's reach
     power: Tensor  # (B, windows, F)
-    snr: Tensor  # (B, windows, F), power over the noise that is expected there
-    artefact: Tensor  # (B, windows, F), what white light or a rhythm's harmonics may put there
+    snr: Tensor  # (B, windows, F), power over the noise, in the waveform that shows a rate better
+    lesser_snr: Tensor  # (B, windows, F), the same in the other. An artefact seldom shows in both.
+    artefact_share: Tensor  # (B, windows, F), of the power, that a lamp may have put there
     machine: Tensor  # (B, windows, F), the SNR of what a machine left, removed or discounted
+    has_bands: Tensor  # (B, windows) bool: mains light drifts through the picture
 
 
 SIGNALS = 3  # the fields of `Spectra` that come first, and run over samples
@@ -54,13 +58,7 @@ def _join(signals: list[Tensor], part: slice, device: torch.device) -> Tensor:
 def _only_color_tells(traces: Traces) -> Tensor:
     """Mark the regions, `(B,)`, with no background, whose colour can tell a lamp from a pulse."""
     least, most = traces.color.amin(-1), traces.color.amax(-1)
-    return ~traces.light_known & (most - least > GREY) & (least > 2 * DARK)
-
-
-def _speeds(light: Tensor, motion: Tensor, present: Tensor) -> Tensor:
-    """Return how fast they change, `(B, 6, T)`, as amplitudes at 1 Hz. The light counts once."""
-    levels = torch.cat([light / math.sqrt(3), motion], 1)
-    return steps(levels, present) * (CLOCK_FPS / (2 * math.pi))
+    return ~traces.light_known & (most - least > combining.GREY) & (least > 2 * DARK)
 
 
 class _Piece(NamedTuple):
@@ -70,6 +68,7 @@ class _Piece(NamedTuple):
     present: Tensor  # (B, T), 0 or 1
     measured: Tensor  # (B, windows) bool
     light: Tensor
+    stripes: Tensor
     motion: Tensor
     coding: Tensor
     coverage: Tensor
@@ -88,6 +87,7 @@ def _piece(group: list[Traces], part: slice, device: torch.device) -> _Piece:
         present=present,
         measured=(layout.presence(present) >= layout.MIN_PRESENT) & (layout.presence(padding) == 0),
         light=_join([each.light for each in group], part, device),
+        stripes=_join([each.stripes for each in group], part, device),
         motion=_join([each.motion() for each in group], part, device),
         coding=_join([each.coding for each in group], part, device),
         coverage=torch.cat([each.coverage for each in group]).to(device),
@@ -97,57 +97,71 @@ def _piece(group: list[Traces], part: slice, device: torch.device) -> _Piece:
     )
 
 
+def _shares(snr: Tensor, measured: Tensor) -> Tensor:
+    """Weigh two waveforms, `(B, 2, 1)`, by the clearest rhythm in their `(B, 2, windows, F)`."""
+    counted = measured.unsqueeze(1)
+    clearest = layout.lasting(snr, counted, CHOICE_WINDOWS).amax(-1).clamp(max=AMPLE_SNR).log1p()
+    level = (clearest * counted).sum(-1, keepdim=True) / counted.sum(-1, keepdim=True).clamp(min=1)
+    return (CHOICE_POWER * (level - like([[0], [CHOICE_LEAD]], level))).softmax(1)
+
+
 def _piece_spectra(piece: _Piece, band_bpm: Band, is_waveform: bool) -> Spectra:
     measured, seen = piece.measured, piece.present.unsqueeze(1)
     low, high = layout.analysed_band(band_bpm)
     band_hz, freqs = (low / 60, high / 60), layout.rate_grid(band_bpm, seen)
 
-    # One waveform, less light, motion and machine lines.
-    nuisance = torch.cat([piece.light / LIGHT_UNIT, piece.motion / MOTION_UNIT], 1)
-    nuisance = combining.in_band(nuisance, seen, CLOCK_FPS, band_hz)
+    # Two waveforms, less light, motion and machine lines.
+    others = torch.cat([piece.light / LIGHT_UNIT, piece.motion / MOTION_UNIT, piece.coding], 1)
+    nuisance, coding = combining.in_band(others, seen, CLOCK_FPS, band_hz).split([6, 2], 1)
     combined = combining.combine(
         piece.cells, piece.present, CLOCK_FPS, nuisance, piece.coverage, band_hz
     )
     steadiness = combined.steadiness.unsqueeze(1)
     raw = torch.stack([combined.steps, combined.jumps], 1) * steadiness
-    lines = machine_lines.machine_lines(
-        raw.detach(), piece.video_fps, piece.top_hz / USABLE_SHARE, band_hz
+    # The light's three channels count once.
+    changes = steps(torch.cat([piece.light / math.sqrt(3), piece.motion], 1), seen) * steadiness
+    suspects = (piece.stripes * seen * steadiness, combined.contrasts * steadiness, changes[:, 3:])
+    lines, has_bands = machine_lines.machine_lines(
+        raw, suspects, piece.video_fps, piece.top_hz / USABLE_SHARE, band_hz
     )
-    machine = machine_lines.line_part(combined.pulse.unsqueeze(1), lines)
-    pulse = combined.pulse.unsqueeze(1) - machine
+    pulses = torch.stack([combined.pulse, combined.chromatic], 1)
+    machine = machine_lines.line_part(pulses, lines)
+    pulses = pulses - machine
 
-    waves = torch.cat([pulse, machine, combined.colors[:, :2]], 1) * steadiness
-    spectrum, line, red, green = layout.spectra(waves, freqs).unbind(1)  # each (B, windows, F)
+    speeds = changes * (CLOCK_FPS / (2 * math.pi))  # as amplitudes at 1 Hz
+    waves = torch.cat([pulses, machine, combined.colors[:, :2], coding], 1) * steadiness
+    spectra = layout.spectra(torch.cat([waves, speeds], 1), freqs)  # (B, 14, windows, F)
+    power, line_power, _, of_coding, of_speeds = power_of(spectra).split([2, 2, 2, 2, 6], 1)
     in_reach = freqs <= piece.top_hz[:, None, None]
-    power, line_power = power_of(spectrum) * in_reach, power_of(line)
+    power = power * in_reach.unsqueeze(1)
 
     usable, whole = in_reach & measured.unsqueeze(-1), power + line_power
     if is_waveform:  # which the user may have filtered
-        floor = noise_model.flank_floor(whole, freqs, measured)
+        floor = noise_model.flank_floor(whole[:, 0], freqs, measured).unsqueeze(1)
     else:
-        floor = noise_model.noise_floor(whole, usable)
-    coding = combining.in_band(piece.coding, seen, CLOCK_FPS, band_hz) * steadiness
-    codec = noise_model.codec_rhythm(coding, freqs)
-    speeds = _speeds(piece.light, piece.motion, seen) * steadiness
-    noise = (
-        floor
-        + codec
-        + noise_model.LINE_LEAK * line_power
-        + noise_model.nuisance_leakage(speeds, freqs)
-    )
+        floor = noise_model.noise_floor(whole, usable.unsqueeze(1))
+    codec = noise_model.CODEC_STEP**2 * of_coding.sum(1)
+    leaks = codec + noise_model.LEAK**2 * of_speeds.sum(1)
+    noise = floor + leaks.unsqueeze(1) + noise_model.line_remains(line_power)
+    snr = noise_model.discounted(power / noise, freqs, band_bpm)
 
-    flicker = piece.by_color[:, None, None] * noise_model.white_flicker(power, red, green, usable)
+    red, green = spectra[:, 4:6].unbind(1)
+    flicker = piece.by_color[:, None, None] * noise_model.white_flicker(red, green, usable)
+    lamp = noise_model.lamp_harmonics(speeds[:, :3], freqs, measured)
     in_band = (60 * freqs > band_bpm[0] - 0.5) & (60 * freqs < band_bpm[1] + 0.5)
+    shares = _shares(snr, measured)
     return Spectra(
-        pulse=combining.untilted(pulse[:, 0], CLOCK_FPS, band_hz),
-        wave=waves[:, 0],
+        pulse=combining.untilted((pulses * shares).sum(1), CLOCK_FPS, band_hz),
+        wave=(waves[:, :2] * shares).sum(1),
         steps=raw[:, 0],
         measured=measured,
-        allowed=(in_reach & in_band).expand_as(power),
-        power=power,
-        snr=power / noise,
-        artefact=noise_model.harmonic_leakage(speeds, freqs, measured) + flicker,
-        machine=(line_power + torch.minimum(codec, power)) / floor,
+        allowed=(in_reach & in_band).expand_as(codec),
+        power=(power * shares.unsqueeze(-1)).sum(1),
+        snr=snr.amax(1),
+        lesser_snr=snr.amin(1) * (LONE_SHARE if is_waveform else 1),
+        artefact_share=flicker + lamp / (power[:, 0] + noise_model.NO_POWER),
+        machine=(line_power[:, 0] + torch.minimum(codec, power[:, 0])) / floor[:, 0],
+        has_bands=has_bands.unsqueeze(-1) & measured,
     )
 
 

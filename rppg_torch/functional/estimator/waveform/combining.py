@@ -7,6 +7,7 @@ word or a moving shadow silences only the cells that it touches.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -22,6 +23,7 @@ GRID = (10, 8)  # a cell is about one macroblock of a webcam's face
 # The pulse's relative size in each channel. De Haan 2014 has 0.43 and 0.69; asking for a little
 # more contrast rejects more of what is grey, which is most of the noise.
 BLOOD_RGB = (0.39, 1.0, 0.65)
+GREY = 0.01  # channels that differ by less than this carry no colour
 CLIPPED_RESPONSE = 1e-3  # what is left of that in a clipped channel; 0 would divide by zero
 TILT = 0.5  # noise power falls about as 1 / f; amplitudes times f ** 0.5 level it
 FILTER_ORDER = 3  # as in `bandpass`
@@ -34,14 +36,19 @@ FROZEN = 0.03  # of the typical variance; a cell quieter than this is held still
 LEAST_VARIANCE = 1e-13  # float32's rounding of a logarithm
 PRECISION_UNIT = 1e-6  # a usual variance, which keeps sums of precisions near 1
 MAX_LOG_QUIET = 2.0  # a moment with less noise than exp(-2) of the usual is frozen, not better
+# Half waves down and across the face, by which its parts are set against each other.
+PATTERNS = ((1, 0), (2, 0), (0, 1), (0, 2))
+COLOR_PENALTY = 0.1  # of the pulse's variance, as `SHRINKAGE` is for a cell
 PIECE_S = 90.0  # longer signals are combined in pieces, so that memory stays bounded
 
 
 class Combination(NamedTuple):
     pulse: Tensor  # (..., T), the relative change in green, negated, and tilted
+    chromatic: Tensor  # (..., T), the same, less all that has not the colour of blood
     steadiness: Tensor  # (..., T), about 1, lower where the whole face is disturbed
     colors: Tensor  # (..., 3, T), the relative change in each channel of the same cells
     steps: Tensor  # (..., T), the pulse's change from frame to frame, with nothing filtered out
+    contrasts: Tensor  # (..., patterns, T), the same with nothing that all skin shares
     jumps: Tensor  # (..., T), the mean size of the cells' own changes
 
 
@@ -118,7 +125,8 @@ def _blood_signature(color: Tensor) -> Tensor:
     """Return the pulse's size, `(..., 1, 3, cells)`. A black or clipped channel carries none."""
     level = color.flatten(-3, -2).mT.unsqueeze(-3).clamp(min=0)
     response = level / (level + DARK) * ((1 - level) / DARK).clamp(CLIPPED_RESPONSE, 1)
-    return like(BLOOD_RGB, color).unsqueeze(-1) * response
+    tint = (level.amax(-2, keepdim=True) - level.amin(-2, keepdim=True)).amax(-1, keepdim=True)
+    return torch.where(tint > GREY, like(BLOOD_RGB, color).unsqueeze(-1), 1) * response
 
 
 def _steadiness(precision: Tensor, filled: Tensor) -> Tensor:
@@ -126,6 +134,16 @@ def _steadiness(precision: Tensor, filled: Tensor) -> Tensor:
     quiet = precision.log()
     usual = (quiet * filled).sum(-1, keepdim=True) / filled.sum(-1, keepdim=True).clamp(min=1)
     return ((quiet - usual).clamp(max=MAX_LOG_QUIET) / 2).exp()
+
+
+def _contrasts(parts: Tensor, share: Tensor, grid: torch.Size) -> Tensor:
+    """Sum the cells' `(..., L, cells)` parts of the pulse with the signs of each pattern."""
+    y, x = (np.pi * (np.arange(size) + 0.5) / size for size in grid)
+    shapes = np.array([np.outer(np.cos(a * y), np.cos(b * x)).ravel() for a, b in PATTERNS]).T
+    waves = like(shapes, parts)  # (cells, patterns)
+    mean = share @ waves
+    spread = (share @ waves.square() - mean.square()).clamp(min=0) + 1e-4
+    return (parts @ waves - parts.sum(-1, keepdim=True) * mean) * spread.rsqrt()
 
 
 def combine(
@@ -154,8 +172,9 @@ def combine(
     logs = (cells.movedim(-2, -4).flatten(-4, -2).clamp(min=0) + DARK).log()  # (..., 3 * cells, T)
     changes = to_blocks(in_band(logs, present.unsqueeze(-2), fps, band_hz))
     filled = to_blocks(present.unsqueeze(-2)).sum((-2, -1))  # (..., blocks)
+    slowly = _averager(filled, NUISANCE_S)
     if nuisance is not None:
-        changes = _cancel(changes, to_blocks(nuisance), _averager(filled, NUISANCE_S))
+        changes = _cancel(changes, to_blocks(nuisance), slowly)
     changes = changes.unflatten(-1, (3, -1))  # (..., blocks, L, 3, cells)
 
     weights = _color_weights(changes, blood, skin, _averager(filled, NOISE_S))
@@ -163,15 +182,24 @@ def combine(
     total = precision.sum(-1, keepdim=True) + 1e-12
     share = (precision / total).unsqueeze(-2)  # (..., blocks, 1, cells)
     projection = (-weights / total.unsqueeze(-1)).unsqueeze(-3)  # (..., blocks, 1, 3, cells)
-    projection = projection.flatten(-2).mT  # (..., blocks, 3 * cells, 1)
-    pulse = changes.flatten(-2) @ projection  # (..., blocks, L, 1)
+    pulse = changes.flatten(-2) @ projection.flatten(-2).mT  # (..., blocks, L, 1)
+
+    # Noise that all cells share adds up where their own averages out, so it is cancelled again.
+    # That also takes any pulse of which a codec has kept only the brightness.
+    colors = (changes * share.unsqueeze(-2)).sum(-1)  # (..., blocks, L, 3)
+    pulseless = colors + pulse * (blood * share).sum(-1).unsqueeze(-2)
+    unit = COLOR_PENALTY * (slowly @ pulse.square().sum(-2)) + LEAST_VARIANCE
+    chromatic = _cancel(pulse, pulseless * unit.rsqrt().unsqueeze(-1), slowly)
 
     steadiness = _steadiness(total.squeeze(-1), filled)[..., None, None].expand_as(pulse)
     raw = to_blocks(steps(logs, present.unsqueeze(-2)))  # (..., blocks, L, 3 * cells)
+    parts = (raw.unflatten(-1, (3, -1)) * projection).sum(-2)  # (..., blocks, L, cells)
     return Combination(
         pulse=to_signals(pulse).squeeze(-2),
+        chromatic=to_signals(chromatic).squeeze(-2),
         steadiness=to_signals(steadiness).squeeze(-2),
-        colors=to_signals((changes * share.unsqueeze(-2)).sum(-1)),
-        steps=to_signals(raw @ projection).squeeze(-2),
+        colors=to_signals(colors),
+        steps=to_signals(parts.sum(-1, keepdim=True)).squeeze(-2),
+        contrasts=to_signals(_contrasts(parts, share, cells.shape[-4:-2])),
         jumps=to_signals(raw.abs().mean(-1, keepdim=True)).squeeze(-2),
     )

@@ -39,8 +39,16 @@ def _clear_of(boxes: Tensor, size: tuple[int, int], is_face: bool) -> Tensor:
     return above_or_below.unsqueeze(2) | beside.unsqueeze(1)
 
 
-def light_level(scene: Scene, boxes: Tensor, skin: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Return the light's logarithm `(B, 3, T)`, and whether enough background shows it, `(B,)`.
+class Light(NamedTuple):
+    level: Tensor  # (B, 3, T), its logarithm; zeros where it is not known
+    known: Tensor  # (B,) bool: enough background shows it
+    stripes: (
+        Tensor  # (B, rows + cols, T): how each row's green changed apart from that; each column's
+    )
+
+
+def find_light(scene: Scene, boxes: Tensor, skin: Tensor | None) -> Light:
+    """Read the light from the background.
 
     Args:
         scene: The whole frame.
@@ -61,8 +69,10 @@ def light_level(scene: Scene, boxes: Tensor, skin: Tensor | None) -> tuple[Tenso
     for start in range(0, max(clear.shape[-1] - 1, 1), CHUNK_SAMPLES):
         part = slice(start, start + CHUNK_SAMPLES + 1)
         change = (cells[..., part].clamp(min=0) + DARK).log().diff()
-        counted = clear[..., part][:, :, None, 1:]
+        change = torch.where(clear[..., part][:, :, None, 1:], change, torch.nan)
         # The median, so that something moving in a corner is not taken for light.
-        steps.append(nan_median(torch.where(counted, change, torch.nan), 1))
-    level = pad(torch.cat(steps, -1).nan_to_num(), (1, 0)).cumsum(-1)
-    return level * known[:, None, None], known
+        common = nan_median(change, 1)
+        own = (change[:, :, 1] - common[:, 1:2]).detach().unflatten(1, BACKGROUND_GRID)
+        steps.append(torch.cat([common, nan_median(own, 2), nan_median(own, 1)], 1))
+    changes = pad(torch.cat(steps, -1).nan_to_num(), (1, 0)) * known[:, None, None]
+    return Light(changes[:, :3].cumsum(-1), known, changes[:, 3:])

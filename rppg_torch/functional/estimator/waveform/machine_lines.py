@@ -1,11 +1,13 @@
-"""Machine rhythms: the lines that key frames leave in a spectrum, whoever encoded the video.
+"""Machine rhythms: the lines that key frames, mains light and a steady sway leave in a spectrum.
 
-Such a line keeps its phase, and its cause is a jump, so its harmonics far above the pulse band are
-about as strong in the frame-to-frame changes as it is. A paced heart keeps its phase too, but is
-smooth. So a line is removed only if a comb points to it and is strong enough to explain it.
+A paced heart is a line too, so one is removed only if a cause points to it and is strong enough.
+Key frames are jumps, whose harmonics far above the pulse band are about as strong as their line,
+whoever encoded the video. Through a rolling shutter, mains light has another phase in each row of
+the background and of the skin, where a pulse has one. A codec leaves the harmonics of a sway.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from torch.nn.functional import max_pool1d, pad
 
 from rppg_torch._core.options import Band
 from rppg_torch._core.precision import TINY, like
-from rppg_torch._core.series import centered, fast_length, moving_mean, power_of, ramp
+from rppg_torch._core.series import centered, fast_length, is_peak, moving_mean, power_of, ramp
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
 from rppg_torch.functional.signals.spectrograms import taper_weights
 
@@ -28,17 +30,21 @@ COMB_SNR = 6.0  # noise gives two harmonics this much more about once in 10,000 
 # One that is under a tenth of a level, as most are, has the benefit of the doubt: its harmonics
 # may also lie hidden in the noise.
 EXPLAINED, FAINT_EXPLAINED, FAINT_LINE = 2.5, 6.0, 5e-4
-BESIDE = 4.0  # a peak with this much more than a comb explains is not that comb's
+BESIDE = 2.0  # next to a peak with this much more, a line is only that peak's flank
 NOTCH_BINS, NOTCH_HZ = 1.5, 0.025  # half-widths: a line's own lobe; its changes in strength
+OVERTONE_GAIN = 10.0  # the power that a line's second and third harmonic may have, over its own
+CAUSE_SNR = 10.0  # noise has this about once in 20,000 tries
+SEVERAL = 3  # rows or columns of the background show mains light; fewer may show anything
+STRIPE_GAIN, CONTRAST_GAIN = 10.0, 6.0  # the face's power of that light, at most, over each sign's
+SWAY_LEAK, SWAY_HARMONICS = 0.1, (2, 3, 4, 5)  # of a steady sway, since a codec lags behind it
 PRIMES = (2, 3, 5, 7)
 EULER_GAMMA = 0.5772  # by which the mean logarithm of noise power lies below that of its mean
 
 
-def _power(signals: Tensor, length: int) -> Tensor:
-    """Return each frequency's squared amplitude."""
+def _amplitudes(signals: Tensor, length: int) -> Tensor:
     weights = taper_weights(ramp(signals.shape[-1], signals) / signals.shape[-1], "hann")
     tapered = centered(signals) * (2 * weights / (weights.sum() + TINY))
-    return power_of(torch.fft.rfft(tapered, length)) + TINY
+    return torch.fft.rfft(tapered.detach(), length)
 
 
 def _floor(power: Tensor, bin_hz: float, resolution_hz: float) -> Tensor:
@@ -61,11 +67,35 @@ def _own_part(lines: Tensor, harmonics: Tensor) -> Tensor:
     return torch.minimum(unexplained, lines.sum(-1) - lines.amax(-1))
 
 
-def machine_lines(signals: Tensor, video_fps: Tensor, read_fps: Tensor, band_hz: Band) -> Tensor:
-    """Mark the bins of a real FFT, `(B, bins)`, that hold a machine's line.
+def _overtones(lines: Tensor, harmonics: tuple[int, ...]) -> Tensor:
+    """Put the power of each of `(B, bins)` lines at those of its harmonics."""
+    bins = ramp(lines.shape[-1], lines)
+    index = (bins / like(harmonics, bins).unsqueeze(-1)).round().long()
+    return (lines * is_peak(lines)).index_select(-1, index.flatten()).view(-1, *index.shape).amax(1)
+
+
+def _causes(pulse: Tensor, suspects: Sequence[Tensor], count: int) -> tuple[Tensor, Tensor]:
+    """Return the power, `(B, bins)`, of the lines that mains light may leave, and of a sway."""
+    stripes, contrasts, motion = suspects
+    in_several = power_of(stripes).topk(SEVERAL, 1).values[:, -1]
+    # A pulse is stronger in some parts of the skin too, but in step with itself.
+    out_of_step = (contrasts * pulse.conj()).imag.square() / (power_of(pulse) + TINY)
+    signs = [STRIPE_GAIN * in_several, CONTRAST_GAIN * out_of_step.amax(1), power_of(motion).sum(1)]
+    power = torch.stack(signs, 1) + TINY
+    floor = _floor(power, CLOCK_FPS / (2 * pulse.shape[-1] - 2), CLOCK_FPS / count)
+    background, skin, sway = (power * (power > CAUSE_SNR * floor)).unbind(1)
+    return background.maximum(skin), sway
+
+
+def machine_lines(
+    signals: Tensor, suspects: Sequence[Tensor], video_fps: Tensor, read_fps: Tensor, band_hz: Band
+) -> tuple[Tensor, Tensor]:
+    """Mark the bins of a real FFT that hold a machine's line, `(B, bins)`; and mains light, `(B,)`.
 
     Args:
         signals: `(B, N, T)`: the pulse's unfiltered changes, and other signs of a comb.
+        suspects: Each `(B, N, T)`: the changes of the background's stripes, of the skin's
+            contrasts, and of the region's place.
         video_fps: `(B,)`, the video's own rate, up to `CLOCK_FPS`.
         read_fps: `(B,)`, the same for the frames that were read.
         band_hz: Where to look.
@@ -73,7 +103,9 @@ def machine_lines(signals: Tensor, video_fps: Tensor, read_fps: Tensor, band_hz:
     count = signals.shape[-1]
     length = fast_length(OVERSAMPLING * count)
     bin_hz = CLOCK_FPS / length
-    power = _power(signals, length)  # (B, N, bins)
+    joined, sizes = torch.cat([signals, *suspects], 1), [x.shape[1] for x in (signals, *suspects)]
+    amplitudes, *of_suspects = _amplitudes(joined, length).split(sizes, 1)  # each (B, N, bins)
+    power = power_of(amplitudes) + TINY
     snr = power / _floor(power, bin_hz, CLOCK_FPS / count)
 
     # Each bin is tried in several places, so that a high harmonic falls on its own line.
@@ -108,11 +140,27 @@ def machine_lines(signals: Tensor, video_fps: Tensor, read_fps: Tensor, band_hz:
     explained = torch.where(
         faint, FAINT_EXPLAINED * comb_power(power[:, 0]), EXPLAINED * comb_power(above_noise)
     )
+    mains, sway = _causes(amplitudes[:, :1], of_suspects, count)
+    causes = torch.stack([mains, sway, SWAY_LEAK**2 * _overtones(sway, SWAY_HARMONICS)])
+    mains, sway, leaked = causes.narrow(-1, first, last + 1 - first)
     # The comb must explain all that the notch would take, or a pulse beside the line would go too.
     lobe = round(LOBE_BINS * length / count)
     strongest = max_pool1d(own_power.unsqueeze(1), 2 * lobe + 1, 1, lobe).squeeze(1)
-    found = (own_snr > LINE_SNR) & (own_power < explained) & (strongest < BESIDE * explained)
-    return pad(found, (first, length // 2 - last))
+
+    def lines_within(explained: Tensor) -> Tensor:
+        found = (own_snr > LINE_SNR) & (own_power < explained) & (strongest < BESIDE * own_power)
+        return pad(found, (first, length // 2 - last))
+
+    # A line takes its harmonics with it. Left alone, they would be read as a faster heart.
+    found = lines_within(explained + mains + leaked)
+    overtones = OVERTONE_GAIN * _overtones(power[:, 0] * found, (2, 3))
+    overtones = overtones.narrow(-1, first, last + 1 - first)
+    # A step or a nod moves the picture's parts in turn too, but its motion accounts for that.
+    is_mains = (mains > explained + sway + leaked) & (mains > own_power)
+    # A lamp's overtone can be faint here and yet lead the waveform of the colours alone.
+    lamp_overtones = pad(is_mains & (own_power < overtones), (first, length // 2 - last))
+    shows_mains = (is_mains & found.narrow(-1, first, last + 1 - first)).any(-1)
+    return found | lines_within(overtones) | lamp_overtones, shows_mains
 
 
 def line_part(signals: Tensor, lines: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.precision import TINY, like
 from rppg_torch._core.series import steps, zscore
 from rppg_torch.functional.estimator.clock import CLOCK_FPS, Clock
-from rppg_torch.functional.estimator.waveform.light import Scene, light_level
+from rppg_torch.functional.estimator.waveform.light import BACKGROUND_GRID, Scene, find_light
 from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_weights
 from rppg_torch.functional.signals.filters import detrend
 
@@ -33,6 +33,7 @@ class Traces:
     color: Tensor  # (B, 3), the skin's mean
     light: Tensor  # (B, 3, T), its logarithm; zeros where it is not known
     light_known: Tensor  # (B,) bool
+    stripes: Tensor  # (B, lines, T), as in `Light`
     coding: Tensor  # (B, 2, T): key frames, and frames predicted from both sides
     waveform: Tensor | None = None  # (B, T), where the user gave one in place of colours
 
@@ -90,8 +91,9 @@ def gather_traces(
     skin = weights / weights.sum(-1, keepdim=True)
     color = (skin.unsqueeze(1) @ colors.flatten(1, 2)).squeeze(1)
     light, light_known = zeros.expand(-1, 3, -1), torch.zeros_like(seen[:, 0])
+    stripes = zeros.expand(-1, sum(BACKGROUND_GRID), -1)
     if scene is not None:
-        light, light_known = light_level(scene, boxes, None if is_face else color)
+        light, light_known, stripes = find_light(scene, boxes, None if is_face else color)
     return Traces(
         present=present,
         top_hz=clock.top_hz,
@@ -103,6 +105,7 @@ def gather_traces(
         color=color,
         light=light,
         light_known=light_known,
+        stripes=stripes,
         coding=zeros.expand(-1, 2, -1) if coding is None else clock.take(coding),
     )
 
