@@ -17,6 +17,9 @@ FACES = ("ubfc/*/vid.mp4", "webcam/source.mp4", "clips/beard.mp4", "clips/face2.
 NO_FACES = ("clips/bottle-detection.mp4", "clips/no_face.mp4", "noise/*.avi")
 MASK_COLORS = ((150, 200, 230), (235, 235, 235), (25, 25, 30))
 MASK_OUTLINE = ((0.1, 0.58), (0.5, 0.5), (0.9, 0.58), (0.82, 0.92), (0.5, 1.08), (0.18, 0.92))
+# Ellipses, in sides of the face: the middle, the size, and the line's thickness, or 0 to fill.
+LENSES = [((x, 0.42), (0.33, 0.22), 0.025) for x in (0.3, 0.7)]
+FRINGE = ((0.5, 0.02), (0.9, 0.36), 0)
 
 
 def find(picture, model=None):
@@ -38,17 +41,34 @@ def darkened(picture, box, index):
     return cv2.convertScaleAbs(picture, alpha=0.15), center(box)
 
 
-def backlit(picture, box, index):
+def in_glare(picture, box, veil, gain):
     """Dim the head behind a veil of glare, against a white surround."""
     side, head = box[2] - box[0], np.zeros(picture.shape[:2], np.float32)
     cv2.ellipse(head, (center(box).tolist(), (1.0 * side, 1.4 * side), 0), 1, -1)
     head = cv2.GaussianBlur(head, None, 0.04 * side)[..., None]
-    return (head * (25 + 0.18 * picture) + (1 - head) * 250).astype(np.uint8), center(box)
+    return (head * (veil + gain * picture) + (1 - head) * 250).astype(np.uint8)
+
+
+def backlit(picture, box, index):
+    return in_glare(picture, box, 25, 0.18), center(box)
 
 
 def masked(picture, box, index):
     outline = (box[:2] + (box[2] - box[0]) * np.array(MASK_OUTLINE)).astype(np.int32)
     return cv2.fillPoly(picture.copy(), [outline], MASK_COLORS[index % 3], cv2.LINE_AA), center(box)
+
+
+def bespectacled(picture, box, index):
+    """Draw thick glasses and a fringe, and put a bright room behind the head."""
+    side, dark, drawn = box[2] - box[0], MASK_COLORS[2], picture.copy()
+    for middle, size, thickness in (*LENSES, FRINGE):
+        outline = (
+            (box[:2] + side * np.array(middle)).tolist(),
+            (side * np.array(size)).tolist(),
+            0,
+        )
+        cv2.ellipse(drawn, outline, dark, round(side * thickness) or cv2.FILLED, cv2.LINE_AA)
+    return in_glare(drawn, box, 10, 0.6), center(box)
 
 
 def turned(degrees):
@@ -63,6 +83,7 @@ CHANGES = {
     "Darkened to 15%": darkened,
     "Backlit": backlit,
     "A mask drawn on": masked,
+    "Thick glasses and a fringe drawn on, backlit": bespectacled,
     "Tilted by 25°": turned(25),
     "Tilted by 45°": turned(45),
     "Lying sideways": turned(90),

@@ -71,6 +71,13 @@ def test_hard_faces_are_found_where_they_are(change, model, data):
     assert np.abs(faces.center(faces.find(changed, model)) - expected).max() < 25
 
 
+def test_thick_glasses_before_a_bright_room_hide_no_face(data):
+    picture = next(pictures(data / "clips/beard.mp4"))
+    box = faces.find(picture)
+    changed, expected = faces.bespectacled(picture, box, 0)
+    assert np.abs(faces.center(faces.find(changed)) - expected).max() < (box[2] - box[0]) / 4
+
+
 def test_yunet_sees_no_face_in_bottles(data):
     with pytest.raises(NoFaceError):
         analyze(data / "clips/bottle-detection.mp4", face_model=next(data.glob("yunet/*.onnx")))
