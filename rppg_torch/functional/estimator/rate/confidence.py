@@ -20,15 +20,15 @@ from rppg_torch.functional.estimator.rate.whitening import Spectra
 RIGHT_BPM = 5  # confidence is the probability of being within this
 AROUND_WINDOWS, FAR_WINDOWS = 10, 30
 NOISE_SNR = 4.0  # the best path through pure noise comes close to this
-SWING_BPM = 6.0  # a rate's deviation within 20 s, at which half of its windows miss a sensor's
+SWING_BPM = 7.0  # a rate's deviation within 20 s, at which half of its windows miss a sensor's
 # The weaker waveform's SNR counts within these shares of the other's. A codec may have left a pulse
 # no colour; and with no colour at all, the two are the same evidence.
 LESSER_SHARES = (1 / 6, 2 / 3)
 SUREST = 1e-4  # a posterior is not trusted nearer than this to 0 or 1
 LEAST_NEWS = 0.1
 # The intercept, then a weight for each column of `Evidence`, from `benchmarks.accuracy.hard`.
-WINDOW_WEIGHTS = (-1.89, 0.63, 0.46, 0.6, 1.61, -0.97)
-WHOLE_WEIGHTS = (-6.27, 0.97, 4.85, 0.6)
+WINDOW_WEIGHTS = (-1.77, 0.62, 0.48, 0.64, 1.56, -1.04)
+WHOLE_WEIGHTS = (-6.17, 0.91, 4.75, 0.63)
 
 
 class Evidence(NamedTuple):

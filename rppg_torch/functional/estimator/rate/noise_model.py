@@ -20,7 +20,7 @@ QUANTISATION = 2e-10  # the least noise power; a picture that is stiller than th
 # The floor follows the slope only in part, since that holds some pulse, and over several lobes.
 SLOPE_EXPONENT, SLOPE_REACH_BPM = 0.7, 60
 FLANK_BPM, FLANK_WINDOWS = (10, 35), 10  # just beyond a peak's lobe, over three separate windows
-FLANK_GAIN = 2.0  # noise's mean power is 1.8 times its geometric mean; a filter's top adds a little
+FLANK_GAIN = 2.2  # noise has 1.8 times its geometric mean; a filter's top or a slope adds more
 LEVEL_REACH_WINDOWS = 2  # one window's median is itself noisy
 CODEC_STEP = 1e-3  # relative: frames of different types differ by a fraction of a level
 LINE_LEAK = 0.2  # of a machine line's power is left beside its notch, since its strength varies
