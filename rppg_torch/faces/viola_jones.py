@@ -105,9 +105,9 @@ class ViolaJones(Detector):
     face_px, third_view = 34, TILED
     # A cascade takes a tilt of about 12 degrees either way.
     other_views = (
-        TILED,
         View(contrast="local"),
         *(View(sign * degrees) for degrees in (22, 90, 45, 68) for sign in (1, -1)),
+        TILED,  # after the tilts, since it can find a tilted face that it cannot keep
         View(masked=True),
     )
 
