@@ -27,10 +27,8 @@ SEEN_SNR = 6.0  # of the second and third harmonic, without which no such shape 
 def uneven_beats(spectra: Spectra, ridge: Ridge, noise: Tensor) -> Tensor:
     """Mark those windows, `(B, windows)`. `noise` is the power of the pulse's `steps` in each."""
     bpm, carrier = ridge.bpm, ridge.carrier.detach()[:, None, None]
-    steps, orders = (
-        pad(spectra.pulse.detach().diff(), (1, 0)),
-        1 + ramp(HARMONICS, bpm).unsqueeze(-1),
-    )
+    steps = pad(spectra.pulse.detach().diff(), (1, 0))
+    orders = 1 + ramp(HARMONICS, bpm).unsqueeze(-1)
     rates = carrier / like(DIVISORS, bpm)[:, None, None] * orders  # (B, divisors, harmonics, T)
     real, imaginary = window_means(mixed_down(steps[:, None, None], rates))
     phase, size = imaginary.atan2(real), imaginary.hypot(real)
@@ -39,7 +37,7 @@ def uneven_beats(spectra: Spectra, ridge: Ridge, noise: Tensor) -> Tensor:
     cos, sin = mean_around(parts, spectra.measured[:, None, None], AROUND_WINDOWS)
 
     angles = 2 * math.pi / POINTS * orders * ramp(POINTS, bpm)
-    slope = cos.mT @ angles.cos() - sin.mT @ angles.sin()  # (B, 2, windows, points)
+    slope = cos.mT @ angles.cos() - sin.mT @ angles.sin()  # (B, divisors, windows, points)
     steepest = slope.abs().argmax(-1, keepdim=True)
     slope = slope.gather(-1, (steepest + torch.arange(POINTS, device=bpm.device)) % POINTS)
     slope = slope * slope[..., :1].sign()  # a waveform may be upside down
