@@ -87,6 +87,42 @@ def _causes(pulse: Tensor, suspects: Sequence[Tensor], count: int) -> tuple[Tens
     return background.maximum(skin), sway
 
 
+def _comb_power(
+    power: Tensor, snr: Tensor, band: slice, video_fps: Tensor, read_fps: Tensor
+) -> Tensor:
+    """Return the power, `(B, bins)`, that key frames may have left at each bin of the `band`."""
+    top = power.shape[-1] - 1
+    bin_hz, bins = CLOCK_FPS / 2 / top, ramp(top + 1, power)
+
+    # Each bin is tried in several places, so that a high harmonic falls on its own line.
+    most = top // max(band.start, 1)
+    places = max(most // OVERSAMPLING, 1)
+    tried = band.start + (ramp((band.stop - band.start) * places, power) + 0.5) / places - 0.5
+    harmonics = 2 + ramp(max(most - 1, 1), power)
+    position = tried.unsqueeze(-1) * harmonics  # (tried, harmonics), in bins
+    index = position.round().long().clamp(0, top)
+    # A codec's frames also differ in turn, whatever they show, which puts a line at the very top.
+    least_fps = 2 * position * bin_hz / TOP_SHARE
+    counted = (position * bin_hz > COMB_FROM_HZ) & (least_fps < video_fps[:, None, None])
+    # A frame that was left out spreads a jump, whose high harmonics then show but are too small.
+    in_full = counted & (least_fps < read_fps[:, None, None])  # (B, tried, harmonics)
+    in_full = torch.where(in_full.any(-1, keepdim=True), in_full, counted)
+
+    def at_harmonics(values: Tensor) -> Tensor:
+        return values.index_select(-1, index.flatten()).unflatten(-1, index.shape)
+
+    lines = (at_harmonics(snr) - LINE_SNR).relu() * counted.unsqueeze(1)
+    is_comb = _own_part(lines, harmonics).amax(1) > COMB_SNR  # (B, tried)
+
+    own = power[:, 0]
+    sizes = torch.stack([own, own * (snr[:, 0] > LINE_SNR)]).sqrt()
+    level = (at_harmonics(sizes) * in_full).sum(-1) / in_full.sum(-1).clamp(min=1)
+    combs = (level * is_comb).unflatten(-1, (-1, places)).amax(-1).square()
+    with_noise, above_noise = pad(combs, (band.start, top + 1 - band.stop))
+    is_faint = own.sqrt() < FAINT_LINE * math.pi * bins / top
+    return torch.where(is_faint, FAINT_EXPLAINED * with_noise, EXPLAINED * above_noise)
+
+
 def machine_lines(
     signals: Tensor, suspects: Sequence[Tensor], video_fps: Tensor, read_fps: Tensor, band_hz: Band
 ) -> tuple[Tensor, Tensor]:
@@ -108,59 +144,24 @@ def machine_lines(
     power = power_of(amplitudes) + TINY
     snr = power / _floor(power, bin_hz, CLOCK_FPS / count)
 
-    # Each bin is tried in several places, so that a high harmonic falls on its own line.
-    first, last = int(band_hz[0] / bin_hz), min(math.ceil(band_hz[1] / bin_hz), length // 2 - 1)
-    most = int(CLOCK_FPS / 2 / band_hz[0])
-    places = max(most // OVERSAMPLING, 1)
-    tried = first + (ramp((last + 1 - first) * places, signals) + 0.5) / places - 0.5  # in bins
-    harmonics = 2 + ramp(max(most - 1, 1), signals)
-    position = tried.unsqueeze(-1) * harmonics  # (tried, harmonics)
-    index = position.round().long().clamp(0, length // 2)
-    # A codec's frames also differ in turn, whatever they show, which puts a line at the very top.
-    least_fps = 2 * position * bin_hz / TOP_SHARE
-    counted = (position * bin_hz > COMB_FROM_HZ) & (least_fps < video_fps[:, None, None])
-    # A frame that was left out spreads a jump, whose high harmonics then show but are too small.
-    in_full = counted & (least_fps < read_fps[:, None, None])  # (B, tried, harmonics)
-    in_full = torch.where(in_full.any(-1, keepdim=True), in_full, counted)
-
-    def at_harmonics(values: Tensor) -> Tensor:
-        return values.index_select(-1, index.flatten()).unflatten(-1, index.shape)
-
-    lines = (at_harmonics(snr) - LINE_SNR).relu() * counted.unsqueeze(1)
-    is_comb = _own_part(lines, harmonics).amax(1) > COMB_SNR  # (B, tried)
-
-    def comb_power(values: Tensor) -> Tensor:  # (B, bins) -> (B, last + 1 - first)
-        level = (at_harmonics(values.sqrt()) * in_full).sum(-1) / in_full.sum(-1).clamp(min=1)
-        return (level * is_comb).unflatten(-1, (-1, places)).amax(-1).square()
-
-    own_power, own_snr = (x[:, 0].narrow(-1, first, last + 1 - first) for x in (power, snr))
-    radians = 2 * math.pi * (first + ramp(last + 1 - first, signals)) / length
-    faint = own_power.sqrt() / radians < FAINT_LINE
-    above_noise = power[:, 0] * (snr[:, 0] > LINE_SNR)
-    explained = torch.where(
-        faint, FAINT_EXPLAINED * comb_power(power[:, 0]), EXPLAINED * comb_power(above_noise)
-    )
+    band = slice(int(band_hz[0] / bin_hz), min(math.ceil(band_hz[1] / bin_hz) + 1, length // 2))
+    comb = _comb_power(power, snr, band, video_fps, read_fps)
     mains, sway = _causes(amplitudes[:, :1], of_suspects, count)
-    causes = torch.stack([mains, sway, SWAY_LEAK**2 * _overtones(sway, SWAY_HARMONICS)])
-    mains, sway, leaked = causes.narrow(-1, first, last + 1 - first)
-    # The comb must explain all that the notch would take, or a pulse beside the line would go too.
-    lobe = round(LOBE_BINS * length / count)
-    strongest = max_pool1d(own_power.unsqueeze(1), 2 * lobe + 1, 1, lobe).squeeze(1)
+    leaked = SWAY_LEAK**2 * _overtones(sway, SWAY_HARMONICS)
 
-    def lines_within(explained: Tensor) -> Tensor:
-        found = (own_snr > LINE_SNR) & (own_power < explained) & (strongest < BESIDE * own_power)
-        return pad(found, (first, length // 2 - last))
-
-    # A line takes its harmonics with it. Left alone, they would be read as a faster heart.
-    found = lines_within(explained + mains + leaked)
-    overtones = OVERTONE_GAIN * _overtones(power[:, 0] * found, (2, 3))
-    overtones = overtones.narrow(-1, first, last + 1 - first)
+    # A cause must explain all that the notch would take, or a pulse beside the line would go too.
+    bins, lobe = ramp(power.shape[-1], power), round(LOBE_BINS * length / count)
+    in_band, own = (bins >= band.start) & (bins < band.stop), power[:, 0]
+    strongest = max_pool1d((own * in_band).unsqueeze(1), 2 * lobe + 1, 1, lobe).squeeze(1)
+    is_line = in_band & (snr[:, 0] > LINE_SNR) & (strongest < BESIDE * own)
+    found = is_line & (own < comb + mains + leaked)
     # A step or a nod moves the picture's parts in turn too, but its motion accounts for that.
-    is_mains = (mains > explained + sway + leaked) & (mains > own_power)
-    # A lamp's overtone can be faint here and yet lead the waveform of the colours alone.
-    lamp_overtones = pad(is_mains & (own_power < overtones), (first, length // 2 - last))
-    shows_mains = (is_mains & found.narrow(-1, first, last + 1 - first)).any(-1)
-    return found | lines_within(overtones) | lamp_overtones, shows_mains
+    is_mains = in_band & (mains > comb + sway + leaked) & (mains > own)
+
+    # A line takes its harmonics with it. Left alone, they would be read as a faster heart. A lamp's
+    # can be faint here, and yet lead the waveform of the colours alone.
+    is_overtone = (is_line | is_mains) & (own < OVERTONE_GAIN * _overtones(own * found, (2, 3)))
+    return found | is_overtone, (is_mains & found).any(-1)
 
 
 def line_part(signals: Tensor, lines: Tensor) -> Tensor:
