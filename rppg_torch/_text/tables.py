@@ -29,7 +29,7 @@ GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:([.,])[0-9]{3})(?:\1[0-9]{3})*(?:(
 NUMERIC_LINE = re.compile(r'^[ \t"]*[+\u2212-]?[0-9.,][0-9eE+\u2212\-.,;|" \t\u00a0]*$', re.M)
 # A first value that went wrong, which must not be passed over as a title.
 SPOILT_NUMBER = re.compile(r"-?inf|na|#\S+|\S*\d[.,\uff0e]\d+\S*|\w+ \d+[.,]\d+", re.I)
-LOST = re.compile(r"[+-]?nan|#?n/?a|null|none", re.I)
+LOST = re.compile(r"[+-]?nan|#?n/?a|null|none|-{1,3}", re.I)
 LOST_AMONG_NUMBERS = re.compile(r"(?<![\w/])(?:nan|#?n/a|null)(?![\w/])", re.I)
 EMPTY_ROW = re.compile(r'\s*[,;|"][\s,;|"]*')
 TITLE_LINES = 50  # a header is looked for this far down
@@ -80,7 +80,7 @@ def _trim(cell: str) -> str:
     return cell.strip().strip("\u200b")
 
 
-def _split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
+def split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     """Yield the rows that hold anything. A space splits at any white space, and "\\0" nowhere."""
     if delimiter == " ":
         yield from ((n, line.split()) for n, line in enumerate(text.split("\n"), 1) if line.strip())
@@ -101,6 +101,12 @@ def _key(cell: str) -> str:
 def _plain(cell: str) -> str:
     cell = re.sub(r"(?<=[0-9])[ \u00a0\u202f'\u2019](?=[0-9]{3}\b)", "", cell)
     return cell.replace("\u2212", "-").lstrip("'").rstrip(",")
+
+
+def is_number(cell: str) -> bool:
+    cell = _plain(cell)
+    has_one_mark = cell.count(".") + cell.count(",") < 2
+    return bool((NUMBER if has_one_mark else GROUPED).fullmatch(cell))
 
 
 @dataclass
@@ -137,8 +143,24 @@ class Table:
         return Table(self.path, self.header, sorted(self.rows + empty))
 
 
+def _plain_numbers(cells: list[str]) -> np.ndarray | None:
+    """Read them at once, if all are there and a point can only be a decimal one."""
+    joined = " ".join(cells)
+    if re.search(r"[^0-9.eE+ -]", joined) or not all(cells):
+        return None
+    if "." in joined and all(GROUPED.fullmatch(cell) for cell in cells if "." in cell):
+        return None
+    try:
+        found = np.array(cells, float)
+    except ValueError:
+        return None
+    return found if np.isfinite(found).all() else None
+
+
 def parse_samples(path: Path, cells: list[tuple[int, str]]) -> np.ndarray:
     """Read numbers of which any may have been lost, and is then NaN."""
+    if (plain := _plain_numbers([cell for _, cell in cells])) is not None:
+        return plain
     kept = [(line, "" if LOST.fullmatch(cell) else cell) for line, cell in cells]
     return parse_numbers(path, kept, optional=True)
 
@@ -187,7 +209,7 @@ def parse_numbers(
     return np.array(values)
 
 
-def _checked(path: Path, header: list[str], rows: list[Row]) -> Table:
+def checked(path: Path, header: list[str], rows: list[Row]) -> Table:
     for line, cells in rows:
         if any(cells[len(header) :]):
             raise RppgError(
@@ -201,7 +223,7 @@ def find_table(path: Path, text: str, names: Collection[str]) -> Table | None:
     """Return the table under the first row that has one of `names` as a cell, if there is one."""
     head, candidates = "\n".join(text.split("\n", TITLE_LINES)[:TITLE_LINES]), []
     for delimiter in ("\0", *DELIMITERS, " "):
-        rows = list(_split(path, head, delimiter))
+        rows = list(split(path, head, delimiter))
         for (line, cells), below in zip(rows, [*rows[1:], None]):
             header = [_key(cell) for cell in cells]
             # Spaces split only above numbers, since a title or a file's name may hold such a word.
@@ -215,9 +237,9 @@ def find_table(path: Path, text: str, names: Collection[str]) -> Table | None:
     if not candidates:
         return None
     _, start, delimiter, header = max(candidates, key=lambda found: (found[0], -found[1]))
-    rows = [row for row in _split(path, text, delimiter) if row[0] > start]
+    rows = [row for row in split(path, text, delimiter) if row[0] > start]
     # Files that were joined repeat their header.
-    return _checked(path, header, [row for row in rows if list(map(_key, row[1])) != header])
+    return checked(path, header, [row for row in rows if list(map(_key, row[1])) != header])
 
 
 def numeric_rows(path: Path, text: str, *, single: bool = False) -> list[Row]:
@@ -232,12 +254,20 @@ def numeric_rows(path: Path, text: str, *, single: bool = False) -> list[Row]:
     delimiter = next((mark for mark in "\t;|" if mark in line), None)
     if delimiter is None:
         spaced = re.search(r"[0-9] +[^ ,]", line)
-        delimiter = " " if spaced else "\0" if single and line.count(",") < 2 else ","
+        following = text[first.start() : first.start() + 2000].split()[:-1] or [line]
+        has_both = any(
+            "." in n and "," in n and not GROUPED.fullmatch(n.strip('",')) for n in following
+        )
+        is_one = single and line.count(",") < 2 and not (has_both and "," in line.rstrip(","))
+        delimiter = " " if spaced else "\0" if is_one else ","
     above = text[: first.start()].rstrip()
-    if SPOILT_NUMBER.fullmatch(last := above.rpartition("\n")[2].strip()):
+    last = above.rpartition("\n")[2].strip()
+    cells = last.split(delimiter)
+    is_spoilt_row = len(cells) > 2 and sum(not is_number(cell) for cell in cells) == 1
+    if is_spoilt_row or SPOILT_NUMBER.fullmatch(last):
         line_number = above.count("\n") + 1
         raise RppgError(f"{path}, line {line_number}: {last!r} is not a number; correct it")
     start = text.count("\n", 0, first.start()) + 1
-    rows = [row for row in _split(path, text, delimiter) if row[0] >= start]
+    rows = [row for row in split(path, text, delimiter) if row[0] >= start]
     filled = [(n, cells[: max(k for k, cell in enumerate(cells) if cell) + 1]) for n, cells in rows]
-    return _checked(path, [""] * len(filled[0][1]), filled).rows
+    return checked(path, [""] * len(filled[0][1]), filled).rows

@@ -3,12 +3,15 @@
 import argparse
 import math
 import sys
+import warnings
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rppg_torch.cli import options
 from rppg_torch.cli.terminal import printable, progress_bar, say
+from rppg_torch.errors import VideoWarning
 
 # heading: (field, format)
 COLUMNS = {
@@ -77,6 +80,16 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
     Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
 
 
+def _print_readings(rows: list[dict[str, Any]]) -> None:
+    """Say how the references were read, once for all that were read alike."""
+    alike = defaultdict[str, dict[str, None]](dict)
+    for row in (row for row in rows if row["reference"]):
+        alike[row["reference"]][row["recording"]] = None
+    for reading, (first, *others) in alike.items():
+        whose = f"{first} and {len(others)} more" if others else first
+        say(f"rppg-torch: the reference of {whose}: read {reading}", sys.stderr)
+
+
 def execute(arguments: argparse.Namespace) -> int:
     from rppg_torch._core.files import atomic, safe_name
     from rppg_torch.collection import evaluate
@@ -87,7 +100,8 @@ def execute(arguments: argparse.Namespace) -> int:
     methods = tuple(options.method(arguments, name) for name in dict.fromkeys(names))
     shared = options.reading(arguments) | {"band_bpm": arguments.band}
     options.settings(arguments, methods=methods, rois=(arguments.roi,), **shared)
-    with progress_bar("Recordings") as progress:
+    with progress_bar("Recordings") as progress, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", VideoWarning)
         found = evaluate(
             arguments.source,
             methods=methods,
@@ -105,6 +119,9 @@ def execute(arguments: argparse.Namespace) -> int:
         say(exports.to_json({"recordings": each, "pooled": pooled}))
     else:
         _print_table(each + pooled)
+    _print_readings(each)
+    for warning in caught:
+        say(f"rppg-torch: warning: {warning.message}", sys.stderr)
     errors = dict.fromkeys(row["error"] for row in each if row["error"])
     for error in errors:
         say(f"rppg-torch: {error}", sys.stderr)

@@ -35,6 +35,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--map-cell", type=options.count, metavar="PX", help="map the pulse over cells of this size"
     )
+    parser.add_argument("--column", metavar="NAME", help="a table's PPG, by name or by number")
+    parser.add_argument("--time-column", metavar="NAME", help="a table's times, in the same way")
     parser.add_argument("--csv", metavar="FILE", help="write a row for each window")
     parser.add_argument("--signals", metavar="FILE", help="write a CSV row for each frame")
     parser.add_argument("--report", metavar="FILE", help="write an HTML page with pictures")
@@ -47,12 +49,18 @@ def _measure(arguments: argparse.Namespace, settings: "Settings") -> list["Measu
     from rppg_torch._core.devices import parse_device
     from rppg_torch.collection.sensors import trace_tables
     from rppg_torch.pipeline.analysis import measure
+    from rppg_torch.pipeline.judging.estimation import estimate
 
     source = Path(arguments.source[0])
     if len(arguments.source) == 1 and trace_tables.is_table(source):
         if arguments.roi or arguments.all_faces or arguments.map_cell or arguments.face_model:
             arguments.parser.error("a table of traces has no picture, so no regions, faces or map")
-        return [trace_tables.measure_traces(source, settings, parse_device(arguments.device))]
+        chosen = arguments.column, arguments.time_column
+        scan, reading = trace_tables.scan_table(source, settings, *chosen)
+        say(f"rppg-torch: read {reading}", sys.stderr)
+        return estimate([scan], settings, parse_device(arguments.device))[0]
+    if arguments.column or arguments.time_column:
+        arguments.parser.error("only a table has columns")
     with progress_bar("Seconds read") as progress:
         return measure(arguments.source, settings, arguments.device, progress)
 

@@ -81,6 +81,9 @@ def scan_traces(
     clock = _clock(name, values.shape[-1], settings.fps, time_s)
     warnings = check_clock(name, clock, settings.band_bpm)
     known = np.isfinite(np.atleast_2d(values)).all(0)
+    if values.ndim == 2 and values.any() and (is_black := ~values.any(0)).any():
+        known &= ~is_black  # as programs write where they found no face
+        warnings.append(f"{name}: {is_black.sum()} of {len(known)} samples are 0, 0, 0, so lost")
     if not is_long_enough(known_s := known.sum() / clock.video_fps):
         raise TooShortError(too_short(f"{name} has only", known_s, "of numbers"))
 
@@ -115,7 +118,8 @@ def analyze_traces(
     pulse. The result's times count from the first sample, and its ``boxes`` are a unit square.
 
     Args:
-        traces: ``(3, T)`` RGB means at any scale, or a ``(T,)`` waveform. NaN is a gap.
+        traces: ``(3, T)`` RGB means at any scale, or a ``(T,)`` waveform. NaN is a gap, and so
+            is a colour of 0, 0, 0.
         fps: Samples a second. It overrides ``time_s``.
         time_s: ``(T,)``, at any spacing and from any origin. A step of over 0.5 s is a gap.
         method: For RGB means, ``auto`` or a method that needs no more than those, such as ``pos``.

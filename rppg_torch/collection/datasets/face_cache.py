@@ -25,7 +25,7 @@ from rppg_torch.pipeline.scan.crops import Sink, face_pictures
 from rppg_torch.video.random_access import FrameIndex, read_clip
 
 LEVELS = 65535  # 8 bits would round the pulse away
-CROPS_VERSION = 2  # raise it when tracking or cropping changes, so that caches are built again
+CROPS_VERSION = 3  # raise it when tracking or cropping changes, so that caches are built again
 
 
 @dataclass(frozen=True)

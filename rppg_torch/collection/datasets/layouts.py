@@ -8,11 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._text.tables import find_table, locate, read_text
-from rppg_torch._text.times import times_in_file
 from rppg_torch.collection.runs.inputs import VIDEO_COLUMNS, VIDEO_SUFFIXES, PathLike, walk
 from rppg_torch.collection.sensors.contact import Reference
-from rppg_torch.collection.sensors.reference_files import read_reference
+from rppg_torch.collection.sensors.reference_files import read_reference, times_in_file
 from rppg_torch.errors import RppgError
 
 REFERENCE_COLUMNS = ("reference", "references", "ref", "ground_truth", "ppg", "reference_path")
@@ -40,9 +40,12 @@ class Recording(NamedTuple):
     reference_hz: float | None = None
     subject: str = ""
     frame_times: Path | None = None  # a table of when the frames were taken, by the sensor's clock
+    column: str | None = None  # of the reference
+    time_column: str | None = None
 
-    def read_reference(self) -> Reference:
-        return read_reference(self.reference, self.reference_hz, self.frame_times)
+    def read_reference(self, band_bpm: Band = PULSE_BAND_BPM) -> Reference:
+        chosen = {"column": self.column, "time_column": self.time_column, "band_bpm": band_bpm}
+        return read_reference(self.reference, self.reference_hz, self.frame_times, **chosen)
 
 
 def _in_folder(root: Path, files: list[str]) -> Iterator[tuple[Path, Path]]:
@@ -130,10 +133,12 @@ def _from_list(path: Path) -> list[Recording]:
         for column in (table.column(("fps",)), table.column(("reference_hz",)))
     ]
     recordings = []
-    people = table.column(SUBJECT_COLUMNS)
-    subjects = [(0, "")] * len(table.rows) if people is None else table.texts(people)
-    for (line, video), (_, reference), (_, subject), *hz in zip(
-        table.texts(videos), table.texts(references), subjects, *rates
+    texts = [
+        [(0, "")] * len(table.rows) if column is None else table.texts(column)
+        for column in map(table.column, (SUBJECT_COLUMNS, ("column",), ("time_column",)))
+    ]
+    for (line, video), (_, reference), (_, subject), (_, column), (_, time_column), *hz in zip(
+        table.texts(videos), table.texts(references), *texts, *rates
     ):
         if not video or not reference or any(rate <= 0 for rate in hz):
             raise RppgError(
@@ -144,7 +149,10 @@ def _from_list(path: Path) -> list[Recording]:
             os.path.relpath(found, path.parent) if found.is_relative_to(path.parent) else str(found)
         )
         fps, reference_hz = (None if math.isnan(rate) else rate for rate in hz)
-        recordings.append(Recording(name, found, partner, fps, reference_hz, subject or name))
+        recording = Recording(name, found, partner, fps, reference_hz, subject or name)
+        recordings.append(
+            recording._replace(column=column or None, time_column=time_column or None)
+        )
     return recordings
 
 

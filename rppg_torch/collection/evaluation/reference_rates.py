@@ -72,7 +72,13 @@ def covered_windows(contact: Contact, centers_s: np.ndarray, window_s: float) ->
 
 
 def _mean_rate(contact: Contact, start_s: float, stop_s: float) -> float:
-    """The mean over time, which for single beats' rates is that of the mean interval."""
+    """Return the mean over time. For single beats, that is their count over the time they take."""
+    if contact.kind == "beats":
+        near = slice(*np.searchsorted(contact.time_s, (start_s - PART_S, stop_s + PART_S)))
+        bpm, middle_s = contact.values[near], contact.time_s[near]
+        ends_s = (middle_s + 30 / bpm * np.array([[-1], [1]])).clip(start_s, stop_s)
+        inside_s = ends_s[1] - ends_s[0]
+        return float(bpm @ inside_s / inside_s.sum()) if inside_s.any() else math.nan
     clock = _ticks(start_s, stop_s)
     known = clock[contact.covers(clock)]
     return float(contact.at(known).mean()) if len(known) else math.nan

@@ -1,6 +1,7 @@
 """The result of an evaluation: a score for each recording and method, and one over them all."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rppg_torch._core.files import write_csv
+from rppg_torch._core.options import Band
 from rppg_torch.collection.datasets.layouts import Recording
 from rppg_torch.collection.evaluation import metrics as scoring
 from rppg_torch.collection.evaluation.metrics import Estimates
@@ -17,7 +19,7 @@ from rppg_torch.collection.evaluation.protocols import Protocol
 from rppg_torch.collection.runs.inputs import PathLike
 from rppg_torch.collection.runs.outcome import Failure
 from rppg_torch.collection.sensors.contact import Reference
-from rppg_torch.errors import RppgError
+from rppg_torch.errors import RppgError, VideoWarning
 from rppg_torch.pipeline.measurement import Measurement
 
 POOLED = "all"
@@ -51,12 +53,14 @@ class Score:
     dropped: int = 0
     """The windows that were not scored, because their reference is missing or unclear."""
     mae_lower: float = math.nan
-    """This and the rest are the ends of 95% confidence intervals, over two or more subjects."""
+    """This and the next five are the ends of 95% intervals, over two or more subjects."""
     mae_upper: float = math.nan
     rmse_lower: float = math.nan
     rmse_upper: float = math.nan
     mape_lower: float = math.nan
     mape_upper: float = math.nan
+    reference: str = ""
+    """Which column and which clock of the reference's file were taken."""
 
 
 def as_row(score: Score) -> dict[str, Any]:
@@ -102,24 +106,26 @@ def _score(name: str, method: str, estimates: Estimates, error: str, **more: Any
 
 def score_recording(
     recording: Recording,
-    read: Callable[[], Reference],
+    read: Callable[[Band], Reference],
     result: list[Measurement] | Failure,
     methods: Sequence[str],
     protocol: Protocol,
 ) -> list[Score]:
     """Return a score for each method."""
-    error = result.message if isinstance(result, Failure) else ""
+    error, reading = result.message if isinstance(result, Failure) else "", ""
     try:
+        reference = read(protocol.band_bpm)
+        reading = reference.reading
+        for message in reference.warnings:
+            warnings.warn(message, VideoWarning, stacklevel=3)
         if isinstance(result, Failure):
-            found = [protocol.unmeasured(read(), recording.fps)] * len(methods)
+            found = [protocol.unmeasured(reference, recording.fps)] * len(methods)
         else:
-            found = protocol.compare(read(), result)
+            found = protocol.compare(reference, result)
     except RppgError as problem:
         found, error = [NOTHING] * len(methods), error or str(problem)
-    return [
-        _score(recording.name, method, estimates, error, subject=recording.subject)
-        for method, estimates in zip(methods, found)
-    ]
+    about = {"subject": recording.subject, "reference": reading}
+    return [_score(recording.name, name, own, error, **about) for name, own in zip(methods, found)]
 
 
 def _pooled(method: str, scores: list[Score]) -> Score:

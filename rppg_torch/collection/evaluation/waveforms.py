@@ -21,7 +21,7 @@ from rppg_torch.pipeline.judging.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.settings import Settings
 
-Pair = tuple[Recording, Callable[[], Reference]]
+Pair = tuple[Recording, Callable[[Band], Reference]]
 
 
 def _by_name(values: Any) -> dict[Any, Any]:
@@ -46,7 +46,7 @@ def _pair(key: Any, reference: Any, fps: float, reference_fps: float | None) -> 
     label = f"the reference of {key}"
     ppg = _waveform(label, reference)
     given = Reference(Path(label), ppg, np.arange(len(ppg)) / (reference_fps or fps))
-    return Recording(str(key), Path(), given.path, fps, subject=str(key)), lambda: given
+    return Recording(str(key), Path(), given.path, fps, subject=str(key)), lambda _: given
 
 
 def _measure(name: str, pulse: np.ndarray, settings: Settings) -> list[Measurement] | Failure:

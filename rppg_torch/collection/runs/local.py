@@ -26,7 +26,7 @@ BATCH_WAIT_S = 2.0  # no scan waits longer for company, so little is lost if the
 
 def _scan(job: Job, sink: Sink, gpu: int | None = None) -> Scan:
     if trace_tables.is_table(Path(job.source)):
-        return trace_tables.scan_table(Path(job.source), job.settings)
+        return trace_tables.scan_table(Path(job.source), job.settings)[0]
     return scan_source(job.source, job.settings, threads=1, sink=sink, gpu=gpu)[0]
 
 

@@ -1,19 +1,19 @@
 """What a contact sensor recorded, and how it is put on a video's clock."""
 
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch.collection.sensors.beats import interval_rates, r_peaks
+from rppg_torch.collection.sensors.names import Kind
 from rppg_torch.errors import RppgError
 
 FRAME_SLACK = 2  # samples by which a per-frame reference may differ from its video
 PPG_GAP_S = 0.3  # a longer loss may hide a beat
 RATE_GAP_S, RATE_GAP_STEPS = 3.0, 2.5  # rates are joined up over the longer of these
 EDGE_S = 0.1  # a moment this near a PPG's first or last sample still has one
-ODD_INTERVAL, NEAR_BEATS = 0.4, 9  # a missed beat doubles an interval, and a false one halves it
-QRS_BAND_HZ, QRS_S, REFRACTORY_S = (5.0, 20.0), 0.1, 0.2  # after Pan and Tompkins 1985
-QRS_SHARE, ECG_PIECE_S = 0.3, 2.0  # of the usual height of the tallest peak in such a piece
 
 
 class Reference(NamedTuple):
@@ -21,17 +21,22 @@ class Reference(NamedTuple):
     values: np.ndarray  # NaN where a sample was lost
     time_s: np.ndarray | None  # from the video's first frame
     per_frame: bool = False  # sampled at each frame, which is then a better clock than `time_s`
-    kind: Literal["ppg", "ecg", "rate"] = "ppg"
+    kind: Kind = "ppg"  # the `values` of beats are each interval's rate, at its middle
     frame_s: np.ndarray | None = None  # when each frame was captured, on the clock of `time_s`
+    band_bpm: Band = PULSE_BAND_BPM  # within which an ECG's beats make sense
+    reading: str = ""  # says which column and which clock were taken
+    warnings: tuple[str, ...] = ()
 
     def _times(self, frame_time_s: np.ndarray | None) -> np.ndarray:
         count, frames = len(self.values), -np.inf if frame_time_s is None else len(frame_time_s)
         if frame_time_s is not None and self.per_frame and abs(count - frames) <= FRAME_SLACK:
             return _extended(frame_time_s, count)
         if self.time_s is None:
+            beside = "" if frame_time_s is None else f", for {frames} frames"
             raise RppgError(
-                f"{self.path} has {count} samples and no time column, for {frames} frames; add a "
-                "time column, or give its rate as reference_hz in the pairing list"
+                f"{self.path} has {count} samples and no time column{beside}; if "
+                "they are beat intervals, name their column rr_ms; otherwise add a time column, "
+                "or give their rate as reference_hz in the pairing list"
             )
         captured_s = self.frame_s
         if (
@@ -48,11 +53,12 @@ class Reference(NamedTuple):
         time_s = self._times(frame_time_s)
         known = np.isfinite(self.values) & np.isfinite(time_s)
         if self.kind == "ecg":
-            time_s, bpm = rates_of_beats(r_peaks(self.path, time_s[known], self.values[known]))
-            return Reference(self.path, bpm, time_s, kind="rate").during(None)
+            beat_s = r_peaks(self.path, time_s[known], self.values[known])
+            beats = beats_reference(self.path, beat_s[1:], np.diff(beat_s), self.band_bpm)
+            return beats.during(None)
         if known.sum() < 2:
             raise RppgError(f"{self.path} has too few samples or beats; copy it again")
-        return Contact(self.path, time_s[known], self.values[known], self.kind == "rate")
+        return Contact(self.path, time_s[known], self.values[known], self.kind)
 
 
 class Contact(NamedTuple):
@@ -61,7 +67,12 @@ class Contact(NamedTuple):
     path: Path
     time_s: np.ndarray
     values: np.ndarray
-    is_rate: bool = False  # in beats a minute; otherwise a PPG
+    kind: Kind = "ppg"
+
+    @property
+    def is_rate(self) -> bool:
+        """Whether the values are in beats a minute; otherwise they are a PPG."""
+        return self.kind != "ppg"
 
     def at(self, time_s: np.ndarray) -> np.ndarray:
         return np.interp(time_s, self.time_s, self.values)
@@ -82,33 +93,8 @@ def _extended(time_s: np.ndarray, count: int) -> np.ndarray:
     return np.append(time_s, time_s[-1] + beyond)[:count]
 
 
-def rates_of_intervals(end_s: np.ndarray, interval_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the middle and the rate of each interval, but for those of missed or false beats."""
-    from scipy.ndimage import median_filter
-
-    known = (interval_s > 0) & np.isfinite(end_s)
-    end_s, interval_s = end_s[known], interval_s[known]
-    usual = median_filter(interval_s, NEAR_BEATS, mode="mirror")
-    is_odd = np.abs(interval_s - usual) > ODD_INTERVAL * usual
-    return end_s - interval_s / 2, np.where(is_odd, np.nan, 60 / interval_s)
-
-
-def rates_of_beats(beat_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return rates_of_intervals(beat_s[1:], np.diff(beat_s))
-
-
-def r_peaks(path: Path, time_s: np.ndarray, ecg: np.ndarray) -> np.ndarray:
-    """Return the times of an ECG's beats, from the energy of its steep slopes."""
-    from scipy import ndimage, signal
-
-    span_s = np.ptp(time_s) if len(time_s) else 0
-    if span_s < 2 * ECG_PIECE_S or (fps := (len(time_s) - 1) / span_s) < 4 * QRS_BAND_HZ[0]:
-        raise RppgError(f"{path} has an ECG that is too short or too slow; give its beat times")
-    clock = time_s[0] + np.arange(len(time_s)) / fps
-    band_hz = (QRS_BAND_HZ[0], min(QRS_BAND_HZ[1], 0.45 * fps))
-    sections = signal.butter(2, band_hz, "bandpass", fs=fps, output="sos")
-    steep = signal.sosfiltfilt(sections, np.interp(clock, time_s, ecg))
-    energy = ndimage.gaussian_filter1d(steep**2, QRS_S * fps / 2)
-    tallest = np.maximum.reduceat(energy, np.arange(0, len(energy), round(ECG_PIECE_S * fps)))
-    height = QRS_SHARE * np.median(tallest)
-    return clock[signal.find_peaks(energy, height, distance=REFRACTORY_S * fps)[0]]
+def beats_reference(
+    path: Path, end_s: np.ndarray, interval_s: np.ndarray, band_bpm: Band
+) -> Reference:
+    time_s, bpm = interval_rates(path, end_s, interval_s, band_bpm)
+    return Reference(path, bpm, time_s, kind="beats", band_bpm=band_bpm)

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from rppg_torch._text.moments import DAY_S
 from rppg_torch._text.tables import Table, find_table, numeric_rows, read_text
-from rppg_torch._text.times import DAY_S, EPOCH_S, TIME_COLUMNS, in_seconds, read_times
+from rppg_torch._text.times import EPOCH_S, TIME_COLUMNS, in_seconds, read_times
 from rppg_torch.errors import RppgError, VideoError
 
 FRAME_STEP_S = (1 / 1000, 1 / 2)  # names that step outside this are counters, not times
