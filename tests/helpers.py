@@ -7,6 +7,7 @@ import numpy as np
 from av.video.reformatter import VideoReformatter
 
 from rppg_torch.synthetic import Face, Video
+from rppg_torch.video.sources import open_source
 
 BPM = 77.0
 
@@ -88,3 +89,9 @@ def frames_of(reader, span=None):
 def means_of(frame, grid):
     """Return the RGB of the cells of a whole frame, `(3, rows, cols)`."""
     return frame.means(frame.bounds[None], grid)[0, 0].numpy()
+
+
+def first_frame(path):
+    with open_source(path) as reader:
+        frame = next(reader.frames())
+        return means_of(frame, frame.size).transpose(1, 2, 0)

@@ -172,7 +172,7 @@ class Tracker:
     def update(self, chunk: Chunk) -> dict[Track, np.ndarray]:
         """Return the places, `(T, 5)`, of the tracks that come into view; NaN where one is not.
 
-        Those that never become `believed` are false detections.
+        The pixels must be square. Tracks that never become `believed` are false detections.
         """
         paths = defaultdict[Track, np.ndarray](lambda: np.full((len(chunk), 5), math.nan))
         start = 0
@@ -192,8 +192,11 @@ class Tracker:
 
     def follow_all(self, chunks: Iterable[Chunk]) -> tuple[np.ndarray, dict[Track, np.ndarray]]:
         """Return every frame's time, and the places of each face that is believed."""
+        found = []
         with on_this_thread():
-            found = [(chunk.time_s, self.update(chunk)) for chunk in chunks]
+            for square, back in map(Chunk.squared, chunks):
+                places = {track: path * back for track, path in self.update(square).items()}
+                found.append((square.time_s, places))
         paths = {
             track: np.vstack([own.get(track, np.full((len(t), 5), math.nan)) for t, own in found])
             for track in self._tracks

@@ -13,16 +13,22 @@ from rppg_torch._core.devices import CPU
 from rppg_torch._core.precision import sent
 from rppg_torch._kernels.buffers import Buffers, Planes
 from rppg_torch.functional.pixels import fill_rgb, plane_means, rgb_means
+from rppg_torch.video.hdr import Transfer, as_sdr
 
 # Planes of RGB pictures are ordered G, B, R, so that the first plane always stands for brightness.
 GBR_TO_RGB = np.array([[0, 0, 1, 0], [1, 0, 0, 0], [0, 1, 0, 0]], float)
 # A chunk's bytes and frames, at most. The host's should stay in its cache; a GPU's save calls.
 HOST_LIMITS, DEVICE_LIMITS = (2**25, 128), (2**27, 256)
+NEARLY_SQUARE, MOST_STRETCH = 1.125, 4.0  # the detectors find faces in pixels up to the first
 
 
 def frames_in_chunk(frame_bytes: int, device: torch.device = CPU) -> int:
     most_bytes, most_frames = HOST_LIMITS if device == CPU else DEVICE_LIMITS
     return min(max(most_bytes // max(frame_bytes, 1), 1), most_frames)
+
+
+def is_nearly_square(pixel_aspect: float) -> bool:
+    return 1 / NEARLY_SQUARE < pixel_aspect < NEARLY_SQUARE
 
 
 def _moved(plane: Planes, move: Callable[[Any], Any]) -> Planes:
@@ -42,6 +48,8 @@ class Chunk:
     coding: np.ndarray  # (T, 2) bool: a key frame; one predicted from both sides
     planes: tuple[Planes, ...]  # three of (T, H, W), of which chroma may be half as wide or high
     matrix: np.ndarray  # (3, 4): from the planes' values and 1 to RGB in 0-1
+    pixel_aspect: float = 1.0  # a pixel's width over its height
+    transfer: Transfer = "sdr"
 
     @classmethod
     def from_rgb(cls, time_s: Sequence[float] | np.ndarray, pixels: np.ndarray | Tensor) -> "Chunk":
@@ -59,7 +67,9 @@ class Chunk:
         time_s, coding, planes = zip(*((each.time_s, each.coding, each.planes) for each in chunks))
         join: Any = Buffers.join if chunks[0].device == CPU else torch.cat
         joined = tuple(map(join, zip(*planes)))
-        return cls(np.concatenate(time_s), np.concatenate(coding), joined, chunks[0].matrix)
+        return replace(
+            chunks[0], time_s=np.concatenate(time_s), coding=np.concatenate(coding), planes=joined
+        )
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -70,7 +80,7 @@ class Chunk:
         if isinstance(frames, np.ndarray) and self.device != CPU:
             beside = sent(torch.from_numpy(frames), self.device)
         planes = tuple(_moved(plane, lambda each: each[beside]) for plane in self.planes)
-        return Chunk(self.time_s[frames], self.coding[frames], planes, self.matrix)
+        return replace(self, time_s=self.time_s[frames], coding=self.coding[frames], planes=planes)
 
     @property
     def size(self) -> tuple[int, int]:
@@ -93,7 +103,7 @@ class Chunk:
     def layout(self) -> tuple[object, ...]:
         strides = [each.first.strides for each in self.planes if isinstance(each, Buffers)]
         shapes = [(each.shape[1:], each.dtype) for each in self.planes]
-        return self.device, shapes, strides, self.matrix.tobytes()
+        return self.device, shapes, strides, self.matrix.tobytes(), self.pixel_aspect, self.transfer
 
     @property
     def capacity(self) -> int:
@@ -106,11 +116,11 @@ class Chunk:
         return sent(torch.from_numpy(values.astype(np.float32)), self.device)
 
     def means(self, boxes: np.ndarray, grid: tuple[int, int], row_step: int = 1) -> Tensor:
-        """Return the RGB of the cells of `(T or 1, R, 4)` boxes, `(T, R, 3, rows, cols)`."""
-        return rgb_means(self.planes, self.matrix, boxes, grid, row_step)
+        """Return the SDR RGB of the cells of `(T or 1, R, 4)` boxes, `(T, R, 3, rows, cols)`."""
+        return as_sdr(rgb_means(self.planes, self.matrix, boxes, grid, row_step), self.transfer)
 
     def rgb(self, out: Tensor | None = None) -> Tensor:
-        """Return `(T, 3, H, W)` pixels, in `out` if it is given."""
+        """Return `(T, 3, H, W)` pixels on their own curve, in `out` if it is given."""
         if out is None:
             out = torch.empty(len(self), 3, *self.size, dtype=self.depth, device=self.device)
         fill_rgb(self.planes, self.matrix, out)
@@ -137,7 +147,9 @@ class Chunk:
                 plane = plane.flip(-1).mT
             return plane
 
-        return replace(self, planes=tuple(_moved(plane, turn) for plane in self.planes))
+        aspect = 1 / self.pixel_aspect if degrees % 180 else self.pixel_aspect
+        planes = tuple(_moved(plane, turn) for plane in self.planes)
+        return replace(self, planes=planes, pixel_aspect=aspect)
 
     def fitted(self, size: tuple[int, int]) -> "Chunk":
         """Return the frames at this height and width, with their shape kept between black bars."""
@@ -146,6 +158,9 @@ class Chunk:
         scale = min(np.divide(size, self.size))
         # Each bar is whole samples of chroma wide.
         bars = [int(side - scale * own) // 8 * 4 for side, own in zip(size, self.size)]
+        return self._resized(size, bars)
+
+    def _resized(self, size: Sequence[int], bars: Sequence[int] = (0, 0)) -> "Chunk":
         black = np.linalg.lstsq(self.matrix[:, :3], -self.matrix[:, 3], rcond=None)[0].round()
 
         def fit(plane: Planes, level: float) -> Planes:
@@ -157,6 +172,15 @@ class Chunk:
             return _held(framed if plane.dtype.itemsize == 4 else framed.round().to(self.depth))
 
         return replace(self, planes=tuple(map(fit, self.planes, black)))
+
+    def squared(self) -> tuple["Chunk", np.ndarray]:
+        """Return the frames stretched to square pixels, and what takes their boxes back, `(5,)`."""
+        aspect = np.clip(self.pixel_aspect, 1 / MOST_STRETCH, MOST_STRETCH)
+        if is_nearly_square(aspect):
+            return self, np.ones(5)
+        size = np.multiply(self.size, (max(1 / aspect, 1), max(aspect, 1))).round().astype(int)
+        back = np.divide(self.size, size)[::-1]
+        return replace(self._resized(size.tolist()), pixel_aspect=1.0), np.array([*back, *back, 1])
 
 
 def gathered(chunks: Iterable[Chunk]) -> Iterator[Chunk]:

@@ -67,7 +67,8 @@ def open_source(
     if isinstance(source, np.ndarray | torch.Tensor):
         return ArrayReader(source, fps)
     if isinstance(source, Clip):
-        return ArrayReader(source.video, fps, source.time_s.cpu().double().numpy())
+        time_s = source.time_s.cpu().double().numpy()
+        return ArrayReader(source.video, fps, time_s, source.pixel_aspect, source.transfer)
     parts: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
     if not parts or not all(isinstance(part, str | os.PathLike) for part in parts):
         raise TypeError(

@@ -27,6 +27,7 @@ class _Frames:
 
     def __init__(self, first: Chunk, device: torch.device) -> None:
         self._size, self._sample = first.size, torch.empty(0, dtype=first.depth, device=device)
+        self.tags = first.pixel_aspect, first.transfer
         self._parts: list[Tensor] = []
         self._room = 0  # frames at the end of the last part
         self.time_s: list[float] = []
@@ -84,11 +85,11 @@ def _clips(
                 count, elapsed_s, chunk = count + taken, frames.time_s[-1] - start_s, chunk[taken:]
                 rate = fps or (round((count - 1) / elapsed_s, 6) if elapsed_s else math.nan)
                 if taken == room:
-                    yield Clip(*frames.take(), float(rate))
+                    yield Clip(*frames.take(), float(rate), *frames.tags)
         if frames is None:
             raise VideoError(f"{reader.name} has no frames; give a video")
         if frames.time_s:
-            yield Clip(*frames.take(), float(rate))
+            yield Clip(*frames.take(), float(rate), *frames.tags)
     for message in reader.warnings:
         warnings.warn(message, VideoWarning, stacklevel=2)
 

@@ -11,6 +11,7 @@ from rppg_torch.functional.methods import Method
 from rppg_torch.functional.pixels import Crop, cell_crops, part_boxes
 from rppg_torch.pipeline.rois import Area
 from rppg_torch.video.chunk import Chunk
+from rppg_torch.video.hdr import as_sdr
 
 
 def _masks(areas: Sequence[Area], left: int, top: int, size: tuple[int, int]) -> np.ndarray:
@@ -37,8 +38,11 @@ def pooled(
     left, top = (corners.min(0).clip(0, limits - 1) // 2 * 2).astype(int).tolist()
     right, bottom = np.ceil(corners.max(0).clip(1, limits)).astype(int).tolist()
     part = chunk.cropped(left, top, right, bottom)
+    pixels = part.rgb()
+    if chunk.transfer != "sdr":
+        pixels = as_sdr(pixels.float() / torch.iinfo(pixels.dtype).max, chunk.transfer)
     traces, coverage = pool(
-        part.rgb(),
+        pixels,
         boxes=chunk.beside(cells - [left, top] * 2),
         color=method.color,
         skin=method.skin,

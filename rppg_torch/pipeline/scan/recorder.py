@@ -74,9 +74,17 @@ class Region:
         return {"face": METHODS[method].crop, "forehead": FOREHEAD}.get(str(self.roi), WHOLE)
 
     def add(
-        self, numbers: np.ndarray, chunk: Chunk, boxes: np.ndarray, masked: Sequence[Area] = ()
+        self,
+        numbers: np.ndarray,
+        chunk: Chunk,
+        boxes: np.ndarray,
+        masked: Sequence[Area] = (),
+        to_stored: np.ndarray | float = 1.0,
     ) -> None:
-        """Take frames that are timed from the first, with `(T, 4 or 5)` boxes; NaN if absent."""
+        """Take frames that are timed from the first, with `(T, 4 or 5)` boxes; NaN if absent.
+
+        `to_stored` scales a box to the video's own pixels, if the frames were stretched.
+        """
         if len(seen := np.flatnonzero(np.isfinite(boxes[:, 0]))) < len(chunk):
             numbers, chunk, boxes = numbers[seen], chunk[seen], boxes[seen]
         rows: dict[str, np.ndarray | Tensor] = {
@@ -88,7 +96,7 @@ class Region:
             mapped = upright(boxes, self._crop("auto"))
             self.map = self.map or MapRecorder(mapped[0], self._settings)
             rows["greens"] = self.map.add(chunk, mapped[:, None])
-        self.frames.add(numbers, boxes=boxes[:, :4], shown=shown, **rows)
+        self.frames.add(numbers, boxes=boxes[:, :4] * to_stored, shown=shown * to_stored, **rows)
         for stream in self.streams:
             size, margin = stream.method.size, stream.method.margin * (self.roi == "face")
             stream.add(

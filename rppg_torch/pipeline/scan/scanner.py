@@ -79,13 +79,15 @@ class Scanner:
         return places
 
     def _add_faces(self, numbers: np.ndarray, chunk: Chunk) -> dict[Region, np.ndarray]:
-        places = {}
-        for track, path in self._tracker.update(chunk).items() if self._tracker else ():
+        if not self._tracker:
+            return {}
+        places, (square, back) = {}, chunk.squared()
+        for track, path in self._tracker.update(square).items():
             if track not in self._people:
                 self._people[track] = {roi: self._region(roi) for roi in self._face_rois}
             for region in self._people[track].values():
-                places[region], region.degrees = path, track.view.degrees
-                region.add(numbers, chunk, path)
+                places[region], region.degrees = path * back, track.view.degrees
+                region.add(numbers, square, path, to_stored=back[:4])
         self._people = {t: own for t, own in self._people.items() if t.visible or t.believed}
         return places
 

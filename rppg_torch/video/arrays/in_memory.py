@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from rppg_torch._core.devices import CPU
 from rppg_torch._core.pixels import FLOAT_CEILING
+from rppg_torch.video.arrays.axes import time_last_warning
 from rppg_torch.video.chunk import Chunk, frames_in_chunk
+from rppg_torch.video.hdr import Transfer
 from rppg_torch.video.reader import Reader
 
 CHANNELS = ((3,), (1,), ())
@@ -46,7 +49,12 @@ class ArrayReader(Reader):
     """An array or a tensor at `fps`, or at its own `time_s`."""
 
     def __init__(
-        self, video: np.ndarray | torch.Tensor, fps: float | None, time_s: np.ndarray | None = None
+        self,
+        video: np.ndarray | torch.Tensor,
+        fps: float | None,
+        time_s: np.ndarray | None = None,
+        pixel_aspect: float = 1.0,
+        transfer: Transfer = "sdr",
     ) -> None:
         is_tensor = isinstance(video, torch.Tensor)
         name = "the clip" if time_s is not None else "the tensor" if is_tensor else "the array"
@@ -66,6 +74,9 @@ class ArrayReader(Reader):
             self.claim_duration(float(time_s[-1]))
         self.check_size(*(video.shape[-2:] if is_tensor else video.shape[1:3]))
         self._video, self._time_s = video, time_s
+        self._pixel_aspect, self._transfer = pixel_aspect, transfer
+        if is_grey and isinstance(video, np.ndarray) and video.dtype.kind in "fiu":
+            self.warnings += time_last_warning(name, video.shape, video.__getitem__)
 
     def is_slow(self) -> bool:
         return False
@@ -76,4 +87,5 @@ class ArrayReader(Reader):
         step = frames_in_chunk(math.prod(video.shape[1:]) * video.dtype.itemsize, device)
         for start in wanted[::step]:
             part = slice(start, min(start + step, wanted.stop))
-            yield to_chunk(self._time_s[part], video[part])
+            chunk = to_chunk(self._time_s[part], video[part])
+            yield replace(chunk, pixel_aspect=self._pixel_aspect, transfer=self._transfer)

@@ -5,8 +5,9 @@ import os
 import re
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from rppg_torch._core.extras import require
 from rppg_torch.errors import RppgError, VideoError
+from rppg_torch.video.arrays import axes
 from rppg_torch.video.arrays.in_memory import to_chunk
 from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.reader import MAX_FPS, Reader, check_file
@@ -21,15 +23,16 @@ from rppg_torch.video.reader import MAX_FPS, Reader, check_file
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 WITH_KEY = re.compile(r"(.+?\.(?:npz|mat|h5|hdf5)):(.+)", re.I | re.S)
 HDF5_MARK, HDF5_MARK_AT = b"\x89HDF", (0, 512)  # MATLAB puts its own header first
-LEAST_SIDE = 8  # pixels; a smaller array holds boxes or landmarks
-CHUNK_VALUES = 2**25  # read at a time
+FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstandard"}
+CHUNK_VALUES, MOST_VALUES = 2**25, 2**30  # read at a time; the same, where the file's chunks ask it
 
 
 class Stored(NamedTuple):
     """An array in a file, with its axes as its author saw them."""
 
     shape: tuple[int, ...]
-    read: Callable[[tuple[slice, ...]], np.ndarray]
+    read: axes.Read
+    grain: tuple[int, ...] | None = None  # along each axis, so much is decoded to read any of it
 
     def whole(self) -> np.ndarray:
         return self.read((slice(None),) * len(self.shape))
@@ -78,22 +81,39 @@ def _in_mat(path: Path) -> Iterator[tuple[str, Stored]]:
             yield name, _loaded_once(shape, partial(load, name))
 
 
+def _check_filters(path: Path, data: Any, h5py: Any) -> None:
+    pipeline = data.id.get_create_plist()
+    for code, _, _, name in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            known = FILTERS.get(code) or name.decode(errors="replace")[:40] or "unknown"
+            raise VideoError(
+                f"{path} is compressed with the HDF5 filter {code} ({known}), which is missing "
+                "here; pip install hdf5plugin, or save it with gzip"
+            ) from None
+
+
 def _in_hdf5(path: Path, stack: ExitStack) -> Iterator[tuple[str, Stored]]:
     h5py = require("h5py", extra="hdf5", feature=f"reading {path.name}")
+    with suppress(ImportError):
+        import_module("hdf5plugin")  # which registers its filters
     found: dict[str, Any] = {}
+    is_matlab = path.suffix.lower() == ".mat"  # which stores the axes in reverse
     stack.enter_context(h5py.File(path, "r")).visititems(found.__setitem__)
 
-    def transposed(data: Any, index: tuple[slice, ...]) -> np.ndarray:
-        return data[index[::-1]].T
+    def read(data: Any, index: tuple[slice, ...]) -> np.ndarray:
+        try:
+            return data[index[::-1]].T if is_matlab else data[index]
+        except OSError:
+            _check_filters(path, data, h5py)
+            raise
 
     for name, data in found.items():
         # As with playlists, what lies in other files is not followed.
         own = isinstance(data, h5py.Dataset) and not (data.external or data.is_virtual)
         if own and data.dtype.kind in "fiu" and data.shape is not None:
-            if path.suffix.lower() == ".mat":  # MATLAB stores the axes in reverse
-                yield name, Stored(data.shape[::-1], partial(transposed, data))
-            else:
-                yield name, Stored(data.shape, data.__getitem__)
+            shape, grain = data.shape, data.chunks or (1, *data.shape[1:])
+            order = slice(None, None, -1 if is_matlab else 1)
+            yield name, Stored(shape[order], partial(read, data), grain[order])
 
 
 @contextmanager
@@ -125,21 +145,8 @@ def open_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
         return dict(_in_hdf5(path, stack))
 
 
-def _axes(shape: tuple[int, ...]) -> tuple[int, ...] | None:
-    """Return the order that makes an array `(T, H, W)` or `(T, H, W, C)`, if it is a video."""
-    orders: dict[int, list[tuple[int, ...]]] = {
-        3: [(0, 1, 2)],
-        4: [(0, 1, 2, 3), (0, 2, 3, 1), (3, 0, 1, 2)],
-    }
-    for order in orders.get(len(shape), []):
-        _, height, width, *channels = (shape[axis] for axis in order)
-        if min(height, width) >= LEAST_SIDE and channels in ([], [1], [3]):
-            return order
-    return None
-
-
 def _choose(path: Path, arrays: dict[str, Stored], key: str | None) -> Stored:
-    videos = [name for name, stored in arrays.items() if _axes(stored.shape)]
+    videos = [name for name, stored in arrays.items() if axes.video_axes(stored.shape)]
     if key in videos or (key is None and len(videos) == 1):
         return arrays[key or videos[0]]
     if videos:
@@ -162,31 +169,49 @@ class ArrayFileReader(Reader):
         with ExitStack() as stack:
             arrays = open_arrays(path, stack)
             self._stored = _choose(path, arrays, key)
-            self._order = _axes(self._stored.shape) or ()
-            count, height, width = (self._stored.shape[axis] for axis in self._order[:3])
             if fps is None and "fps" in arrays and math.prod(arrays["fps"].shape) == 1:
                 with explained(path):
                     fps = float(np.ravel(arrays["fps"].whole())[0])
             if fps is None or not 0 < fps <= MAX_FPS:
                 raise VideoError(f"{source} has no clock; give its fps")
+            with explained(path):
+                self._order = self._axes(path, fps)
+            count, height, width = (self._stored.shape[axis] for axis in self._order[:3])
             self.check_size(height, width)
             self.claim_duration(count / fps)
             self.time_s, self._stack = np.arange(count) / fps, stack.pop_all()
-        self._step = max(CHUNK_VALUES // (3 * height * width), 1)
+        # Whole chunks of the file are read, so that none is decoded twice.
+        self._step, most = (max(n // (3 * height * width), 1) for n in (CHUNK_VALUES, MOST_VALUES))
+        grain = self._stored.grain[self._order[0]] if self._stored.grain else 1
+        self._block = min(max(self._step // grain, 1) * grain, most)
+
+    def _axes(self, path: Path, fps: float) -> tuple[int, ...]:
+        shape, read, _ = self._stored
+        if len(shape) == 3 and path.suffix.lower() == ".mat":
+            return axes.matlab_order(self.name, shape, read, fps)
+        if len(shape) == 3:
+            self.warnings += axes.time_last_warning(self.name, shape, read)
+        return axes.video_axes(shape) or ()
 
     def close(self) -> None:
         self._stack.close()
 
-    def frames_at(self, wanted: range) -> Iterator[Chunk]:
+    def _blocks(self, wanted: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         index = [slice(None)] * len(self._order)
-        for start in wanted[:: self._step]:
-            index[self._order[0]] = part = slice(start, min(start + self._step, wanted.stop))
+        for start in range(wanted.start // self._block * self._block, wanted.stop, self._block):
+            part = slice(max(start, wanted.start), min(start + self._block, wanted.stop))
+            index[self._order[0]] = part
             with explained(Path(self.name)):
                 pixels = self._stored.read(tuple(index)).transpose(self._order)
-            try:
-                yield to_chunk(self.time_s[part], np.ascontiguousarray(pixels))
-            except (TypeError, ValueError) as error:
-                raise VideoError(f"{self.name}: {error}") from error
+            yield self.time_s[part], pixels
+
+    def frames_at(self, wanted: range) -> Iterator[Chunk]:
+        for time_s, pixels in self._blocks(wanted):
+            for part in (slice(k, k + self._step) for k in range(0, len(pixels), self._step)):
+                try:
+                    yield to_chunk(time_s[part], np.ascontiguousarray(pixels[part]))
+                except (TypeError, ValueError) as error:
+                    raise VideoError(f"{self.name}: {error}") from error
 
     def frames(self) -> Iterator[Chunk]:
         return self.frames_at(self.span.among(self.time_s))

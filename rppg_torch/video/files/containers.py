@@ -4,7 +4,7 @@ import gc
 import math
 import os
 import re
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
@@ -28,6 +28,7 @@ CONTAINERS = (
 PLAYLIST = re.compile(
     rb"#EXTM3U|ffconcat|^file |<MPD|\[playlist\]|<playlist|<asx|^v=0|^\w+://", re.I | re.M
 )
+COUNTED_PACKETS = 100
 CAPTURE_TAG = "com.android.capture.fps"
 # Phones also write that tag in real time, when dim light can lower the true rate a long way.
 SPEED_CHANGE, LEAST_PLAYBACK_FPS = 1.5, 20.0
@@ -69,7 +70,22 @@ def open_container(path: Path, hardware: HWAccel | None = None) -> tuple[Contain
     if not streams:
         container.close()
         raise VideoError(f"{path} has no video stream that can be decoded; give a video file")
-    return container, max(streams, key=lambda s: (s.frames != 1, s.width * s.height))
+    stills = _still_pictures(path, guards) if len(streams) > 1 else set()
+    return container, max(streams, key=lambda s: (s.index not in stills, s.width * s.height))
+
+
+def _still_pictures(path: Path, guards: dict[str, str]) -> set[int]:
+    """Return the tracks that hold one picture. Matroska does not say, so packets are counted."""
+    with av.open(f"file:{path}", options=guards, metadata_errors="ignore") as container:
+        counts = Counter[int]()
+        with suppress(av.FFmpegError, IndexError):
+            packets = islice(container.demux(*container.streams.video), COUNTED_PACKETS)
+            counts.update(packet.stream.index for packet in packets if packet.size)
+        return {s.index for s in container.streams.video if (s.frames or counts[s.index]) <= 1}
+
+
+def pixel_aspect(stream: av.VideoStream) -> float:
+    return float(stream.sample_aspect_ratio or 1)
 
 
 def decode(stream: av.VideoStream, packets: Iterable[av.Packet]) -> Iterator[Picture]:

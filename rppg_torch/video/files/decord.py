@@ -11,10 +11,11 @@ import torch  # noqa: F401  # decord crashes if it is loaded first
 
 from rppg_torch._core.extras import require
 from rppg_torch.errors import VideoError
-from rppg_torch.video.chunk import Chunk
+from rppg_torch.video.chunk import Chunk, is_nearly_square
 from rppg_torch.video.files import containers
 from rppg_torch.video.files.pixel_formats import is_deep, orientation
 from rppg_torch.video.files.pyav import FileReader
+from rppg_torch.video.hdr import BY_TAG
 from rppg_torch.video.reader import Reader
 
 CODECS = ("h264", "hevc", "mpeg4", "mjpeg", "vp8", "vp9")  # whose seeking has been compared
@@ -43,6 +44,11 @@ def _stream_fault(container: containers.Container, stream: av.VideoStream) -> st
         return "it is exact only for the usual codecs, in MP4 and MOV"
     if containers.capture_fps(container, stream):
         return "it does not know of slow motion"
+    if (
+        not is_nearly_square(containers.pixel_aspect(stream))
+        or stream.codec_context.color_trc in BY_TAG
+    ):
+        return "it does not know of HDR, or of pixels that are not square"
     return "it keeps only 8 bits" if stream.format is None or is_deep(stream.format) else ""
 
 

@@ -19,6 +19,7 @@ from av.video.reformatter import VideoReformatter
 
 from rppg_torch._kernels.buffers import Buffers, Planes
 from rppg_torch.video.chunk import GBR_TO_RGB, Chunk, frames_in_chunk
+from rppg_torch.video.hdr import BY_TAG, Transfer
 
 READ_IN_PLACE = re.compile(r"(yuv[aj]?4(?:20|22|40|44)p|gbra?p|gray)(?:(\d+)le)?")
 # What hardware decoders give: luma, then both chromas interleaved, with the samples' bits on top.
@@ -115,16 +116,20 @@ class Converter:
     With `through_rgb`, pictures of 8 bits go through FFmpeg's own conversion, as they do in decord.
     """
 
-    def __init__(self, size: tuple[int, int] | None = None, through_rgb: bool = False) -> None:
+    def __init__(
+        self, pixel_aspect: float, size: tuple[int, int] | None = None, through_rgb: bool = False
+    ) -> None:
         # PyAV's shared converter has threads, which a fork would lose.
         self._reformat = VideoReformatter().reformat
-        self._size, self._through_rgb = size, through_rgb
+        self._pixel_aspect, self._size, self._through_rgb = pixel_aspect, size, through_rgb
+        self._transfer: Transfer = "sdr"
         self._stored_as: tuple[int, int, int] | None = None
         self._turn = 0, False
 
     def _readable(self, time_s: float, picture: av.VideoFrame) -> _Picture:
         """Return it in a format that is read in place."""
         if self._stored_as is None or picture.key_frame:
+            self._transfer = BY_TAG.get(picture.color_trc, "sdr")
             stored_as = picture.width, picture.height, picture.rotation
             if stored_as != self._stored_as:
                 self._stored_as, self._turn = stored_as, orientation(picture)
@@ -137,11 +142,12 @@ class Converter:
             picture = self._reformat(picture, format=(name := family + "16le" * is_deep(source)))
             colors = picture.colorspace, picture.color_range
         planes = picture.planes
-        shared = (name, *colors), self._turn, planes[0].width, planes[0].height, planes[0].line_size
+        sizes = planes[0].width, planes[0].height, planes[0].line_size
+        shared = (name, *colors), self._turn, self._transfer, *sizes
         return _Picture(time_s, picture, planes, shared)
 
     def _chunk(self, pictures: list[_Picture]) -> Chunk:
-        time_s, frames, planes, ((tags, turn, *_), *_) = zip(*pictures)
+        time_s, frames, planes, ((tags, turn, transfer, *_), *_) = zip(*pictures)
         sample, count, matrix = _layout(*tags)  # type: ignore[misc]
         channels = {"rgb24": [3]}.get(tags[0], [1, 2] if count == 2 else [1] * count)
         if frames[0].format.name == ON_GPU:
@@ -151,7 +157,8 @@ class Converter:
         found = [plane[..., k::n] for plane, n in zip(found, channels) for k in range(n)]
         found = found[1:] + found[:1] if tags[0] == "rgb24" else (found * 3)[:3]
         coding = np.array([(each.key_frame, each.pict_type == PictureType.B) for each in frames])
-        chunk = Chunk(np.array(time_s), coding, tuple(found), matrix).turned(*turn)
+        chunk = Chunk(np.array(time_s), coding, tuple(found), matrix, self._pixel_aspect, transfer)
+        chunk = chunk.turned(*turn)
         self._size = self._size or chunk.size
         return chunk.fitted(self._size)
 

@@ -247,7 +247,7 @@ class FileReader(Reader):
             ) from error
 
     def frames(self) -> Iterator[Chunk]:
-        return self._converted(Converter(), self.pictures())
+        return self._converted(Converter(containers.pixel_aspect(self._stream)), self.pictures())
 
     def frames_at(
         self, wanted: range, stamp: int | None, size: tuple[int, int] | None
@@ -259,4 +259,5 @@ class FileReader(Reader):
         else:
             pictures = (picture for _, picture in islice(self.pictures(), wanted.start, None))
         timed = ((0.0, each) for each in islice(pictures, len(wanted)))
-        return self._converted(Converter(size, through_rgb=True), timed)
+        converter = Converter(containers.pixel_aspect(self._stream), size, through_rgb=True)
+        return self._converted(converter, timed)

@@ -7,7 +7,8 @@ import pytest
 import torch
 from scipy.io import savemat
 
-from rppg_torch import VideoError, analyze, read_video
+from rppg_torch import VideoError, VideoWarning, analyze, read_video
+from rppg_torch.video.arrays import on_disk
 from tests.helpers import BPM
 
 
@@ -53,6 +54,46 @@ def test_several_videos_are_named_and_one_can_be_chosen(frames, tmp_path):
     with pytest.raises(VideoError, match="choose one of raw, dark, as in a.npz:raw"):
         analyze(tmp_path / "a.npz")
     assert round(analyze(tmp_path / "a.npz:raw").bpm) == BPM
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 2, 0)], ids=["time first", "time last"])
+@pytest.mark.parametrize("is_hdf5", [False, True])
+def test_a_grey_matlab_video_is_read_along_its_time(order, is_hdf5, frames, tmp_path):
+    grey, path = frames[..., 1], tmp_path / "a.mat"
+    saved = grey.transpose(order)
+    hdf5(path, v=saved.T) if is_hdf5 else savemat(path, {"v": saved})
+    np.testing.assert_array_equal(read_video(path, fps=30).video[:, 0], grey)
+
+
+def test_a_grey_array_that_could_be_either_is_refused_or_warned_of(frames, tmp_path):
+    noise = np.random.default_rng(0).integers(0, 255, (130, 20, 140), np.uint8)
+    savemat(path := tmp_path / "a.mat", {"v": noise})
+    with pytest.raises(VideoError, match=r"as \(H, W, 1, T\)"):
+        read_video(path, fps=30)
+    savemat(path, {"v": noise[:, :, None]})
+    assert read_video(path, fps=30).video.shape == (140, 3, 130, 20)
+    with pytest.warns(VideoWarning, match="move it first"):
+        read_video(frames[..., 1].transpose(1, 2, 0), fps=30)
+
+
+def test_chunks_that_span_time_are_each_read_once(frames, tmp_path, monkeypatch):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("v", data=frames, chunks=(100, 16, 16, 3))
+    asked, read = [], h5py.Dataset.__getitem__
+    monkeypatch.setattr(on_disk, "CHUNK_VALUES", 30 * frames[0].size)
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda x, k: asked.append(k[0]) or read(x, k))
+    video = read_video(tmp_path / "a.h5", fps=30, start_s=1).video
+    np.testing.assert_array_equal(video.permute(0, 2, 3, 1), frames[30:])
+    assert asked == [slice(30, 100), slice(100, 200), slice(200, 240)]
+
+
+def test_a_missing_filter_is_named(frames, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        options = {"chunks": frames.shape, "compression": 32015, "allow_unknown_filter": True}
+        data = file.create_dataset("v", frames.shape, "u1", **options)
+        data.id.write_direct_chunk((0, 0, 0, 0), b"packed")
+    with pytest.raises(VideoError, match="filter 32015 .Zstandard.*hdf5plugin"):
+        read_video(tmp_path / "a.h5", fps=30)
 
 
 class Trap:

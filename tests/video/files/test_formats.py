@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from rppg_torch import VideoWarning, analyze, read_video
-from rppg_torch.video.sources import open_source
-from tests.helpers import BPM, means_of, small, write
+from tests.helpers import BPM, first_frame, small, write
 
 pytestmark = pytest.mark.filterwarnings("error::rppg_torch.VideoWarning")
 
@@ -27,12 +26,6 @@ def same_rate(clip):
         return found
 
     return check
-
-
-def first_frame(path):
-    with open_source(path) as reader:
-        frame = next(reader.frames())
-        return means_of(frame, frame.size).transpose(1, 2, 0)
 
 
 @pytest.mark.parametrize(
