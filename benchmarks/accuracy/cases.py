@@ -12,9 +12,9 @@ import torch
 
 import rppg_torch.functional as F
 from benchmarks.accuracy import conditions, everyday, fingertip, ordinary
-from rppg_torch.collection.evaluation.reference_rates import window_rates
 from rppg_torch.collection.sensors.contact import Contact
 from rppg_torch.collection.sensors.reference_files import read_reference
+from rppg_torch.collection.sensors.reference_rates import window_rates
 from rppg_torch.functional.estimator import CLOCK_FPS, Clock, Traces, waveform_traces
 from rppg_torch.functional.estimator.rate import layout
 from rppg_torch.pipeline.given_traces import scan_traces

@@ -15,6 +15,7 @@ import rppg_torch.functional as F
 from benchmarks.accuracy import fingertip, signals
 from benchmarks.accuracy.cases import reference_rates, ubfc_reference
 from rppg_torch.collection.sensors.reference_files import read_reference
+from rppg_torch.collection.sensors.reference_rates import REFERENCE_BAND_HZ
 from rppg_torch.synthetic import Face, Video
 
 
@@ -61,6 +62,21 @@ def real_waveforms(data, scratch):
         yield (path.parent.name, f"amplitude r {r:.2f}")
 
 
+def every_window(data, scratch):
+    """Score each window against the PPG's spectral peak, however unclear that is."""
+    errors = []
+    for video in sorted(data.glob("ubfc/*/vid.mp4")):
+        found, ppg = (
+            rppg_torch.analyze(video),
+            read_reference(video.with_name("ground_truth.txt")).values,
+        )
+        wave = F.bandpass(torch.from_numpy(ppg), fps=found.fps, band_hz=REFERENCE_BAND_HZ)
+        for center_s, bpm in zip(found.windows.time_s.tolist(), found.windows.bpm.tolist()):
+            part = wave[round((center_s - 5) * found.fps) : round((center_s + 5) * found.fps)]
+            errors.append(abs(bpm - F.heart_rate(part, fps=found.fps, band_hz=REFERENCE_BAND_HZ)))
+    yield "windows; their MAE", (len(errors), float(np.mean(errors)))
+
+
 def tracked_pos(data, scratch):
     """The strongest of the classic baselines: POS, with a tracker in place of each peak."""
     freqs_hz, errors = torch.arange(39, 241) / 60, {False: [], True: []}
@@ -103,6 +119,7 @@ FIGURES = (
     known_signals,
     synthetic_video,
     real_waveforms,
+    every_window,
     tracked_pos,
     live,
 )

@@ -6,8 +6,9 @@ import sys
 import time
 from collections.abc import Callable
 
+from rppg_torch._core.progress import progress_bar
 from rppg_torch.cli import options
-from rppg_torch.cli.terminal import progress_bar, say
+from rppg_torch.cli.terminal import say
 
 LOG_EVERY_S = 30.0
 

@@ -9,8 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from rppg_torch._core.progress import progress_bar
 from rppg_torch.cli import options
-from rppg_torch.cli.terminal import printable, progress_bar, say
+from rppg_torch.cli.terminal import printable, say
 from rppg_torch.errors import VideoWarning
 
 # heading: (field, format)
@@ -26,6 +27,7 @@ COLUMNS = {
     "Upper": ("upper_limit", ".1f"),
     "Reliable": ("reliable", ".0%"),
     "Dropped": ("dropped", "d"),
+    "MACC": ("macc", ".2f"),
 }
 
 
@@ -43,9 +45,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add(parser, "--roi", *options.READING, "--band", "--workers", "--timeout", "--json")
     parser.add_argument(
         "--protocol",
-        choices=["windows", "video"],
+        choices=["windows", "video", "toolbox"],
         default="windows",
-        help="score windows (default), or one spectral peak of each whole recording",
+        help="score windows (default), or whole recordings, by our rules or rPPG-Toolbox's",
     )
     parser.add_argument(
         "--subject", action="append", metavar="NAME", help="score only this one; may be repeated"

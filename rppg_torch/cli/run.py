@@ -6,8 +6,9 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rppg_torch._core.progress import progress_bar
 from rppg_torch.cli import options
-from rppg_torch.cli.terminal import progress_bar, say
+from rppg_torch.cli.terminal import say
 
 if TYPE_CHECKING:
     from rppg_torch.pipeline.measurement import Measurement

@@ -14,15 +14,18 @@ from rppg_torch.video.sources import open_source
 
 
 def index_frames(
-    path: Path, fps: float | None, detector: Detector, decoder: str, threads: int = 0
+    path: Path, fps: float | None, detector: Detector | None, decoder: str, threads: int = 0
 ) -> FrameIndex:
-    tracker = Tracker(detector, everyone=False)
+    """With no detector, no face is looked for."""
     with (
         open_source(path, fps=fps, threads=threads) as reader,
         reader.chunks(ahead=False) as chunks,
     ):
         first = [*islice(chunks, 1)]
-        time_s, paths = tracker.follow_all(chain(first, chunks))
+        if detector:
+            time_s, paths = Tracker(detector, everyone=False).follow_all(chain(first, chunks))
+        else:
+            time_s, paths = np.concatenate([[], *(x.time_s for x in chain(first, chunks))]), {}
     boxes, degrees = np.full((len(time_s), 4), np.nan), 0
     if paths:
         main = max(paths, key=lambda track: np.nansum(paths[track][:, 2] - paths[track][:, 0]))

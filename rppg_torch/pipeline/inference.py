@@ -153,14 +153,18 @@ class Inference:
     def add(self, crops: Crops) -> None:
         self._waveform(crops.region, crops.method).add(crops)
 
+    def pulse(self, region: int, name: str, duration_s: float) -> np.ndarray:
+        """Return a network's whole waveform, at its own frame rate."""
+        fps = self._networks[name].method.fps
+        pulse = self._waveform(region, name).joined(round(duration_s * fps))
+        if not is_long_enough((np.isfinite(pulse).sum() + 1) / fps):
+            raise ResultError(
+                f"the method {name} returned NaN or infinity for nearly all of {self._source}; "
+                "check what it divides by"
+            )
+        return pulse
+
     def complete(self, scan: Scan) -> None:
         """Give the scan each network's waveform."""
-        for name, network in self._networks.items():
-            fps = network.method.fps
-            pulse = self._waveform(scan.region, name).joined(round(scan.clock.duration_s * fps))
-            if not is_long_enough((np.isfinite(pulse).sum() + 1) / fps):
-                raise ResultError(
-                    f"the method {name} returned NaN or infinity for nearly all of "
-                    f"{self._source}; check what it divides by"
-                )
-            scan.waveforms[name] = pulse
+        for name in self._networks:
+            scan.waveforms[name] = self.pulse(scan.region, name, scan.clock.duration_s)

@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -88,6 +89,8 @@ class Measurement:
     """Present if ``map_cell_px`` was given."""
     _breathing: Breathing | None = field(default=None, repr=False)  # None in formats 1 and 2
     _variability: HeartRateVariability | None = field(default=None, repr=False)
+    # A user's own waveform at each frame, as it was given. It is for scoring, and is not stored.
+    _unfiltered: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def answer(self) -> Answer:
@@ -151,6 +154,7 @@ class Measurement:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive to exactly `path`, atomically."""
         values = {each.name.lstrip("_"): getattr(self, each.name) for each in fields(self)}
+        del values["unfiltered"]
         for name in reversed(PARTS):
             if (part := values.pop(name, None)) is not None:
                 values |= {f"{name}.{key}": value for key, value in vars(part).items()}

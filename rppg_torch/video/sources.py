@@ -70,10 +70,16 @@ def open_source(
         time_s = source.time_s.cpu().double().numpy()
         return ArrayReader(source.video, fps, time_s, source.pixel_aspect, source.transfer)
     parts: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
-    if not parts or not all(isinstance(part, str | os.PathLike) for part in parts):
+    wrong = [type(part).__name__ for part in parts if not isinstance(part, str | os.PathLike)]
+    if wrong and parts is source:
         raise TypeError(
-            f"expected a path, a list of paths, an array or a tensor, got {type(source).__name__}"
+            f"a list must hold the paths of one video's chapters, got a {wrong[0]} in it; measure "
+            "several videos one by one or as a batch in functional.measure, and join the frames of "
+            "one video into one array or tensor"
         )
+    if wrong or not parts:
+        got = wrong[0] if wrong else "an empty list"
+        raise TypeError(f"expected a path, a list of paths, an array or a tensor, got {got}")
     open_one = partial(_open_path, fps=fps, decoder=decoder, threads=threads, gpu=gpu)
     paths = [Path(part) for part in parts]
     return open_one(paths[0]) if len(paths) == 1 else ChapterReader(paths, fps, open_one)

@@ -1,10 +1,12 @@
-"""Face clips with their reference PPG, for training."""
+"""Clips of faces or other regions, with any labels that they have, for training."""
 
 import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -15,9 +17,12 @@ from torch.utils.data import Dataset
 
 from rppg_torch._core.cores import usable_cores
 from rppg_torch._core.options import GAP_S
+from rppg_torch._core.progress import progress_bar
 from rppg_torch._core.series import runs
-from rppg_torch.collection.datasets.face_cache import Cache, Cropping, Faces, find_faces
-from rppg_torch.collection.datasets.layouts import Recording, check_subjects, find_recordings
+from rppg_torch.collection.datasets.face_cache import Cache, Cropping, Faces, Progress, find_faces
+from rppg_torch.collection.datasets.labels import Labels, is_flat, labels_at
+from rppg_torch.collection.datasets.layouts import Recording, check_subjects
+from rppg_torch.collection.datasets.sources import find_any_recordings
 from rppg_torch.collection.runs.batch import check_run
 from rppg_torch.collection.runs.inputs import PathLike
 from rppg_torch.collection.runs.outcome import Failure, Job
@@ -25,6 +30,7 @@ from rppg_torch.collection.sensors.contact import Reference
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoWarning
 from rppg_torch.functional import normalized_difference
 from rppg_torch.pipeline.custom import check_cropping
+from rppg_torch.pipeline.rois import Roi
 from rppg_torch.pipeline.scan.crops import ON_TICK, resampled
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.sources import Decoder
@@ -40,8 +46,16 @@ class _Clip(NamedTuple):
 class _Video(NamedTuple):
     recording: Recording
     faces: Faces
-    ppg: np.ndarray  # at each frame
+    labels: Labels
     clips: list[_Clip]
+
+
+class _Read(NamedTuple):
+    pictures: Tensor
+    ppg: Tensor
+    time_s: np.ndarray
+    frames: range  # of the video, which it was made from
+    speed: float = 1.0
 
 
 def _stays(usable: np.ndarray, time_s: np.ndarray) -> Iterator[range]:
@@ -50,23 +64,49 @@ def _stays(usable: np.ndarray, time_s: np.ndarray) -> Iterator[range]:
         yield from map(range, [first, *breaks], [*breaks, end])
 
 
-def _ppg_reference(recording: Recording) -> Reference:
-    if (reference := recording.read_reference()).kind != "ppg":
-        raise RppgError(f"{reference.path} holds no PPG, which a clip's label is; give one")
+def _warn(*messages: str) -> None:
+    for message in messages:
+        warnings.warn(message, VideoWarning, stacklevel=4)
+
+
+def _reference(recording: Recording) -> Reference | None:
+    if recording.reference is None:
+        return None
+    reference = recording.read_reference()
+    _warn(*reference.warnings)
+    if is_flat(reference):
+        _warn(f"{reference.path} is a flat PPG, so counts as unknown; a video needs no reference")
+        return None
     return reference
 
 
+def _all_faces(
+    jobs: list[Job], cropping: Cropping, progress: Progress
+) -> dict[int, Faces | Failure]:
+    found: dict[int, Faces | Failure] = {}
+    progress(0, len(jobs))
+    for job in jobs:
+        try:
+            found[job.key] = find_faces(job, cropping)
+        except (RppgError, ValueError) as error:
+            found[job.key] = Failure.of(job, error)
+        progress(len(found), len(jobs))
+    return found
+
+
 class ClipDataset(Dataset[Item]):
-    """Clips of the tracked face, with the contact PPG at each of their frames.
+    """Clips of the tracked face, or of a region, with any labels at each of their frames.
 
     Building it reads every video that is not in the ``cache``, to follow the face. It then holds no
     open file, so it suits a `DataLoader` with workers, forked or spawned.
 
     Each item has ``video``, ``(clip_frames, 3, size, size)`` float32 in 0-1; ``ppg`` and
-    ``time_s``, ``(clip_frames,)``; its mean ``fps``; and ``recording``, an index into `recordings`.
+    ``time_s``, ``(clip_frames,)``; its mean ``fps``; ``recording``, an index into `recordings`; the
+    ``speed`` at which it plays; and its mean ``bpm`` at that speed. ``ppg`` and ``bpm`` are NaN
+    where they are not known.
 
     Args:
-        source: As in `evaluate`.
+        source: As in `evaluate`, or videos with no references as in `batch`, or a list of both.
         clip_frames: A clip's length.
         hop_frames: The step between clips. By default they do not overlap.
         size: The side to which the face is scaled, by area.
@@ -81,6 +121,10 @@ class ClipDataset(Dataset[Item]):
             read draws a factor from torch's generator, for the video and the PPG alike.
         difference: Give `functional.normalized_difference` of the video.
         transform: Is given each finished item, and returns what to give in its place.
+        roi: As in `analyze`, or a function from a recording's name to one. A mask or a polygon
+            gives its bounding box, and only ``"face"`` has a ``margin``.
+        progress: Called with the numbers of videos read and to be read. By default, a bar is drawn
+            on a terminal.
 
     Attributes:
         recordings: The names of the recordings that gave clips.
@@ -90,7 +134,7 @@ class ClipDataset(Dataset[Item]):
 
     def __init__(
         self,
-        source: PathLike,
+        source: PathLike | Iterable[PathLike],
         *,
         clip_frames: int = 160,
         hop_frames: int | None = None,
@@ -105,6 +149,8 @@ class ClipDataset(Dataset[Item]):
         speed: tuple[float, float] | None = None,
         difference: bool = False,
         transform: Callable[[Item], Any] | None = None,
+        roi: Roi | Callable[[str], Roi | None] | None = None,
+        progress: Progress | None = None,
     ) -> None:
         check_cropping(size, clip_frames, margin, resample_fps)
         self._length, self._hop = clip_frames, clip_frames if hop_frames is None else hop_frames
@@ -116,33 +162,32 @@ class ClipDataset(Dataset[Item]):
             raise ValueError(f"speed must be (least, most), both above 0, got {speed}")
         self._rate, self._speed = resample_fps, speed
         self._difference, self._transform = difference, transform
-        reading = Settings(fps=fps, decoder=decoder, face_model=face_model)
+        rois = (None if callable(roi) else roi,)
+        reading = Settings(rois=rois, fps=fps, decoder=decoder, face_model=face_model)
         check_run(reading, workers, math.inf)
 
-        recordings, cropping = find_recordings(source), Cropping(int(size), float(margin), decoder)
-        jobs = [
-            Job(key, str(each.video), replace(reading, fps=each.fps or fps))
-            for key, each in enumerate(recordings)
-        ]
-        cached: dict[int, Faces | Failure] = {}
-        if cache is not None:
-            cached = Cache(Path(cache).absolute(), cropping).fill(jobs, workers or usable_cores())
+        recordings, jobs = find_any_recordings(source), list[Job]()
+        for key, each in enumerate(recordings):
+            own = (roi(each.name),) if callable(roi) else reading.rois
+            jobs.append(Job(key, str(each.video), replace(reading, rois=own, fps=each.fps or fps)))
+        cropping = Cropping(int(size), float(margin), decoder)
+        with nullcontext(progress) if progress else progress_bar("Videos") as report:
+            if cache is None:
+                faces = _all_faces(jobs, cropping, report)
+            else:
+                store = Cache(Path(cache).absolute(), cropping)
+                faces = store.fill(jobs, workers or usable_cores(), report)
+
         videos, self.failures = [], dict[str, str]()
-        for recording, job in zip(recordings, jobs):
+        for key, recording in enumerate(recordings):
             try:
-                reference = _ppg_reference(recording)
-                faces = cached.get(job.key) or find_faces(job, cropping)
-                videos.append(self._video(recording, reference, faces))
-                for message in videos[-1].faces.frames.warnings:
-                    warnings.warn(message, VideoWarning, stacklevel=2)
+                videos.append(self._video(recording, _reference(recording), faces[key]))
             except RppgError as error:
                 self.failures[recording.name] = str(error)
-                message = f"{recording.name} gives no clips: {error}"
-                warnings.warn(message, VideoWarning, stacklevel=2)
+                _warn(f"{recording.name} gives no clips: {error}")
         if not videos:
-            raise RppgError(
-                f"no recording in {source} gives a clip: {next(iter(self.failures.values()))}"
-            )
+            first = next(iter(self.failures.values()))
+            raise RppgError(f"no recording in {source!s:.200} gives a clip: {first}")
         self._hold(videos)
 
     def _hold(self, videos: list[_Video]) -> None:
@@ -151,24 +196,28 @@ class ClipDataset(Dataset[Item]):
         self.recordings = [video.recording.name for video in videos]
         self.subjects = list(dict.fromkeys(video.recording.subject for video in videos))
 
-    def _video(self, recording: Recording, reference: Reference, faces: Faces | Failure) -> _Video:
+    def _video(
+        self, recording: Recording, reference: Reference | None, faces: Faces | Failure
+    ) -> _Video:
         if isinstance(faces, Failure):
             raise RppgError(faces.message)
         time_s, seen = faces.frames.time_s, np.isfinite(faces.frames.boxes[:, 0])
         if not seen.any():
             raise NoFaceError(f"no face was found in {recording.video}; try a face_model")
-        contact, clips = reference.during(time_s), []
-        for stay in _stays(seen & contact.covers(time_s), time_s):
+        _warn(*faces.frames.warnings)
+        labels = labels_at(reference, time_s) if reference else Labels.unknown(len(time_s))
+        clips = []
+        for stay in _stays(seen & labels.usable, time_s):
             count, span_s = len(stay), time_s[stay[-1]] - time_s[stay[0]]
             if self._rate:
                 count = math.floor(span_s * self._rate + ON_TICK) + 1
             clips += [_Clip(stay, k) for k in range(0, count - self._length + 1, self._hop)]
         if not clips:
             raise TooShortError(
-                f"{recording.video} has no {self._length} frames in a row with a face and a "
-                "reference; lower clip_frames"
+                f"{recording.video} has no {self._length} frames in a row with its region and "
+                "any PPG; lower clip_frames"
             )
-        return _Video(recording, faces, contact.at(time_s), clips)
+        return _Video(recording, faces, labels, clips)
 
     def subset(self, names: Iterable[str]) -> Self:
         """Return the clips of some `subjects` as a data set of their own. Nothing is read again."""
@@ -179,12 +228,15 @@ class ClipDataset(Dataset[Item]):
     def __len__(self) -> int:
         return len(self._clips)
 
-    def _as_recorded(self, video: _Video, clip: _Clip) -> tuple[Tensor, Tensor, np.ndarray]:
+    def _as_recorded(self, video: _Video, clip: _Clip) -> _Read:
         wanted = clip.stay[clip.start : clip.start + self._length]
-        ppg, time_s = video.ppg[wanted], video.faces.frames.time_s[wanted]
-        return video.faces.read(wanted), torch.from_numpy(ppg), time_s
+        ppg, time_s = (
+            video.labels.ppg[wanted.start : wanted.stop],
+            video.faces.frames.time_s[wanted.start : wanted.stop],
+        )
+        return _Read(video.faces.read(wanted), torch.from_numpy(ppg), time_s, wanted)
 
-    def _resampled(self, video: _Video, clip: _Clip) -> tuple[Tensor, Tensor, np.ndarray]:
+    def _resampled(self, video: _Video, clip: _Clip) -> _Read:
         stay_s = video.faces.frames.time_s[clip.stay.start : clip.stay.stop]
         step_s = 1 / self._rate if self._rate else np.diff(stay_s).mean()
         start_s = stay_s[0] + clip.start * step_s if self._rate else stay_s[clip.start]
@@ -199,20 +251,27 @@ class ClipDataset(Dataset[Item]):
         wanted = clip.stay[max(first - 1, 0) : last + 1]
         pictures, ppg = (
             resampled(values, video.faces.frames.time_s[wanted], ticks_s, reach_s)
-            for values in (video.faces.read(wanted), torch.from_numpy(video.ppg[wanted]))
+            for values in (
+                video.faces.read(wanted),
+                torch.from_numpy(video.labels.ppg[wanted.start : wanted.stop]),
+            )
         )
-        return pictures, ppg, start_s + elapsed_s
+        return _Read(pictures, ppg, start_s + elapsed_s, wanted, speed)
 
     def __getitem__(self, index: int) -> Item:
         which, clip = self._clips[index]
         read = self._resampled if self._rate or self._speed else self._as_recorded
-        pictures, ppg, time_s = read(self._videos[which], clip)
+        pictures, ppg, time_s, frames, speed = read(self._videos[which], clip)
         fps = (len(time_s) - 1) / (time_s[-1] - time_s[0])
+        bpm = speed * self._videos[which].labels.mean_bpm(frames)
+        scalar = partial(torch.tensor, dtype=torch.float32, device="cpu")
         item = {
             "video": normalized_difference(pictures) if self._difference else pictures,
             "ppg": ppg.float(),
             "time_s": torch.from_numpy(time_s).float(),
-            "fps": torch.tensor(fps, dtype=torch.float32, device="cpu"),
+            "fps": scalar(fps),
             "recording": torch.tensor(which, device="cpu"),
+            "bpm": scalar(bpm),
+            "speed": scalar(speed),
         }
         return self._transform(item) if self._transform else item

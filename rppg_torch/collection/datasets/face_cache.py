@@ -1,9 +1,9 @@
-"""The faces of a data set's videos: cropped on demand, or kept on disk in 16 bits."""
+"""The regions of a data set's videos: cropped on demand, or kept on disk in 16 bits."""
 
 import json
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,11 +21,14 @@ from rppg_torch.collection.runs.workers import run_all
 from rppg_torch.errors import RppgError, VideoError
 from rppg_torch.faces.index import index_frames
 from rppg_torch.faces.models import make_detector
-from rppg_torch.pipeline.scan.crops import Sink, face_pictures
+from rppg_torch.pipeline.rois import FACE_ROIS, Shape
+from rppg_torch.pipeline.scan.crops import Sink, face_pictures, with_roi
 from rppg_torch.video.random_access import FrameIndex, read_clip
 
 LEVELS = 65535  # 8 bits would round the pulse away
 CROPS_VERSION = 3  # raise it when tracking or cropping changes, so that caches are built again
+
+Progress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
@@ -34,12 +37,14 @@ class Cropping:
     margin: float
     decoder: str
 
-    def pictures(self, video: Path, frames: FrameIndex, wanted: range) -> Iterator[Tensor]:
+    def pictures(
+        self, video: Path, frames: FrameIndex, wanted: range, is_face: bool
+    ) -> Iterator[Tensor]:
         """Yield chunks of `(N, 3, size, size)` floats, which are zeros where there is no face."""
-        boxes = frames.boxes[wanted.start : wanted.stop, None]
+        boxes, margin = frames.boxes[wanted.start : wanted.stop, None], self.margin * is_face
         for chunk in read_clip(video, frames, wanted):
             own, boxes = boxes[: len(chunk)], boxes[len(chunk) :]
-            yield face_pictures(chunk, own, self.size, self.margin, frames.degrees).nan_to_num_()
+            yield face_pictures(chunk, own, self.size, margin, frames.degrees).nan_to_num_()
         if len(boxes):
             raise VideoError(f"{video} has changed; build the data set again")
 
@@ -52,11 +57,14 @@ class Faces:
     frames: FrameIndex
     cropping: Cropping
     stored: Path | None = None
+    is_face: bool = True  # only a whole face is given a margin
 
     def read(self, wanted: range) -> Tensor:
         """Return `(N, 3, size, size)` float32 in 0-1."""
         if self.stored is None:
-            return torch.cat([*self.cropping.pictures(self.video, self.frames, wanted)])
+            return torch.cat(
+                [*self.cropping.pictures(self.video, self.frames, wanted, self.is_face)]
+            )
         try:
             levels = np.load(self.stored, mmap_mode="r")[wanted.start : wanted.stop]
         except (OSError, ValueError) as error:
@@ -67,9 +75,10 @@ class Faces:
 
 
 def find_faces(job: Job, cropping: Cropping, threads: int = 0) -> Faces:
-    detector = make_detector(job.settings.face_model)
-    frames = index_frames(Path(job.source), job.settings.fps, detector, cropping.decoder, threads)
-    return Faces(Path(job.source), frames, cropping)
+    [roi], video = job.settings.rois, Path(job.source)
+    detector = make_detector(job.settings.face_model) if roi in FACE_ROIS else None
+    frames = index_frames(video, job.settings.fps, detector, cropping.decoder, threads)
+    return Faces(video, with_roi(frames, roi, job.source), cropping, is_face=roi == "face")
 
 
 @dataclass(frozen=True)
@@ -84,7 +93,14 @@ class Cache:
 
     def _names(self, job: Job) -> tuple[str, Path]:
         source, settings = os.path.abspath(job.source), job.settings
-        options = (source, repr(self.cropping), settings.fps, model_state(settings.face_model))
+        options: tuple[object, ...] = (
+            source,
+            repr(self.cropping),
+            settings.fps,
+            model_state(settings.face_model),
+        )
+        [roi] = settings.rois
+        options += () if roi == "face" else (roi.digest() if isinstance(roi, Shape) else roi,)
         prefix = f"{safe_name(Path(source).stem)[:16]}-{digest_of(json.dumps(options))}"
         state = digest_of(json.dumps((file_state(source), __version__, CROPS_VERSION)))
         return prefix, self.folder / f"{prefix}-{state[:12]}"
@@ -108,7 +124,9 @@ class Cache:
         header = {"descr": "<u2", "fortran_order": False, "shape": (count, 3, size, size)}
         with atomic(stem.with_suffix(".npy")) as file:
             np.lib.format.write_array_header_1_0(file, header)
-            for pictures in self.cropping.pictures(faces.video, frames, range(count)):
+            for pictures in self.cropping.pictures(
+                faces.video, frames, range(count), faces.is_face
+            ):
                 file.write((pictures.numpy() * LEVELS + 0.5).astype("<u2").tobytes())
         with atomic(stem.with_suffix(".npz")) as file:
             kept = ("time_s", "boxes", "degrees", "warnings")
@@ -127,19 +145,23 @@ class Cache:
             return error
         return self.load(job)
 
-    def fill(self, jobs: Iterable[Job], workers: int) -> dict[int, Faces | Failure]:
+    def fill(
+        self, jobs: Iterable[Job], workers: int, progress: Progress
+    ) -> dict[int, Faces | Failure]:
         """Return each job's faces, building in parallel those that are missing or outdated."""
         loaded = {job: self.load(job) for job in jobs}
         found: dict[int, Faces | Failure] = {job.key: own for job, own in loaded.items() if own}
         missing = [job for job, own in loaded.items() if own is None]
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
+            progress(0, len(missing))
             with closing(run_all(self.build, missing, workers, math.inf)) as rounds:
                 for job, result in (pair for arrived in rounds for pair in arrived):
                     if isinstance(result, OSError):
                         raise result
                     changed = Failure(f"{job.source} changed while it was read; try again", False)
                     found[job.key] = result or changed
+                    progress(len(missing) - (len(loaded) - len(found)), len(missing))
         except OSError as error:
             raise RppgError(
                 f"the cache {self.folder} cannot be written ({error.strerror}); mend that and "

@@ -35,7 +35,7 @@ SUBJECT_COLUMNS = ("subject", "subject_id", "person", "participant")
 class Recording(NamedTuple):
     name: str
     video: Path
-    reference: Path
+    reference: Path | None
     fps: float | None = None
     reference_hz: float | None = None
     subject: str = ""
@@ -44,6 +44,7 @@ class Recording(NamedTuple):
     time_column: str | None = None
 
     def read_reference(self, band_bpm: Band = PULSE_BAND_BPM) -> Reference:
+        assert self.reference
         chosen = {"column": self.column, "time_column": self.time_column, "band_bpm": band_bpm}
         return read_reference(self.reference, self.reference_hz, self.frame_times, **chosen)
 
@@ -106,7 +107,7 @@ def _recorded(root: Path, files: list[str]) -> Iterator[tuple[Path, Path, Record
         yield video.with_suffix(""), subject, recording
 
 
-def _from_layout(folder: Path) -> list[Recording]:
+def in_layout(folder: Path) -> list[Recording]:
     def name_of(path: Path) -> str:
         inside = path != folder and path.is_relative_to(folder)
         return path.relative_to(folder).as_posix() if inside else path.resolve().name
@@ -119,12 +120,15 @@ def _from_layout(folder: Path) -> list[Recording]:
     ]
 
 
-def _from_list(path: Path) -> list[Recording]:
+def in_list(path: Path, *, optional: bool = False) -> list[Recording]:
+    """Read a pairing list. Where references are `optional`, a plain list gives nothing."""
     table = find_table(path, read_text(path), VIDEO_COLUMNS)
     videos, references = (
-        table and table.column(names) for names in (VIDEO_COLUMNS, REFERENCE_COLUMNS)
+        table.column(names) if table else None for names in (VIDEO_COLUMNS, REFERENCE_COLUMNS)
     )
-    if table is None or not isinstance(videos, int) or not isinstance(references, int):
+    if optional and (table is None or len(table.header) < 2):
+        return []
+    if table is None or videos is None or (references is None and not optional):
         raise RppgError(f"{path} has no header with the columns video and reference; add one")
     rates = [
         [math.nan] * len(table.rows)
@@ -135,16 +139,21 @@ def _from_list(path: Path) -> list[Recording]:
     recordings = []
     texts = [
         [(0, "")] * len(table.rows) if column is None else table.texts(column)
-        for column in map(table.column, (SUBJECT_COLUMNS, ("column",), ("time_column",)))
+        for column in map(
+            table.column, (REFERENCE_COLUMNS, SUBJECT_COLUMNS, ("column",), ("time_column",))
+        )
     ]
     for (line, video), (_, reference), (_, subject), (_, column), (_, time_column), *hz in zip(
-        table.texts(videos), table.texts(references), *texts, *rates
+        table.texts(videos), *texts, *rates
     ):
-        if not video or not reference or any(rate <= 0 for rate in hz):
+        if not video or not (reference or optional) or any(rate <= 0 for rate in hz):
             raise RppgError(
                 f"{path}, line {line}: a row needs a video, a reference, and rates above 0"
             )
-        found, partner = (locate(name, path.parent) for name in (video, reference))
+        found, partner = (
+            locate(video, path.parent),
+            locate(reference, path.parent) if reference else None,
+        )
         name = (
             os.path.relpath(found, path.parent) if found.is_relative_to(path.parent) else str(found)
         )
@@ -158,7 +167,12 @@ def _from_list(path: Path) -> list[Recording]:
 
 def find_recordings(source: PathLike) -> list[Recording]:
     path = Path(source)
-    recordings = _from_layout(path) if os.path.isdir(path) else _from_list(path)
+    if path.suffix.lower() in VIDEO_SUFFIXES and not os.path.isdir(path):
+        raise RppgError(
+            f"{path} is a video, with no reference; give a data set's folder, or a CSV with the "
+            "columns video and reference"
+        )
+    recordings = in_layout(path) if os.path.isdir(path) else in_list(path)
     if not recordings:
         raise RppgError(
             f"no recordings were found in {path}; give a folder laid out like UBFC-rPPG, PURE, "

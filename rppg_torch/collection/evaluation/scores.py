@@ -61,6 +61,9 @@ class Score:
     mape_upper: float = math.nan
     reference: str = ""
     """Which column and which clock of the reference's file were taken."""
+    macc: float = math.nan
+    """The largest absolute correlation with the reference's PPG over all circular shifts, as in
+    rPPG-Toolbox; pooled, its mean over the recordings that have one."""
 
 
 def as_row(score: Score) -> dict[str, Any]:
@@ -113,6 +116,7 @@ def score_recording(
 ) -> list[Score]:
     """Return a score for each method."""
     error, reading = result.message if isinstance(result, Failure) else "", ""
+    maccs = [math.nan] * len(methods)
     try:
         reference = read(protocol.band_bpm)
         reading = reference.reading
@@ -121,11 +125,16 @@ def score_recording(
         if isinstance(result, Failure):
             found = [protocol.unmeasured(reference, recording.fps)] * len(methods)
         else:
-            found = protocol.compare(reference, result)
+            contact = reference.during(np.arange(len(result[0].pulse)) / result[0].fps)
+            found = protocol.compare(contact, result)
+            maccs = [protocol.macc(contact, each) for each in result]
     except RppgError as problem:
         found, error = [NOTHING] * len(methods), error or str(problem)
     about = {"subject": recording.subject, "reference": reading}
-    return [_score(recording.name, name, own, error, **about) for name, own in zip(methods, found)]
+    return [
+        _score(recording.name, name, own, error, macc=macc, **about)
+        for name, own, macc in zip(methods, found, maccs)
+    ]
 
 
 def _pooled(method: str, scores: list[Score]) -> Score:
@@ -136,7 +145,9 @@ def _pooled(method: str, scores: list[Score]) -> Score:
     failed = sum(score.status != "ok" for score in scores)
     error = f"{failed} of {len(scores)} failed" if failed else ""
     estimates = Estimates.joined([score.estimates for score in scores])
-    return _score(POOLED, method, estimates, error, **intervals)
+    maccs = [score.macc for score in scores if math.isfinite(score.macc)]
+    macc = sum(maccs) / len(maccs) if maccs else math.nan
+    return _score(POOLED, method, estimates, error, macc=macc, **intervals)
 
 
 def evaluation_of(scores: list[Score]) -> Evaluation:

@@ -8,7 +8,9 @@ from typing import cast
 from rppg_torch._core.cores import usable_cores
 from rppg_torch._core.devices import Device, parse_device
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch.collection.datasets.clips import ClipDataset
 from rppg_torch.collection.datasets.layouts import check_subjects, find_recordings
+from rppg_torch.collection.evaluation import cached
 from rppg_torch.collection.evaluation.protocols import Protocol, ProtocolName
 from rppg_torch.collection.evaluation.scores import (
     Evaluation,
@@ -27,7 +29,7 @@ from rppg_torch.video.sources import Decoder
 
 
 def evaluate(
-    source: PathLike,
+    source: PathLike | ClipDataset,
     *,
     methods: Sequence[AnyMethod] | AnyMethod = ("auto",),
     roi: Roi | None = None,
@@ -53,10 +55,12 @@ def evaluate(
     Args:
         source: A folder laid out like a public data set, a folder of traces, or a CSV with the
             columns ``video`` and ``reference``, and optionally ``subject``, ``fps`` and
-            ``reference_hz``.
+            ``reference_hz``. Or a `ClipDataset`, whose pictures are then given to each
+            `CustomMethod`: with a cache, nothing is decoded.
         methods: Names and `CustomMethod` objects, to compare.
         protocol: ``"windows"`` scores each window whose reference is clear. ``"video"`` compares
-            one spectral peak of each whole recording with its reference's, as most papers do.
+            one spectral peak of each whole recording with its reference's, and
+            ``"toolbox"`` does so by rPPG-Toolbox's conventions, as most published tables do.
         subjects: Score only these, named as in `ClipDataset`.
     """
     alone = isinstance(methods, str) or not isinstance(methods, Iterable) or callable(methods)
@@ -72,17 +76,21 @@ def evaluate(
     )
     rules = Protocol(protocol, window_s, hop_s, settings.band_bpm)
     check_run(settings, workers, timeout_s)
-    recordings, names = find_recordings(source), [name_of(each) for each in settings.methods]
+    faces = dict(cached.labelled_faces(source, settings)) if isinstance(source, ClipDataset) else {}
+    recordings = [*faces] if isinstance(source, ClipDataset) else find_recordings(source)
     if subjects is not None:
         wanted = check_subjects(subjects, (each.subject for each in recordings))
         recordings = [each for each in recordings if each.subject in wanted]
     jobs = [
         Job(k, str(r.video), replace(settings, fps=r.fps or fps)) for k, r in enumerate(recordings)
     ]
-    scores: dict[int, list[Score]] = {}
-    with closing(
-        measure_locally(jobs, parse_device(device), workers or usable_cores(), timeout_s)
-    ) as outcomes:
+    if faces:
+        measure = cached.measurer(settings, parse_device(device))
+        outcomes = ((job, measure(faces[recordings[job.key]])) for job in jobs)
+    else:
+        outcomes = measure_locally(jobs, parse_device(device), workers or usable_cores(), timeout_s)
+    scores, names = dict[int, list[Score]](), [name_of(each) for each in settings.methods]
+    with closing(outcomes):
         for job, result in outcomes:
             own = recordings[job.key]
             scores[job.key] = score_recording(own, own.read_reference, result, names, rules)

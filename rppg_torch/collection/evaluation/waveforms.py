@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -49,9 +50,18 @@ def _pair(key: Any, reference: Any, fps: float, reference_fps: float | None) -> 
     return Recording(str(key), Path(), given.path, fps, subject=str(key)), lambda _: given
 
 
+def measure_waveform(
+    name: str, pulse: np.ndarray, time_s: np.ndarray | None, settings: Settings
+) -> Measurement:
+    [[found]] = estimate([scan_traces(name, pulse, time_s, settings)], settings, CPU)
+    if time_s is not None:
+        pulse = np.interp(np.arange(len(found.pulse)) / found.fps, time_s, pulse)
+    return replace(found, _unfiltered=pulse)
+
+
 def _measure(name: str, pulse: np.ndarray, settings: Settings) -> list[Measurement] | Failure:
     try:
-        return estimate([scan_traces(name, pulse, None, settings)], settings, CPU)[0]
+        return [measure_waveform(name, pulse, None, settings)]
     except RppgError as error:
         return Failure(str(error), True)
 

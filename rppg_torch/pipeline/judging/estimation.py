@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,6 +38,12 @@ def _map(
     return PulseMap(found.power.cpu(), found.phase.cpu(), found.level.cpu(), pulse, scan.picture)
 
 
+def _at_frames(scan: Scan, method: CustomMethod) -> np.ndarray:
+    pulse, fps = scan.waveforms[method.name], scan.clock.video_fps
+    time_s = np.arange(max(round(scan.clock.duration_s * fps), 1)) / fps
+    return np.interp(time_s, np.arange(len(pulse)) / method.fps, pulse)
+
+
 def _measurement(
     scan: Scan,
     method: str | CustomMethod,
@@ -68,6 +75,7 @@ def _measurement(
         map=_map(scan, pulse if reliable else None, settings.band_bpm, device),
         _breathing=signs[0],
         _variability=signs[1],
+        _unfiltered=None if isinstance(method, str) else _at_frames(scan, method),
     )
 
 

@@ -10,9 +10,12 @@ from torch import Tensor
 
 from rppg_torch._core.options import GAP_S
 from rppg_torch._core.precision import like, sent
+from rppg_torch.functional.methods import FOREHEAD
 from rppg_torch.functional.pixels import upright
 from rppg_torch.pipeline.custom import CustomMethod
+from rppg_torch.pipeline.rois import Box, Boxes, Shape
 from rppg_torch.video.chunk import Chunk
+from rppg_torch.video.random_access import FrameIndex
 
 ON_TICK = 1e-3  # of a step; a frame this near a tick of the clock is on it
 
@@ -24,6 +27,24 @@ def face_pictures(
     widened = upright(boxes, (-margin, -margin, 1 + margin, 1 + margin))
     pictures = chunk.means(widened, (size, size))[:, 0].clamp_(0, 1)
     return pictures.rot90(turns, (2, 3)) if (turns := round(degrees / 90)) else pictures
+
+
+def with_roi(frames: FrameIndex, roi: str | Box | Shape, name: str) -> FrameIndex:
+    """Put a roi's bounding boxes in place of the face's."""
+    if roi == "face" or frames.size is None:
+        return frames
+    count, bounds = len(frames.time_s), np.array([0.0, 0.0, *frames.size[::-1]])
+    if roi == "forehead":
+        tilted = np.column_stack([frames.boxes, np.full(count, -frames.degrees)])
+        return frames._replace(boxes=upright(tilted, FOREHEAD))
+    shape = roi if isinstance(roi, Shape) else Boxes(bounds if roi == "frame" else np.array(roi))
+    shape.check_length(count, name)
+    areas = [shape.area(k, bounds) for k in range(count if shape.per_frame else 1)]
+    if not any(areas):
+        height, width = frames.size
+        raise ValueError(f"the roi is empty or lies outside {name}, which is {width}x{height}")
+    boxes = np.array([area.box[:4] if area else [math.nan] * 4 for area in areas])
+    return frames._replace(boxes=boxes.repeat(count // len(boxes), 0))
 
 
 def resampled(values: Tensor, time_s: np.ndarray, ticks_s: np.ndarray, step_s: float) -> Tensor:
