@@ -70,6 +70,7 @@ def example(capsys, monkeypatch, tmp_path):
     def run(name, *arguments):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        monkeypatch.syspath_prepend(ROOT / "examples")
         runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
         return [
             [float(n) for n in re.findall(r"[\d.]+", line)]
@@ -80,6 +81,7 @@ def example(capsys, monkeypatch, tmp_path):
         "many_regions.py",
         "train.py",
         "train_network.py",
+        "train_unlabelled.py",
         "picture.py",
     }
     return run
@@ -96,10 +98,13 @@ def test_the_training_example_lowers_the_held_out_error(example):
     assert after < min(2, before / 5)
 
 
-def test_the_network_example_learns_from_real_recordings(example, data, tmp_path):
+def test_the_networks_learn_from_real_recordings_with_and_without_labels(example, data, tmp_path):
     *_, network, auto, pos = example("train_network.py", data / "ubfc", tmp_path / "cache", 100)
     assert auto[0] < 2
     assert network[0] < pos[0]
+    *_, untrained, trained = example("train_unlabelled.py", data / "ubfc", tmp_path / "cache", 60)
+    assert trained[0] < 1.5
+    assert trained[-1] > untrained[-1] + 30  # percent of reliable windows
 
 
 def test_the_picture_example_draws(example, tmp_path):
