@@ -109,7 +109,7 @@ def test_cached_clips(race, recordings, timed, tmp_path):
         lambda: [cached[k]["video"].mean().item() for k in drawn],
         "the same, uncached",
         lambda: [plain[k]["video"].mean().item() for k in drawn],
-        50,
+        100,
     )
     assert ours == pytest.approx(theirs, abs=1e-5)
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from rppg_torch import __version__
 from rppg_torch._core.files import atomic, safe_name
+from rppg_torch._kernels.dispatch import large_empty
 from rppg_torch.collection.runs.outcome import Failure, Job
 from rppg_torch.collection.runs.store import digest_of, file_state, model_state
 from rppg_torch.collection.runs.workers import run_all
@@ -66,12 +67,13 @@ class Faces:
                 [*self.cropping.pictures(self.video, self.frames, wanted, self.is_face)]
             )
         try:
-            levels = np.load(self.stored, mmap_mode="r")[wanted.start : wanted.stop]
+            levels = np.load(self.stored, mmap_mode="c")[wanted.start : wanted.stop]
         except (OSError, ValueError) as error:
             raise RppgError(
                 f"{self.stored} is gone or damaged; build the data set again"
             ) from error
-        return torch.from_numpy(np.multiply(np.asarray(levels), 1 / LEVELS, dtype=np.float32))
+        pictures = large_empty(levels.shape, torch.empty(0, dtype=torch.float32, device="cpu"))
+        return pictures.copy_(torch.from_numpy(levels)).mul_(1 / LEVELS)
 
 
 def find_faces(job: Job, cropping: Cropping, threads: int = 0) -> Faces:
