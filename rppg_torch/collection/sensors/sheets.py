@@ -90,6 +90,10 @@ def _epoch_s(cell: str) -> float | None:
     return None
 
 
+def _is_start(cell: str) -> bool:
+    return bool(DATE.match(cell) or _epoch_s(cell))
+
+
 def _width(cells: list[str]) -> int:
     return max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
 
@@ -112,13 +116,15 @@ def _headers(path: Path, head: str, delimiter: str, wanted: set[str]) -> Iterato
     rows, seen = [*_head_rows(path, head, delimiter)], []
     has_values = [_has_values(cells) for _, cells in rows]
     for k, (line, cells) in enumerate(rows):
-        # In place of the name of its times, a table may have the moment from which they count.
-        is_dated = _epoch_s(cells[0]) or bool(DATE.match(cells[0]))
-        if has_values[k] and not (is_dated and not any(map(is_value, cells[1:]))):
+        near = range(k + 1, min(k + 2 + MOST_UNIT_ROWS, len(rows)))
+        first = next((n for n in near if has_values[n]), near.stop)
+        if first == near.stop < len(rows) or cells in seen:
             continue
-        known = [c for c in cells if names.is_known(c) or names.words(c) in wanted]
-        first = next((n for n in range(k + 1, len(rows)) if has_values[n]), len(rows))
-        if not known or cells in seen or first > k + 1 + MOST_UNIT_ROWS:
+        # In place of the name of its times, a table may have the moment from which they count.
+        is_named = not any(map(is_value, cells[1:])) and any(cells[1:])
+        if has_values[k] and not (is_named and _is_start(cells[0])):
+            continue
+        if not (known := [c for c in cells if names.is_known(c) or names.words(c) in wanted]):
             continue
         body = [rows[n][1] for n in takewhile(has_values.__getitem__, range(first, len(rows)))]
         between = rows[k + 1 : first]
