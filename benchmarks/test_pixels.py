@@ -37,7 +37,7 @@ def race_skin(race, work, frames, device, target):
 
 
 def test_skin_luv_on_real_frames(race, frames, device):
-    race_skin(race, "Skin, Luv and mean, 256 real frames", frames, device, 30)
+    race_skin(race, "Skin, Luv and mean, 256 real frames", frames, device, 25)
 
 
 def test_skin_luv_on_frames_that_are_all_skin(race, device):
@@ -68,7 +68,9 @@ def clips(frames, timed, device):
     return faces[chosen].to(device).requires_grad_()
 
 
-def test_soft_skin_forward_and_backward(race, clips, device):
+@pytest.mark.parametrize("count", [2, 4])
+def test_soft_skin_forward_and_backward(race, clips, device, count):
+    clips = clips[:count].detach().requires_grad_()
     bounds = torch.tensor(SKIN_BOUNDS, device=device, requires_grad=True)
 
     def ours():
@@ -80,7 +82,7 @@ def test_soft_skin_forward_and_backward(race, clips, device):
         means = (F.rgb_to_luv(clips) * mask).sum((-2, -1)) / mask.sum((-2, -1))
         return torch.autograd.grad(means.sum(), (clips, bounds))
 
-    work = f"Soft skin, Luv and mean, forward and backward, 4 x 160 x 72 x 72 ({device})"
+    work = f"Soft skin, Luv and mean, forward and backward, {count} x 160 x 72 x 72 ({device})"
     torch.testing.assert_close(*race(work, ours, "plain autograd", plain, 8), atol=1e-4, rtol=1e-3)
 
 

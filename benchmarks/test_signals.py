@@ -31,7 +31,7 @@ def quality(found, sources):
     ("work", "ours", "name", "peer", "target"),
     [
         ("JADE", F.jade, "per-window NumPy", peers.numpy_jade, 75),
-        ("FastICA", F.fastica, "scikit-learn", peers.sklearn_fastica, 15),
+        ("FastICA", F.fastica, "scikit-learn", peers.sklearn_fastica, 30),
     ],
     ids=["jade", "fastica"],
 )

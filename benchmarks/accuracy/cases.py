@@ -15,7 +15,7 @@ from benchmarks.accuracy import conditions, everyday, fingertip, ordinary
 from rppg_torch.collection.sensors.contact import Contact
 from rppg_torch.collection.sensors.reference_files import read_reference
 from rppg_torch.collection.sensors.reference_rates import window_rates
-from rppg_torch.functional.estimator import CLOCK_FPS, Clock, Traces, waveform_traces
+from rppg_torch.functional.estimator import CLOCK_FPS, EvenClock, Traces, waveform_traces
 from rppg_torch.functional.estimator.rate import layout
 from rppg_torch.pipeline.given_traces import scan_traces
 from rppg_torch.pipeline.scan.scanner import scan_source
@@ -173,7 +173,7 @@ def noise_waveforms():
     for kind, shape in kinds.items():
         for samples in [300] * 60 + [600] * 30 + [1800] * 10:
             signal = shape(torch.randn(1, samples, generator=generator))
-            traces = waveform_traces(Clock.even(samples, CLOCK_FPS), signal)
+            traces = waveform_traces(EvenClock(samples, CLOCK_FPS), signal)
             yield Case(f"no pulse, {kind}", "waveforms", kind, traces, 0 * centers(traces))
 
 

@@ -3,10 +3,12 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 TINY = 1e-18  # guards divisions; its square is still a normal float32
+_constants: dict[tuple[Any, ...], Tensor] = {}
 
 
 def like(values: Any, other: Tensor) -> Tensor:
@@ -17,9 +19,28 @@ def like(values: Any, other: Tensor) -> Tensor:
     return sent(torch.tensor(values, dtype=dtype, device="cpu"), other.device)
 
 
+def constant(values: Any, other: Tensor) -> Tensor:
+    """`like`, for numbers that no data decide. A device gets them once, and keeps them for good.
+
+    A CUDA graph can hold no upload, and goes on reading the same memory. Never write to it.
+    """
+    is_kept = type(other) is Tensor and not (other.is_cpu or torch.compiler.is_compiling())
+    if isinstance(values, Tensor) or not is_kept:
+        return like(values, other)
+    table = np.asarray(values, float)
+    key = (table.tobytes(), table.shape, other.dtype, other.device)
+    if key not in _constants:
+        with torch.inference_mode(False):  # a later caller may want a gradient
+            found = like(table, other.new_empty(0, device="cpu")).to(other.device)
+        if type(found) is not Tensor:  # a tracer's stand-in, which is of no use later
+            return found
+        _constants[key] = found
+    return _constants[key]
+
+
 def sent(values: Tensor, device: torch.device) -> Tensor:
-    """Upload without waiting, unless to an Apple GPU, which could read `values` once freed."""
-    return values.to(device, non_blocking=values.is_cpu and device.type != "mps")
+    """Upload without waiting where that is safe. Another GPU could read `values` once freed."""
+    return values.to(device, non_blocking=values.is_cpu and device.type in ("cuda", "meta"))
 
 
 def is_apple(value: Tensor) -> bool:

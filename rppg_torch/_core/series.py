@@ -62,6 +62,8 @@ def moving_mean(signal: Tensor, reach: int) -> Tensor:
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """Return `values[..., index]`, with one index for each leading position."""
+    if values.is_complex():  # which Apple's GPUs cannot gather
+        return torch.complex(pick(values.real, index), pick(values.imag, index))
     return values.expand(*index.shape, -1).gather(-1, index.unsqueeze(-1)).squeeze(-1)
 
 

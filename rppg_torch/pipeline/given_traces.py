@@ -11,7 +11,7 @@ from torch import Tensor
 from rppg_torch._core.devices import Device, parse_device
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.errors import TooShortError
-from rppg_torch.functional.estimator import Clock, color_traces, waveform_traces
+from rppg_torch.functional.estimator import Clock, TimedClock, color_traces, waveform_traces
 from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline.analysis import warned
 from rppg_torch.pipeline.custom import name_of
@@ -49,7 +49,7 @@ def _clock(name: str, count: int, fps: float | None, time_s: ArrayLike | Tensor 
         raise ValueError(f"expected time_s of shape {(count,)}, got {times.shape}")
     if len(wrong := np.flatnonzero(~np.isfinite(times) | (np.diff(times, prepend=-np.inf) < 0))):
         raise ValueError(f"time_s must be numbers that never fall; sample {wrong[0]} is not")
-    clock = Clock(times if count else [0.0])
+    clock = TimedClock(times if count else [0.0])
     if clock.duration_s > MAX_DURATION_S:
         raise ValueError(
             f"{name} spans {clock.duration_s / 3600:.1f} hours; the limit is "

@@ -12,7 +12,8 @@ class Clip:
     """Frames with their times. Whatever takes a video takes this too."""
 
     video: Tensor
-    """``(T, 3, H, W)`` RGB, upright; uint8, or uint16 if the source has over 8 bits."""
+    """``(T, 3, H, W)`` RGB, upright; uint8, or uint16 if the source has over 8 bits. On an Apple
+    GPU the latter is float32 in 0-1."""
     time_s: Tensor
     """``(T,)`` float64 on the CPU, from the source's first frame, whatever part was read."""
     fps: float

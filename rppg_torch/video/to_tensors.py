@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.devices import CPU, Device, parse_device
+from rppg_torch._core.precision import is_apple
 from rppg_torch._kernels.dispatch import large_empty
 from rppg_torch.errors import VideoError, VideoWarning
 from rppg_torch.video.chunk import Chunk
@@ -26,7 +27,9 @@ class _Frames:
     """RGB frames, converted straight into the tensor that will be given, if that is long enough."""
 
     def __init__(self, first: Chunk, device: torch.device) -> None:
-        self._size, self._sample = first.size, torch.empty(0, dtype=first.depth, device=device)
+        self._size, self._sample = first.size, torch.empty(0, device=device)
+        has_no_depth = first.depth == torch.uint16 and is_apple(self._sample)  # before torch 2.9
+        self._sample = self._sample.to(torch.float32 if has_no_depth else first.depth)
         self.tags = first.pixel_aspect, first.transfer
         self._parts: list[Tensor] = []
         self._room = 0  # frames at the end of the last part
@@ -44,7 +47,9 @@ class _Frames:
             self._parts.append(self._empty(self._room))
         chunk = chunk[: self._room]
         target = self._parts[-1][-self._room :][: len(chunk)]
-        if chunk.device == target.device:
+        if target.is_floating_point():
+            target.copy_(chunk.rgb().float() / torch.iinfo(chunk.depth).max)
+        elif chunk.device == target.device:
             chunk.rgb(target)
         else:
             target.copy_(chunk.rgb(torch.empty_like(target, device=chunk.device)))

@@ -34,16 +34,21 @@ def test_a_module_has_its_functions_signature(name):
     assert len(nn.__all__) == len(F.__all__)
 
 
+def built(case, **changes):
+    """Return a case's Module, and the tensors that its `forward` takes by name."""
+    options = case.options | changes
+    tensors = {"boxes": options.pop("boxes")} if "boxes" in options else {}
+    return module_of(case.name)(**options), tensors
+
+
 @pytest.mark.parametrize("case", CASES, ids=label)
 def test_a_module_equals_its_function_and_keeps_every_option(case):
-    options = dict(case.options)
-    tensors = {"boxes": options.pop("boxes")} if "boxes" in options else {}
-    module = module_of(case.name)(**options)
+    module, tensors = built(case)
     found = module(*case.inputs, **tensors)
     torch.testing.assert_close(tuple(tree_leaves(found)), case(), equal_nan=True)
-    if "fps" in options:
-        found, rates = module_of(case.name)(**options | {"fps": 99}), torch.tensor(options["fps"])
-        found = found(*case.inputs, **tensors, fps=rates)
+    if "fps" in case.options:
+        rates = torch.tensor(case.options["fps"])
+        found = built(case, fps=99)[0](*case.inputs, **tensors, fps=rates)
         torch.testing.assert_close(tuple(tree_leaves(found)), case(), equal_nan=True)
     assert set(module._options()) == set(parameters(type(module).__init__))
 
@@ -83,6 +88,25 @@ def test_pos_compiles_with_no_graph_break(dtype, device):
     frames = frames.requires_grad_() if dtype.is_floating_point else (255 * frames).to(dtype)
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
     torch.testing.assert_close(compiled(frames), module(frames))
+
+
+@pytest.mark.parametrize("case", CASES, ids=label)
+def test_every_module_compiles(case):
+    """`FitMarkov` alone breaks the graph, to draw its noise."""
+    module, tensors = built(case)
+    torch.compiler.reset()
+    compiled = torch.compile(module, fullgraph=case.name != "fit_markov", backend="eager")
+    found = tuple(tree_leaves(compiled(*case.inputs, **tensors)))
+    torch.testing.assert_close(found, case(), equal_nan=True)
+
+
+@pytest.mark.parametrize("method", ["auto", "pos", "bousefsaf"])
+def test_a_pulse_and_its_rate_export_with_any_batch_size(method):
+    network = torch.nn.Sequential(nn.ExtractPulse(fps=FPS, method=method), nn.HeartRate(fps=FPS))
+    frames, shapes = video().float(), [{0: torch.export.Dim("batch", min=2, max=256)}]
+    exported = torch.export.export(network, (frames,), dynamic_shapes=shapes).module()
+    more = frames[[1, 0, 0, 1, 1]]
+    torch.testing.assert_close(exported(more), network(more), atol=1e-2, rtol=0)
 
 
 @pytest.mark.parametrize(

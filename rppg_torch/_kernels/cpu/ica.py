@@ -1,6 +1,7 @@
-"""JADE on the CPU for large batches that need no gradient. `functional.jade` is the definition.
+"""ICA on the CPU for large batches that need no gradient.
 
-Each window stays in the cache from its covariance to its sources.
+`functional.jade` and `fastica` are the definitions. Each window stays in the cache from its
+covariance to its sources.
 """
 
 import math
@@ -14,6 +15,7 @@ from rppg_torch._kernels.cpu.jit import inline, kernel
 from rppg_torch._kernels.cpu.threads import in_threads
 
 SETTLED = 1e-5  # radians; the next sweep's turns would be lost in float32
+TANH_LIMIT = np.float32(4.97)  # where its continued fraction of seven terms reaches 1
 
 
 @inline
@@ -93,6 +95,59 @@ def _cumulants(
             out[n, i, j] = out[n, j, i] = value * math.sqrt(2 - (p == q))
 
 
+@inline
+def _tanh(x: np.float32) -> np.float32:
+    """Within 1e-4, with no call, so that a loop over it is vectorised."""
+    x = min(max(x, -TANH_LIMIT), TANH_LIMIT)
+    square = x * x
+    above = np.float32(135135) + square * (np.float32(17325) + square * (np.float32(378) + square))
+    below = np.float32(62370) + square * (np.float32(3150) + square * np.float32(28))
+    return x * above / (np.float32(135135) + square * below)
+
+
+@kernel
+def _fixed_point_step(
+    white: np.ndarray, rows: np.ndarray, bent: np.ndarray, moved: np.ndarray
+) -> None:
+    size, count = white.shape
+    _combine(rows, white, bent)
+    for i in range(size):
+        power = np.float32(0)
+        for t in range(count):
+            bent[i, t] = _tanh(bent[i, t])
+            power += bent[i, t] * bent[i, t]
+        for k in range(size):
+            total = np.float32(0)
+            for t in range(count):
+                total += bent[i, t] * white[k, t]
+            moved[i, k] = total / count - (1 - power / count - 1e-9) * rows[i, k]
+
+
+@kernel
+def _orthogonal(moved: np.ndarray, gram: np.ndarray, axes: np.ndarray, rows: np.ndarray) -> None:
+    """Fill `rows` with the orthogonal matrix that is nearest to `moved`: (M M') ** -0.5 M."""
+    size = len(moved)
+    for i in range(size):
+        for k in range(size):
+            gram[0, i, k] = 0
+            for j in range(size):
+                gram[0, i, k] += moved[i, j] * moved[k, j]
+    gram /= np.trace(gram[0])
+    _diagonalise(gram, 3 * size, 1e-7, axes)
+    rows[:] = 0
+    for i in range(size):
+        for k in range(size):  # the eigenvalue's own rounding would spoil a small one's length
+            gram[0, i, k] = 0
+            for j in range(size):
+                gram[0, i, k] += axes[i, j] * moved[j, k]
+        length = 1e-300
+        for k in range(size):
+            length += gram[0, i, k] ** 2
+        for j in range(size):
+            for k in range(size):
+                rows[j, k] += axes[i, j] * gram[0, i, k] / math.sqrt(length)
+
+
 @kernel
 def _center(traces: np.ndarray, level: np.ndarray, covariance: np.ndarray) -> float:
     """Fill `level` and `covariance`, and return the sum of the squared means."""
@@ -118,6 +173,7 @@ def _center(traces: np.ndarray, level: np.ndarray, covariance: np.ndarray) -> fl
 def _separate(
     traces: np.ndarray,
     sweeps: int,
+    iterations: int,
     floors: tuple[float, ...],
     sources: np.ndarray,
     unmixing: np.ndarray,
@@ -154,6 +210,9 @@ def _separate(
         _combine(whitening, level, sources[item])
         _cumulants(sources[item], real, indices, products, cumulants)
         _diagonalise(cumulants, sweeps, SETTLED, rotation)
+        for _ in range(iterations):
+            _fixed_point_step(sources[item], rotation, products[:size], result)
+            _orthogonal(result, covariance, axes, rotation)
         for i in range(size):
             explained[i] = leading = 0.0
             for k in range(size):
@@ -173,12 +232,19 @@ def _separate(
         _combine(whitening, level, sources[item])
 
 
-def separate(traces: Tensor, sweeps: int, floors: tuple[float, ...]) -> tuple[Tensor, Tensor]:
+def separate(
+    traces: Tensor, sweeps: int, iterations: int, floors: tuple[float, ...]
+) -> tuple[Tensor, Tensor]:
     """Return the sources and unmixing matrices of `(B, C, T)` float32 traces.
 
-    A variance is rounding error below `floors` times the largest, the squared means, and 1.
+    JADE's `sweeps` are followed by FastICA's `iterations`. A variance is rounding error below
+    `floors` times the largest, the squared means, and 1.
     """
     data = traces.detach().contiguous().numpy()
     sources, unmixing = np.empty_like(data), np.empty((*data.shape[:2], data.shape[1]), np.float32)
-    in_threads(partial(_separate, data, sweeps, floors, sources, unmixing), len(data), data.size)
+    in_threads(
+        partial(_separate, data, sweeps, iterations, floors, sources, unmixing),
+        len(data),
+        data.size,
+    )
     return torch.from_numpy(sources), torch.from_numpy(unmixing)

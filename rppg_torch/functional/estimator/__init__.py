@@ -22,7 +22,13 @@ It is internal. Other packages use only the names below, and the steps are, in o
 ========================  =========================================================================
 """
 
-from rppg_torch.functional.estimator.clock import CLOCK_FPS, USABLE_SHARE, Clock
+from rppg_torch.functional.estimator.clock import (
+    CLOCK_FPS,
+    USABLE_SHARE,
+    Clock,
+    EvenClock,
+    TimedClock,
+)
 from rppg_torch.functional.estimator.run import Hints, Tracked, estimate
 from rppg_torch.functional.estimator.waveform.light import (
     BACKGROUND_GRID,
@@ -41,8 +47,10 @@ __all__ = [
     "CLOCK_FPS",
     "USABLE_SHARE",
     "Clock",
+    "EvenClock",
     "Hints",
     "Scene",
+    "TimedClock",
     "Traces",
     "Tracked",
     "background_row_step",

@@ -1,12 +1,13 @@
 """From the frames' own times to the one even clock on which every video is analysed."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rppg_torch._core.options import GAP_S
 from rppg_torch._core.precision import like, precise
@@ -23,52 +24,48 @@ def _neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
     return last_marked(seen), seen.shape[-1] - 1 - last_marked(seen.flip(-1)).flip(-1)
 
 
-def _mean_rate(time_s: np.ndarray) -> float:
-    steps = np.diff(time_s)
-    usual = steps[steps <= GAP_S] if (steps <= GAP_S).sum() > len(steps) / 2 else steps
-    return float(round(len(usual) / usual.sum(), 6)) if usual.sum() else CLOCK_FPS
+class Clock(ABC):
+    """The even clock of a video. It starts at the first frame, even one that was left out."""
 
-
-class Clock:
-    """The even clock of a video whose frames were read at `time_s`, and left out at `left_out_s`.
-
-    It starts at the first of all those frames, and `video_fps` counts them all.
-    """
-
-    def __init__(
-        self, time_s: Sequence[float] | np.ndarray, left_out_s: Sequence[float] = ()
-    ) -> None:
-        every_s = np.sort(np.concatenate([time_s, left_out_s]))
-        self.time_s = np.asarray(time_s, float) - every_s[0]
-        self.video_fps, self.read_fps = _mean_rate(every_s), _mean_rate(self.time_s)
-        self.duration_s = float(every_s[-1] - every_s[0]) + 1 / self.video_fps
+    def __init__(self, frames: int, span_s: float, video_fps: float, read_fps: float) -> None:
+        self.frames = frames  # that were read
+        self.video_fps, self.read_fps = video_fps, read_fps  # with those left out, and without
+        self.duration_s = span_s + 1 / video_fps
         self.samples = max(round(self.duration_s * CLOCK_FPS), 1)
-        self.top_hz = USABLE_SHARE * min(self.read_fps, CLOCK_FPS)
-        self._reach_s = (1 + bool(len(left_out_s))) / self.read_fps  # of a frame before a gap
+        self.top_hz = USABLE_SHARE * min(read_fps, CLOCK_FPS)
+        self._reach_s = 1 / read_fps  # of a frame before a gap
 
-    @classmethod
-    def even(cls, frames: int, fps: float) -> Self:
-        return cls(np.arange(frames) / fps)
+    @abstractmethod
+    def frame_times(self, other: Tensor) -> Tensor:
+        """Return `(frames,)` seconds on `other`'s device, in its widest float."""
+
+    @abstractmethod
+    def _positions(self, group: int, other: Tensor) -> Tensor:
+        """Return each sample's place among the means of so many frames, in the same way."""
+
+    def _is_same(self) -> bool:
+        """Say whether its samples are the frames themselves."""
+        return False
+
+    def _ticks_s(self, other: Tensor) -> Tensor:
+        return ramp(self.samples, precise(other.new_empty(0))) / CLOCK_FPS
 
     def with_frames(self, frames: int, fps: float) -> "Clock":
         """Return the clock of other, even frames of the same video, with the same samples."""
-        other = Clock.even(frames, fps)
+        other = EvenClock(frames, fps)
         other.samples, other.top_hz = self.samples, min(other.top_hz, self.top_hz)
         other.video_fps = min(fps, self.video_fps)
         return other
 
-    def _ticks_s(self) -> np.ndarray:
-        return np.arange(self.samples) / CLOCK_FPS
-
     def present(self, seen: Tensor) -> Tensor:
         """Mark the samples, `(B, samples)`, that the frames marked in `(B, frames)` cover."""
-        wide, ticks = precise(seen.new_empty(0)), self._ticks_s() + 1e-6
-        frame = like(np.searchsorted(self.time_s, ticks, side="right").clip(1) - 1, wide).long()
-        times = like(np.concatenate([[-math.inf], self.time_s, [math.inf]]), wide)
+        ticks, times = self._ticks_s(seen) + 1e-6, self.frame_times(seen)
+        frame = torch.bucketize(ticks, times, right=True).clamp(min=1) - 1
+        times = pad(pad(times, (1, 0), value=-math.inf), (0, 1), value=math.inf)
         before, after = _neighbours(seen)
         after = torch.cat([after[:, 1:], torch.full_like(after[:, :1], seen.shape[-1])], 1)
         start, end = (look_up(times, index.index_select(1, frame) + 1) for index in (before, after))
-        return (end - start <= GAP_S) | (like(ticks, wide) - start < self._reach_s)
+        return (end - start <= GAP_S) | (ticks - start < self._reach_s)
 
     def bridge(self, values: Tensor, seen: Tensor) -> Tensor:
         """Join up `(B, ..., frames)` with straight lines across the frames that were not `seen`."""
@@ -78,7 +75,7 @@ class Clock:
             torch.where(after > last, before, after),
         )
         before, after = before.clamp(0, last), after.clamp(0, last)
-        times = like(self.time_s, precise(seen.new_empty(0)))
+        times = self.frame_times(seen)
         start, end = look_up(times, before), look_up(times, after)
         share = ((times - start) / (end - start).clamp(min=1e-9)).clamp(0, 1).to(values.dtype)
         flat = values.reshape(len(values), -1, last + 1)
@@ -89,12 +86,13 @@ class Clock:
 
     def take(self, values: Tensor) -> Tensor:
         """Resample `(..., frames)`. Fast video is averaged first, which keeps its extra light."""
-        frames = len(self.time_s)
+        if self._is_same():
+            return values.contiguous()
+        frames = self.frames
         group = min(max(round(self.read_fps / CLOCK_FPS), 1), frames)
-        times = self.time_s[: frames // group * group].reshape(-1, group).mean(1)
-        position = np.interp(self._ticks_s(), times, np.arange(len(times)))
-        before = like(position // 1, precise(values.new_empty(0))).long()
-        after, share = (before + 1).clamp(max=len(times) - 1), like(position % 1, values)
+        position = self._positions(group, values)
+        before, share = position.long(), like(position % 1, values)
+        after = (before + 1).clamp(max=frames // group - 1)
 
         flat = values.reshape(-1, frames)
         out, step = flat.new_empty(len(flat), self.samples), max(CHUNK_VALUES // frames, 1)
@@ -115,7 +113,53 @@ class Clock:
 
     def give(self, values: Tensor, present: Tensor, absent: float) -> Tensor:
         """Resample `(..., samples)` back to the video's mean rate."""
+        if self._is_same():
+            return torch.where(present, values, absent)
         count = max(round(self.duration_s * self.video_fps), 1)
         position = ramp(count, precise(values.new_empty(0))) * (CLOCK_FPS / self.video_fps)
         kept = present.index_select(-1, position.round().long().clamp(max=self.samples - 1))
         return torch.where(kept, sample(values, position), absent)
+
+
+class EvenClock(Clock):
+    """Of frames at one rate. With no NumPy and no upload, it can be compiled and captured."""
+
+    def __init__(self, frames: int, fps: float) -> None:
+        super().__init__(frames, (frames - 1) / fps, fps, fps)
+
+    def frame_times(self, other: Tensor) -> Tensor:
+        return ramp(self.frames, precise(other.new_empty(0))) / self.read_fps
+
+    def _positions(self, group: int, other: Tensor) -> Tensor:
+        frame = ramp(self.samples, precise(other.new_empty(0))) * (self.read_fps / CLOCK_FPS)
+        return ((frame - (group - 1) / 2) / group).clamp(0, self.frames // group - 1)
+
+    def _is_same(self) -> bool:
+        return self.read_fps == self.video_fps == CLOCK_FPS and self.frames == self.samples
+
+
+def _mean_rate(time_s: np.ndarray) -> float:
+    steps = np.diff(time_s)
+    usual = steps[steps <= GAP_S] if (steps <= GAP_S).sum() > len(steps) / 2 else steps
+    return float(round(len(usual) / usual.sum(), 6)) if usual.sum() else CLOCK_FPS
+
+
+class TimedClock(Clock):
+    """Of frames that were read at `time_s`, and left out at `left_out_s`."""
+
+    def __init__(
+        self, time_s: Sequence[float] | np.ndarray, left_out_s: Sequence[float] = ()
+    ) -> None:
+        every_s = np.sort(np.concatenate([time_s, left_out_s]))
+        self._time_s = np.asarray(time_s, float) - every_s[0]
+        rates = _mean_rate(every_s), _mean_rate(self._time_s)
+        super().__init__(len(time_s), float(every_s[-1] - every_s[0]), *rates)
+        self._reach_s *= 1 + bool(len(left_out_s))
+
+    def frame_times(self, other: Tensor) -> Tensor:
+        return like(self._time_s, precise(other.new_empty(0)))
+
+    def _positions(self, group: int, other: Tensor) -> Tensor:
+        times = self._time_s[: self.frames // group * group].reshape(-1, group).mean(1)
+        position = np.interp(np.arange(self.samples) / CLOCK_FPS, times, np.arange(len(times)))
+        return like(position, precise(other.new_empty(0)))

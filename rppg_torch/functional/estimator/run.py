@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -60,19 +59,23 @@ class Estimate(NamedTuple):
     tracked: Tracked
 
 
-def _groups(batches: list[Traces], length: Callable[[Traces], int]) -> Iterator[list[Traces]]:
-    """Yield the batches that can be joined."""
-    groups = defaultdict(list)
-    for traces in batches:
-        groups[length(traces), traces.coverage.shape[1:], traces.waveform is None].append(traces)
-    for (samples, *_), group in groups.items():
+Group = dict[int, Traces]  # batches that can be joined, by their places among all
+
+
+def _groups(batches: list[Traces], length: Callable[[Traces], int]) -> Iterator[Group]:
+    alike: dict[tuple[Any, ...], list[int]] = {}
+    for place, traces in enumerate(batches):
+        key = (length(traces), *traces.coverage.shape[1:], traces.waveform is None)
+        alike.setdefault(key, []).append(place)
+    for (samples, *_), places in alike.items():
         size = max(BATCH_SAMPLES // samples, 1)
-        yield from (group[start : start + size] for start in range(0, len(group), size))
+        for start in range(0, len(places), size):
+            yield {place: batches[place] for place in places[start : start + size]}
 
 
-def _apart(group: list[Traces], *joined: Tensor) -> Iterator[tuple[Any, ...]]:
-    """Yield each batch of the group with its own rows of the `joined` results."""
-    sizes = [len(traces.present) for traces in group]
+def _apart(group: Group, *joined: Tensor) -> Iterator[tuple[Any, ...]]:
+    """Yield the place of each batch of the group, with its own rows of the `joined` results."""
+    sizes = [len(traces.present) for traces in group.values()]
     return zip(group, *(values.split(sizes) for values in joined))
 
 
@@ -93,18 +96,19 @@ def weigh_ridge(spectra: Spectra, band_bpm: Band) -> tuple[Tensor, Evidence, Hin
     )
 
 
-def _track(batches: list[Traces], band_bpm: Band, device: torch.device) -> dict[Traces, Tracked]:
+def _track(batches: list[Traces], band_bpm: Band, device: torch.device) -> dict[int, Tracked]:
     tracked = {}
     for group in _groups(batches, padded_length):
-        spectra = rate_spectra(group, band_bpm, device)
+        spectra = rate_spectra([*group.values()], band_bpm, device)
         rates, evidence, all_hints = weigh_ridge(spectra, band_bpm)
         joined = (spectra.pulse, rates, *confidences(evidence), *all_hints)
-        for traces, pulse, bpm, confidence, whole, *hints in _apart(group, *joined):
+        for place, pulse, bpm, confidence, whole, *hints in _apart(group, *joined):
+            traces = group[place]
             count = len(layout.centers_s(traces.samples, layout.WINDOW_S, layout.HOP_S, bpm))
             if traces.waveform is not None:
                 pulse = traces.waveform.to(device)
             long_enough = traces.samples >= round(MIN_DURATION_S * CLOCK_FPS)
-            tracked[traces] = Tracked(
+            tracked[place] = Tracked(
                 pulse=pulse[:, : traces.samples],
                 bpm=bpm[:, :count],
                 confidence=confidence[:, :count] * long_enough,
@@ -150,16 +154,16 @@ def estimate(
 ) -> list[Estimate]:
     """Return, for each batch, its rates by each method, on `device` and at `CLOCK_FPS`."""
     tracked, options = _track(batches, band_bpm, device), options or {}
-    found = {traces: Estimate([], tracked[traces]) for traces in batches}
+    found = [Estimate([], tracked[place]) for place in range(len(batches))]
     for name, method in methods.items():
         reading = readout.Reading(window_s or method.window_s, hop_s, band_bpm, options)
         for group in _groups(batches, lambda traces: traces.samples):
             own = {}
             if name != "auto":
-                cells = torch.cat([traces.cells[name] for traces in group]).to(device)
+                cells = torch.cat([traces.cells[name] for traces in group.values()]).to(device)
                 pulses, powers = readout.pulse_and_powers(method, cells, reading)
                 own = {each: (pulse, power) for each, pulse, power in _apart(group, pulses, powers)}
-            for traces in group:
-                rate = _rate(traces, tracked[traces], method, own.get(traces), reading)
-                found[traces].rates.append(rate)
-    return list(found.values())
+            for place, traces in group.items():
+                rate = _rate(traces, tracked[place], method, own.get(place), reading)
+                found[place].rates.append(rate)
+    return found

@@ -66,7 +66,7 @@ def track_rate(
     """
     check_windows(window_s, hop_s)
     reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
-    clock = estimator.Clock.even(signal.shape[-1], float(fps))
+    clock = estimator.EvenClock(signal.shape[-1], float(fps))
     traces = estimator.waveform_traces(clock, signal.reshape(-1, signal.shape[-1]))
     return _estimate(traces, clock, signal.shape[:-1], "auto", **reading)
 
@@ -155,7 +155,7 @@ def measure(
     check_windows(window_s, hop_s)
     check_scale(video)
     reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
-    clock, regions = estimator.Clock.even(video.shape[-4], float(fps)), frame_boxes(video, boxes)
+    clock, regions = estimator.EvenClock(video.shape[-4], float(fps)), frame_boxes(video, boxes)
     traces, batch, spoilt = video_traces(video, regions, clock, method, boxes is not None)
     rate = _estimate(traces, clock, batch, method, options=options, **reading)
     return with_nan(rate, *spoilt)

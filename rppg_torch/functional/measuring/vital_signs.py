@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +16,7 @@ from rppg_torch.functional import estimator, vitals
 from rppg_torch.functional._shared.batches import in_shape
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.nan import with_nan, without_nan
-from rppg_torch.functional.estimator import CLOCK_FPS, Clock
+from rppg_torch.functional.estimator import CLOCK_FPS, Clock, EvenClock
 from rppg_torch.functional.measuring.rate import video_traces
 from rppg_torch.functional.pixels import part_boxes
 from rppg_torch.functional.pixels.color import check_scale
@@ -60,7 +59,7 @@ def track_breathing(signal: Tensor, *, fps: Fps, lengths: Lengths | None = None)
         >>> found.per_min.round(), found.reliable
         (tensor(15.), tensor(True))
     """
-    clock = Clock.even(signal.shape[-1], float(fps))
+    clock = EvenClock(signal.shape[-1], float(fps))
     levels = clock.take(signal.reshape(-1, signal.shape[-1]))
     present = torch.ones_like(levels, dtype=torch.bool)
     velocity = CLOCK_FPS * steps(levels, present)
@@ -90,7 +89,7 @@ def _body(video: Tensor, regions: Tensor, clock: Clock, is_face: bool) -> vitals
     own, cells = (torch.cat(each, -3).transpose(-3, -2) for each in zip(*chunks))
     return vitals.gather_body(
         clock,
-        np.arange(0, video.shape[-4], stride),
+        torch.arange(0, video.shape[-4], stride, device=video.device),
         parts=own.unflatten(-3, parts.shape[-3:-1]).flatten(0, -4),
         cells=cells.unsqueeze(-4).expand(*degrees.shape, -1, -1, -1).flatten(0, -4),
         side=heights.flatten(0, -2),
@@ -125,7 +124,7 @@ def measure_breathing(
     check_choice("region", region, ("face", "chest"))
     check_scale(video)
     is_face, regions = boxes is not None and region == "face", frame_boxes(video, boxes)
-    clock = Clock.even(video.shape[-4], float(fps))
+    clock = EvenClock(video.shape[-4], float(fps))
     traces, batch, spoilt = video_traces(video, regions, clock, "auto", is_face)
     tracked = _track(traces, PULSE_BAND_BPM)
     intervals = vitals.follow_intervals(tracked, traces.present)
@@ -154,7 +153,7 @@ def track_variability(
         >>> found.mean_interval_ms.round(), found.reliable
         (tensor(800.), tensor(True))
     """
-    band_bpm, clock = parse_band(band_bpm), Clock.even(signal.shape[-1], float(fps))
+    band_bpm, clock = parse_band(band_bpm), EvenClock(signal.shape[-1], float(fps))
     traces = estimator.waveform_traces(clock, signal.reshape(-1, signal.shape[-1]))
     tracked = _track(traces, band_bpm)
     intervals = vitals.follow_intervals(tracked, traces.present)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, pad
 
-from rppg_torch._core.precision import like, without_autocast
+from rppg_torch._core.precision import constant, without_autocast
 from rppg_torch._core.series import last_marked
 from rppg_torch._kernels.buffers import Buffers, Planes
 from rppg_torch._kernels.dispatch import takes_kernel
@@ -74,7 +74,7 @@ def _around(boxes: Tensor, moves: Tensor | float, sides: float) -> Tensor:
     """Return windows of so many `sides`, `(..., T, R, 4)`, moved by whole double cells."""
     low, high = boxes[..., None, :, :2], boxes[..., None, :, 2:4]
     size = high - low
-    center = low.addcmul(size, like(moves, size) / COARSE + 0.5)
+    center = low.addcmul(size, constant(moves, size) / COARSE + 0.5)
     return torch.cat([center.sub(size, alpha=sides / 2), center.add(size, alpha=sides / 2)], -1)
 
 
@@ -84,7 +84,7 @@ def _blurred(windows: Tensor) -> Tensor:
 
 def _standardised(patches: Tensor) -> tuple[Tensor, Tensor]:
     """Return `(..., cells)` at zero mean and unit variance, and what they were multiplied by."""
-    weights = like(WEIGHTS, patches)
+    weights = constant(WEIGHTS, patches)
     mean = (patches * weights).sum(-1, keepdim=True)
     level = patches - mean
     variance = (level.square() * weights).sum(-1, keepdim=True)
@@ -100,16 +100,16 @@ def anchor_at(planes: Planes, boxes: Tensor, row_step: int = 1) -> Anchor:
     quarters = halves.transpose(-3, -2).flatten(-2).flatten(-3, -2).mT  # (..., R, 4, cells)
     look, scale = _standardised(quarters.mean(-2))
     with without_autocast(boxes):
-        slopes = like([[-1, 1, -1, 1], [-1, -1, 1, 1]], look) @ quarters * scale.unsqueeze(-1)
-        stretch = _sizes(boxes)[1][..., None, :] ** like([[-1], [-1], [0], [-2]], look)
-        moves = like(MOVES, look) * stretch.unsqueeze(-1)  # (..., R, 4, 2, cells)
-        light = like(LIGHT, look).expand(*look.shape[:-1], -1, -1)
+        slopes = constant([[-1, 1, -1, 1], [-1, -1, 1, 1]], look) @ quarters * scale.unsqueeze(-1)
+        stretch = _sizes(boxes)[1][..., None, :] ** constant([[-1], [-1], [0], [-2]], look)
+        moves = constant(MOVES, look) * stretch.unsqueeze(-1)  # (..., R, 4, 2, cells)
+        light = constant(LIGHT, look).expand(*look.shape[:-1], -1, -1)
         effects = [(moves * slopes.unsqueeze(-3)).sum(-2), look.unsqueeze(-2), light]
         design = torch.cat(effects, -2)  # (..., R, 8, cells)
-        weighted = design * like(WEIGHTS, look)
-        inverse = torch.linalg.inv_ex(weighted @ design.mT + like(DAMPING, look)).inverse
+        weighted = design * constant(WEIGHTS, look)
+        inverse = torch.linalg.inv_ex(weighted @ design.mT + constant(DAMPING, look)).inverse
         solver = torch.cat([inverse[..., :5, :] @ weighted, weighted[..., 4:5, :]], -2)
-    at_rest = like([0, 0, 1, 0], look).expand(*look.shape[:-1], -1)
+    at_rest = constant([0, 0, 1, 0], look).expand(*look.shape[:-1], -1)
     return Anchor(boxes, 2 * moves.flatten(-2), solver, at_rest)
 
 
@@ -120,15 +120,15 @@ def _searched(planes: Planes, anchor: Anchor, home: Tensor, row_step: int) -> Te
     pictures = plane_means(planes, windows, (side, side), row_step).detach()
     pictures = pictures - pictures.mean((-2, -1), keepdim=True)
     look = anchor.solver.detach()[..., None, :, 5, :].expand(*pictures.shape[:-2], -1)
-    weights = like(WEIGHTS, look).expand_as(look)
+    weights = constant(WEIGHTS, look).expand_as(look)
     filters = avg_pool2d(torch.stack([look, weights, weights]).view(-1, 1, SIDE, SIDE), 2) * 4
     inputs = torch.stack([pictures, pictures, pictures.square()]).view(1, -1, side, side)
     match, mean, square = conv2d(inputs, filters, groups=len(filters)).view(3, *look.shape[:-1], -1)
     variance = square.addcmul(mean, mean, value=-1).maximum(1e-4 * square) + FLAT**1.5
-    steps = np.mgrid[:count, :count].reshape(2, -1)[::-1].T - REACH  # x and y of each match
-    penalty = like(FAR_PENALTY * np.hypot(*steps.T) / REACH, look)
+    steps = [(x - REACH, y - REACH) for y in range(count) for x in range(count)]  # of each match
+    penalty = constant([FAR_PENALTY * (x * x + y * y) ** 0.5 / REACH for x, y in steps], look)
     scores, index = (match * variance.rsqrt()).sub(penalty).max(-1)
-    best = like(steps, look)[index]
+    best = constant(steps, look)[index]
 
     def held(is_good: Tensor) -> Tensor:
         last = last_marked(is_good.mT).mT.unsqueeze(-1).expand_as(best)
@@ -145,8 +145,8 @@ def _stepped(windows: Tensor, anchor: Anchor, poses: Tensor) -> tuple[Tensor, Te
     basis, solver = (
         each.unsqueeze(-4).expand(*poses.shape[:-1], -1, -1).contiguous() for each in anchor[1:3]
     )
-    corners = like([[0], [side], [1], [side + 1]], poses).long()
-    most, turning = like(LIMITS[:4], poses), like([[1, 0, 0, 1], [0, 1, -1, 0]], poses)
+    corners = constant([[0], [side], [1], [side + 1]], poses).long()
+    most, turning = constant(LIMITS[:4], poses), constant([[1, 0, 0, 1], [0, 1, -1, 0]], poses)
     least = -most
 
     def sampled(poses: Tensor) -> Tensor:
@@ -173,7 +173,7 @@ def _defined(planes: Planes, anchor: Anchor, row_step: int) -> Located:
     moves = _searched(planes, anchor, (last[..., :2] / (2 * shape)).detach().round(), row_step)
     around = _around(anchor.boxes, moves, WINDOW / (2 * SIDE))
     windows = plane_means(planes, around, (WINDOW, WINDOW), row_step)
-    start = like([0, 0, 1, 0], moves).expand(*moves.shape[:-1], -1)  # as the search had it
+    start = constant([0, 0, 1, 0], moves).expand(*moves.shape[:-1], -1)  # as the search had it
     poses, patches, has_settled = _stepped(windows, anchor, start)
     scores = (_standardised(patches)[0] * anchor.solver[..., None, :, 5, :]).sum(-1)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_shape
-from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.precision import TINY, constant
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 Crop = tuple[float, float, float, float]  # x1, y1, x2, y2 as shares of a box
@@ -40,7 +40,7 @@ def part_boxes(boxes: Array, crops: np.ndarray) -> Array:
     shares: Any = np.hstack([crops[:, :2] + crops[:, 2:] - 1, crops[:, 2:] - crops[:, :2]]).T / 2
     library: Any = np  # which is several times as quick with the host's few boxes
     if isinstance(boxes, Tensor):
-        shares, library = like(shares, boxes), torch
+        shares, library = constant(shares, boxes), torch
     x, y, half_wide, half_high = shares
     first, last = boxes[..., :2, None], boxes[..., 2:4, None]
     angle = library.deg2rad(boxes[..., 4:].sum(-1))[..., None, None]
@@ -62,8 +62,8 @@ def crop_boxes(boxes: Tensor, crop: Crop) -> Tensor:
     size = boxes[..., 2:4] - boxes[..., :2]
     if boxes.shape[-1] == 4:
         return (
-            boxes[..., None, :2] + size[..., None, :] * like([crop[:2], crop[2:]], boxes)
+            boxes[..., None, :2] + size[..., None, :] * constant([crop[:2], crop[2:]], boxes)
         ).flatten(-2)
     center = upright(boxes, crop).unflatten(-1, (2, 2)).mean(-2)
-    reach = size * like(np.subtract(crop[2:], crop[:2]) / 2, boxes)
+    reach = size * constant(np.subtract(crop[2:], crop[:2]) / 2, boxes)
     return torch.cat([center - reach, center + reach, boxes[..., 4:]], -1)

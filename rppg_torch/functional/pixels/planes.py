@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.precision import like, without_autocast
+from rppg_torch._core.precision import constant, like, without_autocast
 from rppg_torch._kernels.buffers import Buffers, Planes
 from rppg_torch._kernels.dispatch import is_recorded
-from rppg_torch._kernels.gpu_check import checked
+from rppg_torch._kernels.gpu_check import checked, exact
 from rppg_torch.functional.pixels.color import working_dtype
 from rppg_torch.functional.pixels.pooling.definition import chunks, pixel_shares
 from rppg_torch.functional.pixels.pooling.kernel_choice import probe_inputs
@@ -42,10 +42,12 @@ def _gpu_means(planes: Tensor, boxes: Tensor, grid: tuple[int, int]) -> Tensor |
     def probe() -> tuple[Tensor, Tensor]:
         pixels, own, _ = probe_inputs(planes, None)
         found = _kernels("cuda").means(pixels[:, 1], own, (5, 7))
-        return found.cpu(), defined_means(pixels[:, 1].cpu(), own.cpu(), (5, 7))
+        return found, defined_means(exact(pixels[:, 1]), exact(own), (5, 7))
 
-    variant = ("means", planes.device, planes.dtype)
-    return checked(variant, probe, lambda: _kernels("cuda").means(planes, boxes, grid))
+    variant = ("means", planes.dtype)
+    return checked(
+        variant, planes.device, probe, lambda: _kernels("cuda").means(planes, boxes, grid)
+    )
 
 
 def takes_planes(planes: Planes) -> bool:
@@ -79,7 +81,7 @@ def plane_means(
         dtype = working_dtype(planes)
         boxes = like(boxes / ((1, row_step) * 2), planes.new_empty(0, dtype=dtype))
     elif row_step > 1:
-        boxes = boxes / like((1, row_step) * 2, boxes)
+        boxes = boxes / constant((1, row_step) * 2, boxes)
     planes = planes[..., row_step // 2 :: row_step, :]
     found = _gpu_means(planes, boxes, grid) if is_fused else None
     return defined_means(planes, boxes, grid) if found is None else found

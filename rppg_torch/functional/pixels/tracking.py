@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.checks import expands_to
-from rppg_torch._core.precision import like
+from rppg_torch._core.precision import constant
 from rppg_torch._core.series import last_marked
 from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional._shared.contract import operation
@@ -77,7 +77,7 @@ def track_boxes(video: Tensor, boxes: Tensor) -> Tensor:
     def finite(frames: Tensor) -> Tensor:
         return frames.to(dtype).nan_to_num(0, 0, 0) if frames.is_floating_point() else frames
 
-    anchor = anchor_at(finite(first), boxes.where(real, like([0, 0, 1, 1, 0], boxes)))
+    anchor = anchor_at(finite(first), boxes.where(real, constant([0, 0, 1, 1, 0], boxes)))
     path = [boxes.where(real, math.nan).unsqueeze(-3)]
     for block in map(finite, blocks):
         found = locate(block, anchor)

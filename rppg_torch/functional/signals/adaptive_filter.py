@@ -95,10 +95,12 @@ def analytic_pulse(signal: Tensor, fps: float, band_hz: Band, limit: float = mat
     signals = detrend(signal, fps=fps, cutoff_hz=low / 3).reshape(-1, signal.shape[-1])
     if signals.dtype == torch.float32 and is_plain_cpu(signals) and not is_recorded(signals):
         return _select_fused(signals, fps, values, *options).view(signal.shape)
-    freqs, step = frequencies(values, signal), max(len(signals), 1)
-    if is_free_to_read(signals):
-        step = max(CHUNK_VALUES // (len(values) * signals.shape[-1]), 1)
-    parts = (cwt(part, fps=fps, freqs_hz=values) for part in signals.split(step))
+    freqs, step = (
+        frequencies(values, signal),
+        max(CHUNK_VALUES // (len(values) * signals.shape[-1]), 1),
+    )
+    chunks = signals.split(step) if is_free_to_read(signals) else [signals]
+    parts = (cwt(part, fps=fps, freqs_hz=values) for part in chunks)
     return torch.cat([_select(part, freqs, *options) for part in parts]).view(signal.shape)
 
 

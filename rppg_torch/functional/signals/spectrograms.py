@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rppg_torch._core.checks import check_choice
 from rppg_torch._core.options import Fps, Frequencies, Taper
-from rppg_torch._core.precision import TINY, like, precise
+from rppg_torch._core.precision import TINY, constant, precise
 from rppg_torch._core.series import (
     centered,
     is_peak,
@@ -25,7 +25,7 @@ KEPT_BASES = 12  # a measurement uses about eight, and they cost more than apply
 
 
 def frequencies(freqs_hz: Frequencies, other: Tensor) -> Tensor:
-    freqs = like(freqs_hz, other)
+    freqs = constant(freqs_hz, other)
     if freqs.ndim != 1 or not len(freqs):
         raise ValueError(f"expected freqs_hz of shape (F,), got {tuple(freqs.shape)}")
     return freqs

@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_shape
 from rppg_torch._core.options import Fps, Frequencies
 from rppg_torch._core.series import centered, fast_length, ramp
+from rppg_torch._kernels.cpu.threads import in_threads
 from rppg_torch._kernels.dispatch import is_plain_cpu, large_empty
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional.signals.filters import apply_gain
@@ -42,6 +44,24 @@ def wavelet_bank(
     ), length
 
 
+def _inverted_by_item(spectra: Tensor, bank: Tensor, length: int, count: int) -> Tensor:
+    """Keep each signal's coefficients in a core's cache, from their spectra to the result."""
+    from scipy.fft import ifft
+
+    result = large_empty((len(spectra), len(bank), count), spectra)
+    out, signals, gains = result.numpy(), spectra.numpy(), bank.numpy()
+
+    def work(start: int, stop: int) -> None:
+        scratch = np.empty((len(gains), length), out.dtype)
+        for item in range(start, stop):
+            np.multiply(signals[item], gains, out=scratch[:, : gains.shape[1]])
+            scratch[:, gains.shape[1] :] = 0
+            out[item] = ifft(scratch, norm="forward", overwrite_x=True)[:, :count]
+
+    in_threads(work, len(signals), result.numel())
+    return result
+
+
 @operation("T")
 def cwt(signal: Tensor, *, fps: Fps, freqs_hz: Frequencies) -> Tensor:
     """Convolve with analytic Morlet wavelets of six radians per standard deviation.
@@ -70,13 +90,7 @@ def cwt(signal: Tensor, *, fps: Fps, freqs_hz: Frequencies) -> Tensor:
     if not (is_plain_cpu(spectra) and is_plain_cpu(bank)):
         result = torch.fft.ifft(spectra * bank, length, norm="forward")[..., :count]
     else:
-        step = max(CHUNK_VALUES // (len(bank) * length), 1)
-        result = large_empty((len(spectra), len(bank), count), spectra)
-        scratch = spectra.new_zeros(step, len(bank), length)
-        for part, out in zip(spectra.split(step), result.split(step)):
-            product = scratch[: len(part)]
-            torch.mul(part, bank, out=product[..., : bank.shape[-1]])
-            out.copy_(torch.fft.ifft(product, norm="forward")[..., :count])
+        result = _inverted_by_item(spectra, bank, length, count)
     return result.reshape(*signal.shape[:-1], len(bank), count)
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rppg_torch._core.precision import TINY, is_apple, like
+from rppg_torch._core.precision import TINY, constant, is_apple
 from rppg_torch._kernels import dispatch
 
 EIGEN_SWEEPS = 4  # Jacobi converges quadratically; larger matrices get a few more
@@ -21,7 +21,7 @@ def _rounds(size: int) -> list[list[tuple[int, int]]]:
     count = size if size % 2 else size - 1
     rounds = []
     for total in range(1, count + 1):
-        pairs = [(p, q) for p in range(count) if p < (q := (total - p) % count)]
+        pairs = [(p, (total - p) % count) for p in range(count) if p < (total - p) % count]
         if size > count:
             pairs += [(p, count) for p in range(count) if 2 * p % count == total % count]
         rounds.append(pairs)
@@ -36,7 +36,7 @@ def diagonalise(matrices: Tensor, sweeps: int) -> Tensor:
     rounds = []  # where each pair's two diagonal entries are, and then its other two
     for pairs in _rounds(size):
         corners = [[p * size + p, q * size + q, p * size + q, q * size + p] for p, q in pairs]
-        places = like(corners, matrices).long().T.flatten()
+        places = constant(corners, matrices).long().T.flatten()
         rounds.append((places, places.expand(batch, -1)))
     entries = matrices.permute(0, 2, 3, 1).reshape(batch, size * size, count).contiguous()
     for places, of_each in rounds * sweeps:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.options import PULSE_BAND_HZ
-from rppg_torch._core.precision import like
+from rppg_torch._core.precision import constant
 from rppg_torch._core.series import moving_mean, pick, zscore
 from rppg_torch.functional.signals.filters import bandpass
 from rppg_torch.functional.signals.periodogram import periodogram
@@ -64,4 +64,4 @@ def fusion_features(sources: Tensor, fps: float) -> Tensor:
 
 
 def fusion_score(sources: Tensor, fps: float) -> Tensor:
-    return (fusion_features(sources, fps) * like(FUSION_WEIGHTS, sources)).sum(-1)
+    return (fusion_features(sources, fps) * constant(FUSION_WEIGHTS, sources)).sum(-1)

@@ -67,8 +67,12 @@ def _runs(signals: Tensor) -> tuple[Tensor, Tensor]:
         wave = (0.3 * ramp(100, signals)).sin()[None]
         return on_gpu(wave), _runs_on_cpu(wave)
 
-    variant = ("runs", signals.device, signals.dtype)
-    found = checked(variant, probe, lambda: on_gpu(signals)) if signals.is_cuda else None
+    variant = ("runs", signals.dtype)
+    found = (
+        checked(variant, signals.device, probe, lambda: on_gpu(signals))
+        if signals.is_cuda
+        else None
+    )
     return found or _runs_on_cpu(signals)
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.options import Fps
-from rppg_torch._core.precision import like, precise
+from rppg_torch._core.precision import constant, precise
 from rppg_torch._core.series import centered, covering, deviation, overlap_add, relative
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional.signals.filters import bandpass
@@ -45,7 +45,7 @@ def pos(traces: Tensor, *, fps: Fps, projection: Tensor | None = None) -> Tensor
     if projection is not None and projection.shape != (2, 3):
         raise ValueError(f"expected projection of shape (2, 3), got {tuple(projection.shape)}")
     index = _short_windows(traces, fps, overlap=True)
-    plane = like(POS_PLANE if projection is None else projection, traces)
+    plane = constant(POS_PLANE if projection is None else projection, traces)
     a, b = (plane @ relative(_take(traces, index))).unbind(-2)
     return -overlap_add(a + b * deviation(a) / deviation(b), index, traces.shape[-1], taper=False)
 
@@ -64,9 +64,9 @@ def chrom(traces: Tensor, *, fps: Fps) -> Tensor:
     fps = float(fps)
     index = _short_windows(traces, fps, overlap=False)
     level = _take(traces, index).mean(-1, keepdim=True).abs() + 1e-6
-    x, y = (like(CHROM_PLANE, traces) @ (_take(bandpass(traces, fps=fps), index) / level)).unbind(
-        -2
-    )
+    x, y = (
+        constant(CHROM_PLANE, traces) @ (_take(bandpass(traces, fps=fps), index) / level)
+    ).unbind(-2)
     return overlap_add(x - y * deviation(x) / deviation(y), index, traces.shape[-1])
 
 

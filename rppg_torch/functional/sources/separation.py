@@ -1,13 +1,12 @@
 """Blind source separation, with fixed numbers of steps so that a batch is one tensor program."""
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
 from torch.linalg import matrix_norm
 
-from rppg_torch._core.precision import TINY, like, precise
+from rppg_torch._core.precision import TINY, constant, precise
 from rppg_torch._core.results import Separation
 from rppg_torch._core.series import centered
 from rppg_torch._kernels import dispatch
@@ -23,6 +22,7 @@ from rppg_torch.functional.sources.stability import stabilised
 
 MANY = 16  # channels, from which `pca` keeps to the input's precision, for twice the speed
 MOST_IN_FULL = 16  # channels. JADE's cumulants grow with the fourth power of their number.
+START_SWEEPS = 3  # of JADE, from whose rotation FastICA starts
 STEPS_A_CHANNEL = 3  # with more channels FastICA starts by itself, in this many steps for each
 POLAR_STEPS, SCALED_STEPS = 7, 5  # scaling only hastens the first steps
 KERNEL_VALUES = 2**20  # a smaller batch would not repay loading the compiled kernel
@@ -31,7 +31,7 @@ CHUNK_VALUES = 2**18  # samples handled at a time on the CPU, to stay in its cac
 
 def _by_chunk(function: Callable[..., Tensor], data: Tensor, *others: Tensor) -> Tensor:
     step = max(CHUNK_VALUES // (data.shape[-2] * data.shape[-1]), 1)
-    if data.device.type != "cpu" or len(data) <= step:
+    if not dispatch.is_free_to_read(data) or len(data) <= step:
         return function(data, *others)
     return torch.cat([function(*part) for part in zip(*(x.split(step) for x in (data, *others)))])
 
@@ -97,14 +97,14 @@ def _independent(traces: Tensor, rotate: Callable[[Tensor, Tensor], Tensor]) -> 
 
 def _jade_rotation(white: Tensor, real: Tensor, sweeps: int) -> Tensor:
     size = white.shape[-2]
-    pairs = list(combinations_with_replacement(range(size), 2))
+    pairs = [(i, j) for i in range(size) for j in range(i, size)]
 
     def moments(part: Tensor) -> Tensor:
         products = torch.cat([part[:, i : i + 1] * part[:, i:] for i in range(size)], 1)
         return products @ products.mT / part.shape[-1]
 
     slots = [pairs.index((min(i, j), max(i, j))) for i in range(size) for j in range(size)]
-    fourth = _by_chunk(moments, white).to(real.dtype).index_select(-1, like(slots, real).long())
+    fourth = _by_chunk(moments, white).to(real.dtype).index_select(-1, constant(slots, real).long())
     second = torch.diag_embed(real)
     gaussian = [
         second[:, i, j, None, None] * second
@@ -113,7 +113,7 @@ def _jade_rotation(white: Tensor, real: Tensor, sweeps: int) -> Tensor:
         for i, j in pairs
     ]
     cumulants = fourth.unflatten(-1, (size, size)) - torch.stack(gaussian, 1)
-    counts = like([1 if i == j else 2 for i, j in pairs], real)
+    counts = constant([1 if i == j else 2 for i, j in pairs], real)
     return diagonalise(cumulants * counts.sqrt()[:, None, None], sweeps)
 
 
@@ -143,6 +143,19 @@ def _shibbs_rotation(white: Tensor, real: Tensor, sweeps: int) -> Tensor:
     return (rows + (turn - turn.detach()) @ rows).to(real.dtype)
 
 
+def _takes_kernel(traces: Tensor) -> bool:
+    is_large = traces.shape[-2] <= MOST_IN_FULL and traces.numel() >= KERNEL_VALUES
+    return dispatch.takes_kernel(traces) and is_large
+
+
+def _fused(traces: Tensor, sweeps: int, iterations: int) -> Separation:
+    from rppg_torch._kernels.cpu.ica import separate
+
+    flat, floors = traces.reshape(-1, *traces.shape[-2:]), _floors(torch.float32, torch.float64)
+    sources, unmixing = separate(flat, sweeps, iterations, floors)
+    return Separation(sources.view(traces.shape), unmixing.view(*traces.shape[:-1], -1))
+
+
 @operation("C", "T")
 def jade(traces: Tensor, *, sweeps: int = 8) -> Separation:
     """Separate independent sources by jointly diagonalising their cumulants (Cardoso 1993).
@@ -163,16 +176,8 @@ def jade(traces: Tensor, *, sweeps: int = 8) -> Separation:
     """
     if traces.shape[-2] > MOST_IN_FULL:
         return _independent(traces, lambda white, real: _shibbs_rotation(white, real, sweeps))
-    if (
-        traces.numel() >= KERNEL_VALUES
-        and traces.dtype == torch.float32
-        and dispatch.is_plain_cpu(traces)
-    ):
-        from rppg_torch._kernels.cpu.jade import separate
-
-        floors = _floors(torch.float32, torch.float64)
-        sources, unmixing = separate(traces.reshape(-1, *traces.shape[-2:]), sweeps, floors)
-        return Separation(sources.view(traces.shape), unmixing.view(*traces.shape[:-1], -1))
+    if _takes_kernel(traces):
+        return _fused(traces, sweeps, 0)
     return _independent(traces, lambda white, real: _jade_rotation(white, real, sweeps))
 
 
@@ -215,8 +220,10 @@ def fastica(traces: Tensor, *, iterations: int = 6) -> Separation:
 
     def rotate(white: Tensor, real: Tensor) -> Tensor:
         if (size := white.shape[-2]) <= MOST_IN_FULL:
-            return iterate(white, _jade_rotation(white, real, sweeps=3), iterations)
+            return iterate(white, _jade_rotation(white, real, START_SWEEPS), iterations)
         axes = eye(size, real).expand(len(real), -1, -1)
         return iterate(white, iterate(white.detach(), axes, STEPS_A_CHANNEL * size), iterations)
 
+    if _takes_kernel(traces):
+        return _fused(traces, START_SWEEPS, iterations)
     return _independent(traces, rotate)

@@ -4,8 +4,9 @@ A box's shift is the least-squares one (Lucas and Kanade 1981), beside a change 
 change of light is no motion. Only the sums of that fit are kept of the pixels.
 """
 
+import math
 from importlib import import_module
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,12 +14,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.pixels import EMPTY
-from rppg_torch._core.precision import like, without_autocast
+from rppg_torch._core.precision import constant, like, without_autocast
 from rppg_torch._core.series import median_of, ramp
 from rppg_torch._kernels.buffers import Planes
 from rppg_torch._kernels.dispatch import takes_kernel
 from rppg_torch.functional.estimator import Clock
 from rppg_torch.functional.pixels import WHOLE, cell_crops, plane_means
+from rppg_torch.functional.pixels.color import working_dtype
 
 SAMPLE_S = 0.09  # at least, between the frames that are compared: every third at 30 fps
 THUMBNAIL_PX = 60  # the shorter side. A breath then moves the shoulders by well under a pixel.
@@ -51,7 +53,9 @@ def thumbnails(planes: Planes) -> Tensor:
     """Shrink `(..., S, H, W)` by its `block_side`."""
     side = block_side(*planes.shape[-2:])
     rows, cols = (size // side for size in planes.shape[-2:])
-    whole = np.array([[0, 0, cols * side, rows * side]])
+    whole: Any = np.array([[0, 0, cols * side, rows * side]])
+    if isinstance(planes, Tensor):
+        whole = constant(whole, planes.new_empty(0, dtype=working_dtype(planes)))
     return plane_means(planes, whole, (rows, cols), max(side // BLOCK_ROWS, 1))[..., 0, :, :]
 
 
@@ -100,7 +104,7 @@ def shift_moments(small: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
         small: `(..., S + 1, rows, cols)`, thumbnails.
         parts: `(..., S, N, 4)`, in their pixels.
     """
-    cells = like(cell_crops(CELL_GRID, (0, 0, small.shape[-1], small.shape[-2])), parts)
+    cells = constant(cell_crops(CELL_GRID, (0, 0, small.shape[-1], small.shape[-2])), parts)
     boxes = torch.cat([parts.detach(), cells.expand(*parts.shape[:-2], -1, -1)], -2)
     if takes_kernel(small, boxes):
         sums = small.new_empty(*boxes.shape[:-1], MOMENTS)
@@ -144,7 +148,7 @@ def _camera(cells: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
 
 def gather_body(
     clock: Clock,
-    frames: np.ndarray,
+    frames: Tensor,
     *,
     parts: Tensor,
     cells: Tensor,
@@ -165,10 +169,13 @@ def gather_body(
     camera, camera_known = _camera(cells, degrees)
     seen = side > 0
     usual_side = median_of(side, seen).nan_to_num(1)[:, None, None, None]
-    steps_s = np.diff(clock.time_s[frames], prepend=-np.inf).clip(min=SAMPLE_S)
+    time_s = clock.frame_times(side)
+    steps_s = pad(time_s.index_select(0, frames).diff(), (1, 0), value=math.inf).clamp(min=SAMPLE_S)
     velocity = torch.cat([shifts, camera.unsqueeze(1)], 1) / (usual_side * like(steps_s, side))
-    step_of_frame = np.searchsorted(frames, np.arange(len(clock.time_s))).clip(max=len(frames) - 1)
-    on_frames = velocity.index_select(-1, like(step_of_frame, side).long())
+    numbers = torch.arange(clock.frames, device=frames.device)
+    on_frames = velocity.index_select(
+        -1, torch.bucketize(numbers, frames).clamp(max=len(frames) - 1)
+    )
     chest, *head, camera = clock.take(on_frames).unbind(1)
     chest_known = _clearness(texture.select(1, 0), seen)
     return Body(chest, head[0] if head else None, camera, chest_known, camera_known)

@@ -18,7 +18,7 @@ from rppg_torch.faces.models import make_detector
 from rppg_torch.faces.people import choose_people, no_face
 from rppg_torch.faces.tracking import Track, Tracker
 from rppg_torch.functional import estimator
-from rppg_torch.functional.estimator import Clock, Scene
+from rppg_torch.functional.estimator import Clock, Scene, TimedClock
 from rppg_torch.functional.vitals import MIN_VARIABILITY_FPS
 from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Boxes, Shape
 from rppg_torch.pipeline.scan.crops import Sink
@@ -136,7 +136,7 @@ class Scanner:
 
     def scans(self, left_out_s: Sequence[float] = ()) -> list[Scan]:
         """Return a scan per roi, in their order; for a face, one per chosen person."""
-        clock = Clock(self.frames["time_s"] if self.frames else [0.0], left_out_s)
+        clock = TimedClock(self.frames["time_s"] if self.frames else [0.0], left_out_s)
         warnings = check_clock(self._name, clock, self._settings.band_bpm)
         self._check_shapes(clock)
         people = self._chosen_people(clock) if self._tracker else []

@@ -8,16 +8,19 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import rppg_torch.functional as F
+from rppg_torch import read_video
 from rppg_torch._core import precision
 from tests.table import CASES, cast, label
 
 MISSING = {"nanmedian", "cummax", "_cummax_helper", "take", "_linalg_eigh"}  # in torch 2.5
+GATHERS = {"gather", "index_select", "scatter", "scatter_add"}
 
 
 class Watch(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         name, result = operation.overloadpacket.__name__, operation(*arguments, **options or {})
         assert name not in MISSING
+        assert name not in GATHERS or not arguments[0].is_complex()
         dtypes = [getattr(each, "dtype", None) for each in tree_leaves(result)]
         assert torch.float64 not in dtypes or name == "lift_fresh"  # NumPy's data, on the host
         return result
@@ -47,3 +50,9 @@ def test_unix_times_in_float64_keep_their_precision(monkeypatch):
     as_on_apple(monkeypatch)
     assert precision.beside(time_s, signal).dtype == torch.float32
     torch.testing.assert_close(F.resample(signal, time_s, fps=15), signal[::2], atol=1e-3, rtol=0)
+
+
+def test_deep_video_is_given_as_floats(monkeypatch):
+    video = torch.randint(65536, (5, 3, 8, 8)).to(torch.uint16)
+    as_on_apple(monkeypatch)
+    torch.testing.assert_close(read_video(video, fps=30).video, video.float() / 65535)

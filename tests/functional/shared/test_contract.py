@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import rppg_torch.functional as F
 from tests.table import CASES, cast, label, total
@@ -47,6 +48,24 @@ def test_fake_cuda_tensors_meet_no_cpu_tensor_and_no_synchronisation(case, fake_
     with fake_cuda:
         inputs = [torch.empty(x.shape, dtype=x.dtype, device="cuda") for x in case.inputs]
         assert [(x.shape, x.device.type) for x in case(*inputs)] == expected
+
+
+class NoUpload(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        result = operation(*arguments, **options or {})
+        if operation.overloadpacket.__name__ in ("_to_copy", "copy_"):
+            assert not any(getattr(each, "is_cpu", False) for each in arguments)
+        return result
+
+
+@smooth
+def test_both_passes_run_on_meta_and_upload_nothing_a_second_time(case):
+    first, *rest = cast(case.inputs, torch.float32, "meta")
+    boxes = {"boxes": case.options["boxes"].to("meta")} if "boxes" in case.options else {}
+    case(first.requires_grad_(), *rest, **boxes)
+    with NoUpload():
+        sum(x.real.sum() for x in case(first, *rest, **boxes) if x.requires_grad).backward()
+    assert first.grad.shape == first.shape
 
 
 @smooth

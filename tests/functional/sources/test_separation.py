@@ -116,13 +116,14 @@ def test_deficient_rank_gives_finite_values_and_gradients(separate, dtype, mixin
 
 
 @pytest.mark.parametrize("channels", [1, 3, 5])
-def test_the_jade_kernel_agrees_with_its_definition(channels, monkeypatch):
+@pytest.mark.parametrize("separate", [F.jade, F.fastica], ids=["jade", "fastica"])
+def test_the_kernel_agrees_with_its_definition(separate, channels, monkeypatch):
     traces = torch.tensor(np.stack([mixture(channels, seed) for seed in range(8)])).float()
     traces[0], traces[1] = 0, traces[1, :1].clone()
-    expected = F.jade(traces)
+    expected = separate(traces)
     monkeypatch.setattr(separation, "KERNEL_VALUES", 0)
     monkeypatch.setattr(separation, "_independent", None)
-    torch.testing.assert_close(tuple(F.jade(traces)), tuple(expected), atol=1e-3, rtol=1e-3)
+    torch.testing.assert_close(tuple(separate(traces)), tuple(expected), atol=1e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("by", ["fusion", "peak", "snr", "mm2", "mm3"])

@@ -1,12 +1,32 @@
 """The Triton kernels against their definitions. `test_cuda.py` runs this in the interpreter."""
 
+from contextlib import contextmanager
+
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from rppg_torch._kernels import gpu_check
 from rppg_torch._kernels.colorimetry import SKIN_BOUNDS
 from rppg_torch.functional.pixels import planes
 from rppg_torch.functional.pixels.pooling import kernel_choice
 from rppg_torch.functional.sources import markov
+
+
+class Passing(TorchDispatchMode):
+    """A compiled graph's first call runs under such a mode."""
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        return operation(*arguments, **options or {})
+
+
+@contextmanager
+def unusual_settings():
+    torch.set_default_dtype(torch.float64)
+    torch.set_float32_matmul_precision("medium")
+    with torch.autocast("cpu", torch.bfloat16), torch.autograd.graph.save_on_cpu(), Passing():
+        yield
+    torch.set_default_dtype(torch.float32)
+    torch.set_float32_matmul_precision("highest")
 
 
 def check_pooling():
@@ -36,10 +56,11 @@ def check_pooling():
             expected = kernel_choice.defined_gradients(*given)
             torch.testing.assert_close(pool.gradients(*given), expected, atol=1e-3, rtol=1e-3)
 
-    # The check on first use accepts them.
+    # The check on first use accepts them, whatever its caller has set.
     kernel_choice._kernels = lambda frames: pool
-    assert kernel_choice._gpu_sums(levels / 255, boxes, bounds, (1, 1), True, 5.0) is not None
-    assert kernel_choice._gpu_gradients(*given) is not None
+    with unusual_settings():
+        assert kernel_choice._gpu_sums(frames, boxes, bounds, (1, 1), True, 5.0) is not None
+        assert kernel_choice._gpu_gradients(*given) is not None
     assert all(gpu_check._trusted.values())
 
 
@@ -57,7 +78,8 @@ def check_planes():
             torch.testing.assert_close(
                 kernels.means(frames, boxes, grid), expected, atol=1e-4, rtol=1e-4
             )
-    assert planes._gpu_means(levels.byte(), boxes, (1, 1)) is not None
+    with unusual_settings():
+        assert planes._gpu_means(levels.byte(), boxes, (1, 1)) is not None
 
 
 def check_runs():

@@ -67,6 +67,8 @@ def test_first_use_trusts_a_match_and_falls_back_on_a_mismatch(offset, monkeypat
 
     monkeypatch.setattr(gpu_check, "_trusted", {})
     for _ in range(2):
-        assert gpu_check.checked("variant", probe, lambda: "ran") == (None if offset else "ran")
+        assert gpu_check.checked("variant", torch.device("cpu"), probe, lambda: "ran") == (
+            None if offset else "ran"
+        )
     assert len(probes) == 1
     assert sum("a slower way" in str(each.message) for each in recwarn) == bool(offset)

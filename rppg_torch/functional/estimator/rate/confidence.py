@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.options import RELIABLE_CONFIDENCE
-from rppg_torch._core.precision import like
+from rppg_torch._core.precision import constant
 from rppg_torch._core.series import mean_around, median_of, moving_sum, pick
 from rppg_torch.functional.estimator.rate.layout import LOBE_BPM, lasting
 from rppg_torch.functional.estimator.rate.noise_model import NO_POWER
@@ -95,7 +95,7 @@ def gather_evidence(spectra: Spectra, freqs: Tensor, ridge: Ridge, doubt: Tensor
 
 
 def _logit(columns: Tensor, weights: tuple[float, ...]) -> Tensor:
-    return weights[0] + (columns * like(weights[1:], columns)).sum(-1)
+    return weights[0] + (columns * constant(weights[1:], columns)).sum(-1)
 
 
 def confidences(

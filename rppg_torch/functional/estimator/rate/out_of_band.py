@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.options import BAND_LIMITS_BPM, Band
-from rppg_torch._core.precision import like
+from rppg_torch._core.precision import constant
 from rppg_torch._core.series import is_peak, mean_around, pick, ramp
 from rppg_torch.functional.estimator.rate import layout
 from rppg_torch.functional.estimator.rate.noise_model import NO_POWER
@@ -36,7 +36,7 @@ class Outside(NamedTuple):
 def _subharmonic(spectra: Spectra, ridge: Ridge, low_bpm: float) -> tuple[Tensor, Tensor]:
     """Return the power of a slower rhythm in step with the ridge, over the ridge's; its rate."""
     bpm, carrier = ridge.bpm, ridge.carrier[:, None, None]
-    divisors, beside = like((1, *DIVISORS), bpm), like((0, *BESIDE_BPM), bpm)
+    divisors, beside = constant((1, *DIVISORS), bpm), constant((0, *BESIDE_BPM), bpm)
     rates = carrier / divisors[:, None, None] + beside[:, None]  # (B, divisors, beside, T)
     parts = window_means(mixed_down(spectra.steps[:, None, None], rates))
     power = mean_around(parts, spectra.measured[:, None, None], LOCK_WINDOWS).square().sum(0)

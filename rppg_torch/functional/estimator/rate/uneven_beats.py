@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch._core.precision import like
+from rppg_torch._core.precision import constant
 from rppg_torch._core.series import mean_around, pick, ramp
 from rppg_torch.functional.estimator.rate.phase import mixed_down, window_means
 from rppg_torch.functional.estimator.rate.ridge_path import Ridge
@@ -29,7 +29,7 @@ def uneven_beats(spectra: Spectra, ridge: Ridge, noise: Tensor) -> Tensor:
     bpm, carrier = ridge.bpm, ridge.carrier.detach()[:, None, None]
     steps = pad(spectra.pulse.detach().diff(), (1, 0))
     orders = 1 + ramp(HARMONICS, bpm).unsqueeze(-1)
-    rates = carrier / like(DIVISORS, bpm)[:, None, None] * orders  # (B, divisors, harmonics, T)
+    rates = carrier / constant(DIVISORS, bpm)[:, None, None] * orders  # (B, divisors, harmonics, T)
     real, imaginary = window_means(mixed_down(steps[:, None, None], rates))
     phase, size = imaginary.atan2(real), imaginary.hypot(real)
     phase = phase - orders * phase[:, :, :1]  # from the same point of each window's cycle

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from rppg_torch._core.options import Band
 from rppg_torch._core.pixels import DARK
-from rppg_torch._core.precision import like
+from rppg_torch._core.precision import constant
 from rppg_torch._core.series import power_of, steps
 from rppg_torch.functional.estimator.clock import CLOCK_FPS, USABLE_SHARE
 from rppg_torch.functional.estimator.rate import layout, noise_model
@@ -81,7 +81,10 @@ def _piece(group: list[Traces], part: slice, device: torch.device) -> _Piece:
     cells = _join([each.cells["auto"] for each in group], part, device)
     present = _join([each.present for each in group], part, device).to(cells.dtype)
     padding = ~_join([torch.ones_like(each.present) for each in group], part, device)
-    owners = [each for each in group for _ in range(len(each.present))]
+
+    def of_each(values: list[float]) -> Tensor:
+        return torch.cat([cells.new_full((len(x.present),), own) for x, own in zip(group, values)])
+
     return _Piece(
         cells=cells,
         present=present,
@@ -91,8 +94,8 @@ def _piece(group: list[Traces], part: slice, device: torch.device) -> _Piece:
         motion=_join([each.motion() for each in group], part, device),
         coding=_join([each.coding for each in group], part, device),
         coverage=torch.cat([each.coverage for each in group]).to(device),
-        top_hz=like([each.top_hz for each in owners], cells),
-        video_fps=like([min(each.video_fps, CLOCK_FPS) for each in owners], cells),
+        top_hz=of_each([each.top_hz for each in group]),
+        video_fps=of_each([min(each.video_fps, CLOCK_FPS) for each in group]),
         by_color=torch.cat([_only_color_tells(each) for each in group]).to(device),
     )
 
@@ -102,7 +105,7 @@ def _shares(snr: Tensor, measured: Tensor) -> Tensor:
     counted = measured.unsqueeze(1)
     clearest = layout.lasting(snr, counted, CHOICE_WINDOWS).amax(-1).clamp(max=AMPLE_SNR).log1p()
     level = (clearest * counted).sum(-1, keepdim=True) / counted.sum(-1, keepdim=True).clamp(min=1)
-    return (CHOICE_POWER * (level - like([[0], [CHOICE_LEAD]], level))).softmax(1)
+    return (CHOICE_POWER * (level - constant([[0], [CHOICE_LEAD]], level))).softmax(1)
 
 
 def _piece_spectra(piece: _Piece, band_bpm: Band, is_waveform: bool) -> Spectra:

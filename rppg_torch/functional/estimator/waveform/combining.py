@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from rppg_torch._core.options import PULSE_BAND_HZ, Band
 from rppg_torch._core.pixels import DARK
-from rppg_torch._core.precision import like
+from rppg_torch._core.precision import constant
 from rppg_torch._core.series import fast_length, ramp, steps
 from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_weights
 from rppg_torch.functional.signals.filters import apply_gain, butterworth_gain
@@ -126,7 +126,7 @@ def _blood_signature(color: Tensor) -> Tensor:
     level = color.flatten(-3, -2).mT.unsqueeze(-3).clamp(min=0)
     response = level / (level + DARK) * ((1 - level) / DARK).clamp(CLIPPED_RESPONSE, 1)
     tint = (level.amax(-2, keepdim=True) - level.amin(-2, keepdim=True)).amax(-1, keepdim=True)
-    return torch.where(tint > GREY, like(BLOOD_RGB, color).unsqueeze(-1), 1) * response
+    return torch.where(tint > GREY, constant(BLOOD_RGB, color).unsqueeze(-1), 1) * response
 
 
 def _steadiness(precision: Tensor, filled: Tensor) -> Tensor:
@@ -140,7 +140,7 @@ def _contrasts(parts: Tensor, share: Tensor, grid: torch.Size) -> Tensor:
     """Sum the cells' `(..., L, cells)` parts of the pulse with the signs of each pattern."""
     y, x = (np.pi * (np.arange(size) + 0.5) / size for size in grid)
     shapes = np.array([np.outer(np.cos(a * y), np.cos(b * x)).ravel() for a, b in PATTERNS]).T
-    waves = like(shapes, parts)  # (cells, patterns)
+    waves = constant(shapes, parts)  # (cells, patterns)
     mean = share @ waves
     spread = (share @ waves.square() - mean.square()).clamp(min=0) + 1e-4
     return (parts @ waves - parts.sum(-1, keepdim=True) * mean) * spread.rsqrt()

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from rppg_torch._core.options import Band
-from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.precision import TINY, constant
 from rppg_torch._core.series import centered, fast_length, is_peak, moving_mean, power_of, ramp
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
 from rppg_torch.functional.signals.spectrograms import taper_weights
@@ -62,7 +62,7 @@ def _floor(power: Tensor, bin_hz: float, resolution_hz: float) -> Tensor:
 
 def _own_part(lines: Tensor, harmonics: Tensor) -> Tensor:
     """Sum `(..., harmonics)` lines, less what a single one or a faster rhythm accounts for."""
-    faster = (harmonics.unsqueeze(-1) % like(PRIMES, lines) == 0).to(lines.dtype)
+    faster = (harmonics.unsqueeze(-1) % constant(PRIMES, lines) == 0).to(lines.dtype)
     unexplained = (lines @ (1 - faster)).amin(-1)
     return torch.minimum(unexplained, lines.sum(-1) - lines.amax(-1))
 
@@ -70,7 +70,7 @@ def _own_part(lines: Tensor, harmonics: Tensor) -> Tensor:
 def _overtones(lines: Tensor, harmonics: tuple[int, ...]) -> Tensor:
     """Put the power of each of `(B, bins)` lines at those of its harmonics."""
     bins = ramp(lines.shape[-1], lines)
-    index = (bins / like(harmonics, bins).unsqueeze(-1)).round().long()
+    index = (bins / constant(harmonics, bins).unsqueeze(-1)).round().long()
     return (lines * is_peak(lines)).index_select(-1, index.flatten()).view(-1, *index.shape).amax(1)
 
 

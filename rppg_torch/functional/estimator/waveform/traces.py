@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.pixels import EMPTY
-from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.precision import TINY, constant
 from rppg_torch._core.series import steps, zscore
-from rppg_torch.functional.estimator.clock import CLOCK_FPS, Clock
+from rppg_torch.functional.estimator.clock import CLOCK_FPS, Clock, EvenClock
 from rppg_torch.functional.estimator.waveform.light import BACKGROUND_GRID, Scene, find_light
 from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_weights
 from rppg_torch.functional.signals.filters import detrend
@@ -81,7 +81,7 @@ def gather_traces(
     cells = {name: clock.take_seen(own, seen) for name, own in cells.items()}
     colors = mean_color(cells["auto"], present.to(cells["auto"].dtype))  # (B, rows, cols, 3)
     zeros = colors.new_zeros(len(seen), 1, clock.samples)
-    unit_square = zeros + like((0, 0, 1, 1), zeros).unsqueeze(-1)
+    unit_square = zeros + constant((0, 0, 1, 1), zeros).unsqueeze(-1)
     boxes = unit_square if boxes is None else clock.take_seen(boxes, seen)
     coverage = torch.ones_like(colors[..., 0])
     if covered is not None:
@@ -131,7 +131,7 @@ def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) ->
     grey = GREY_LEVEL * torch.exp(-GREY_SWING * zscore(waveform / size))
     cell = grey[:, None, None, None].expand(-1, 1, 1, 3, -1)
     traces = gather_traces(
-        Clock.even(clock.samples, CLOCK_FPS), {"auto": cell}, seen=torch.ones_like(present)
+        EvenClock(clock.samples, CLOCK_FPS), {"auto": cell}, seen=torch.ones_like(present)
     )
     return replace(
         traces, present=present, top_hz=clock.top_hz, video_fps=clock.video_fps, waveform=waveform

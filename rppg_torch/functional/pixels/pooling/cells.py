@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rppg_torch._core.checks import check_choice, expands_to
 from rppg_torch._core.pixels import EMPTY
-from rppg_torch._core.precision import beside
+from rppg_torch._core.precision import beside, constant
 from rppg_torch._core.results import Pooled
 from rppg_torch._kernels import dispatch
 from rppg_torch.functional._shared.contract import operation
@@ -30,7 +30,7 @@ def frame_boxes(video: Tensor, boxes: Tensor | None) -> Tensor:
     """Return `(..., T, R, 4 or 5)`, with an absent or inverted box as one of no area."""
     dtype, (height, width) = working_dtype(video), video.shape[-2:]
     if boxes is None:
-        boxes = torch.tensor([[[0, 0, width, height]]], dtype=dtype, device="cpu")
+        boxes = constant([[[0, 0, width, height]]], video.new_empty(0, dtype=dtype))
     check_boxes(boxes, "T or 1", "R")
     frames = video.shape[:-3]
     if not expands_to(boxes.shape[:-2], frames):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.pixels import EMPTY
-from rppg_torch._core.precision import like, without_autocast
+from rppg_torch._core.precision import constant, without_autocast
 from rppg_torch._core.series import ramp
 from rppg_torch.functional.pixels.color import rgb_to_luv, skin_mask, to_unit
 
@@ -28,7 +28,7 @@ def pixel_shares(
     if clamp:
         table = np.array([np.arange(pixels), np.zeros(pixels), np.ones(pixels)])
         table[1, 0], table[2, -1] = -np.inf, np.inf
-        starts, least, most = like(table, low)
+        starts, least, most = constant(table, low)
         before = (edges - starts).clamp(least, most)  # of each pixel, before each edge
     else:
         before = (edges - ramp(pixels, low)).clamp(0, 1)

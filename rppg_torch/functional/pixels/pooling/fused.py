@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rppg_torch._core.precision import like
+from rppg_torch._core.precision import constant
 from rppg_torch._kernels import dispatch
 from rppg_torch._kernels.colorimetry import SKIN_BOUNDS
 from rppg_torch.functional._shared.operators import define
@@ -97,7 +97,7 @@ torch.library.register_autograd(pool_sums, _Sums.backward, setup_context=_Sums.s
 
 def is_fusable(frames: Tensor, boxes: Tensor, bounds: Tensor | None) -> bool:
     has_kernel = frames.device.type in ("cpu", "cuda") and frames.dtype != torch.float64
-    is_fixed = not boxes.requires_grad and len(frames) > 0
+    is_fixed = not boxes.requires_grad and frames.shape[0] > 0
     return has_kernel and is_fixed and dispatch.takes_operators(frames, boxes, bounds)
 
 
@@ -114,7 +114,9 @@ def fused_sums(
     """Return `plain_sums`, for inputs that are `is_fusable`."""
     limits = None
     if skin:
-        limits = like(SKIN_BOUNDS if bounds is None else bounds, boxes).expand(len(frames), -1)
+        limits = constant(SKIN_BOUNDS if bounds is None else bounds, boxes).expand(
+            frames.shape[0], -1
+        )
     inputs = (frames, boxes, limits, grid, luv, float(softness))
     if torch.compiler.is_compiling() or not dispatch.is_transformed():
         return pool_sums(*inputs)

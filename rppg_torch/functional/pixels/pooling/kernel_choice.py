@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rppg_torch._core.precision import like
 from rppg_torch._kernels.colorimetry import SKIN_BOUNDS
-from rppg_torch._kernels.gpu_check import checked
+from rppg_torch._kernels.gpu_check import apart, checked, exact
 from rppg_torch.functional.pixels.color import to_unit
 from rppg_torch.functional.pixels.pooling.definition import chunks, plain_sums
 
@@ -48,11 +48,15 @@ def defined_gradients(
 def probe_inputs(frames: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
     """Random colours, since the user's first frames may be black and prove nothing."""
     seeded = torch.Generator().manual_seed(0)
-    levels = torch.randint(256, (2, 3, 48, 64), generator=seeded, device="cpu") / 255
+    levels = torch.randint(256, (2, 3, 48, 64), generator=seeded, device="cpu").float() / 255
     peak = 1 if frames.is_floating_point() else torch.iinfo(frames.dtype).max
     pixels = (levels * peak + 0.5 * (peak > 1)).to(frames.dtype).to(frames.device)
-    boxes = torch.tensor([[PROBE_BOX]] * 2, device=frames.device)
+    boxes = torch.tensor([[PROBE_BOX]] * 2, dtype=torch.float32, device=frames.device)
     return pixels, boxes, None if bounds is None else like([SKIN_BOUNDS] * 2, boxes)
+
+
+def _exactly(frames: Tensor, *others: Tensor | None) -> tuple[Any, ...]:
+    return tuple(None if x is None else exact(x) for x in (to_unit(frames.cpu()), *others))
 
 
 def _kernels(frames: Tensor) -> Any:
@@ -65,21 +69,30 @@ def _is_readable(frames: Tensor) -> bool:
     return frames.dtype == torch.float32 and (frames.stride(-1) == 1 or not frames.is_cpu)
 
 
-def _by_chunk(function: Callable[..., Any], frames: Tensor, *others: Tensor | None) -> list[Any]:
-    """Call it on a float32 copy of a few frames at a time."""
-    return [
-        function(to_unit(frames[part]).contiguous(), *(x if x is None else x[part] for x in others))
-        for part in chunks(frames)
-    ]
+def _sums_by_chunk(
+    sums: Callable[..., Tensor], frames: Tensor, boxes: Tensor, bounds: Tensor | None, *options: Any
+) -> Tensor:
+    """Call `sums` on a float32 copy of a few frames at a time."""
+    parts = []
+    with torch.no_grad():
+        for part in chunks(frames):
+            limits = None if bounds is None else bounds[part]
+            parts.append(sums(to_unit(frames[part]).contiguous(), boxes[part], limits, *options))
+    return torch.cat(parts)
 
 
 def _gpu_sums(frames: Tensor, boxes: Tensor, bounds: Tensor | None, *options: Any) -> Tensor | None:
     def probe() -> tuple[Tensor, Tensor]:
-        given: tuple[Any, ...] = (*probe_inputs(frames, bounds), *options)
-        return _kernels(frames).sums(*given), _definition(*given)
+        given = probe_inputs(frames, bounds)
+        return _kernels(frames).sums(*given, *options), _definition(*_exactly(*given), *options)
 
-    variant = ("sums", frames.device, frames.dtype, bounds is None, *options[:2], options[2] > 0)
-    return checked(variant, probe, lambda: _kernels(frames).sums(frames, boxes, bounds, *options))
+    variant = ("sums", frames.dtype, bounds is None, *options[:2], options[2] > 0)
+    return checked(
+        variant,
+        frames.device,
+        probe,
+        lambda: _kernels(frames).sums(frames, boxes, bounds, *options),
+    )
 
 
 def kernel_sums(
@@ -89,16 +102,16 @@ def kernel_sums(
     if frames.is_cuda:
         if (found := _gpu_sums(frames, boxes, bounds, *options)) is not None:
             return found.contiguous()
-        function: Callable[..., Tensor] = _definition
-    else:
-        is_usual = bounds is None or (not softness and bounds.eq(like(SKIN_BOUNDS, bounds)).all())
-        if is_usual and not frames.is_floating_point():
-            cpu = import_module("rppg_torch._kernels.cpu.pool.integers")
-            return cpu.sums(frames, boxes, options[0], luv, bounds is not None)
-        function = _kernels(frames).sums
-        if _is_readable(frames):
-            return function(frames, boxes, bounds, *options)
-    return torch.cat(_by_chunk(lambda *part: function(*part, *options), frames, boxes, bounds))
+        return apart(
+            lambda: _sums_by_chunk(_definition, frames, boxes, bounds, *options), frames.device
+        )
+    is_usual = bounds is None or (not softness and bounds.eq(like(SKIN_BOUNDS, bounds)).all())
+    if is_usual and not frames.is_floating_point():
+        cpu = import_module("rppg_torch._kernels.cpu.pool.integers")
+        return cpu.sums(frames, boxes, options[0], luv, bounds is not None)
+    if _is_readable(frames):
+        return _kernels(frames).sums(frames, boxes, bounds, *options)
+    return _sums_by_chunk(_kernels(frames).sums, frames, boxes, bounds, *options)
 
 
 def _gpu_gradients(
@@ -110,16 +123,17 @@ def _gpu_gradients(
     def probe() -> tuple[Any, Any]:
         pixels, own_boxes, limits = probe_inputs(frames, bounds)
         given = (PROBE_GAIN * pixels.flatten()[:48].view(2, 1, 4, 2, 3), pixels, own_boxes, limits)
-        return run(*given), defined_gradients(*given, *options)
+        return run(*given), defined_gradients(*_exactly(*given), *options)
 
-    variant = ("gradients", frames.device, bounds is None, options[0], options[1] > 0)
-    return checked(variant, probe, partial(run, upstream, frames, boxes, bounds))
+    variant = ("gradients", bounds is None, options[0], options[1] > 0)
+    return checked(variant, frames.device, probe, partial(run, upstream, frames, boxes, bounds))
 
 
 def _float_gradients(upstream: Tensor, frames: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
     if frames.is_cpu:
         return _kernels(frames).gradients(upstream, frames, *others)
-    return _gpu_gradients(upstream, frames, *others) or defined_gradients(upstream, frames, *others)
+    defined = torch.no_grad()(partial(defined_gradients, upstream, frames, *others))
+    return _gpu_gradients(upstream, frames, *others) or apart(defined, frames.device)
 
 
 def kernel_gradients(
