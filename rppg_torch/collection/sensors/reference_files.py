@@ -1,7 +1,6 @@
 """The files of contact sensors: a PPG, an ECG, beat times, intervals or rates."""
 
 import json
-import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -22,14 +21,15 @@ from rppg_torch.video.arrays import on_disk
 STORED = {"GT_ppg": None, "d_ppg": None, "pulse": 256.0, "ppg": None, "bvp": None}
 UBFC_PHYS_HZ = 64.0
 MIN_SAMPLES = 2
-WIDE_LINE = re.compile(r'^(?:[ \t,;"]{0,30}(?:[-+.0-9][-+.,0-9e]{0,40}+|nan)){4}', re.I | re.M)
 
 
-def _in_lines(path: Path, text: str, request: Request) -> Reference | None:
+def _in_lines(table: SensorTable) -> Reference | None:
     """Read a file that has each series along a line, if it is one."""
-    if len(WIDE_LINE.findall(text[:100_000])) not in (1, 2, 3) or text.strip().count("\n") > 20:
+    path, request, rows = table.path, table.request, table.sheet.table.rows
+    if any(table.sheet.names) or request.column:
         return None
-    rows = numeric_rows(path, text, single=True)
+    if len(rows := [row for row in rows if any(row[1])]) > 3:
+        return None
     series = [[(line, cell) for cell in cells] for line, cells in rows]
     if len(rows) == 1 and "intervals" in names.meaning(path.stem).kinds:
         interval_s = values.intervals_s(parse_samples(path, series[0]))
@@ -102,12 +102,11 @@ def _at_rate(found: Reference, hz: float | None) -> Reference:
 
 def _from_text(path: Path, request: Request, origin_s: float | None) -> Reference:
     text = read_text(path)
-    if not request.column:
-        if path.suffix.lower() == ".xmp":
-            return _at_rate(_from_dump(path, text), request.hz)
-        if found := _in_lines(path, text, request):
-            return _at_rate(found, request.hz)
+    if path.suffix.lower() == ".xmp" and not request.column:
+        return _at_rate(_from_dump(path, text), request.hz)
     table = SensorTable(path, text, request)
+    if found := _in_lines(table):
+        return _at_rate(found, request.hz)
     if path.name.lower().startswith("bvp_") and table.sheet.names == [""]:
         table.assume_hz(UBFC_PHYS_HZ)
     return table_reference(table, origin_s)

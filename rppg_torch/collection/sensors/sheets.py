@@ -1,27 +1,30 @@
 """Finding a sensor's table, under whatever its device wrote above it."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice, takewhile
+from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from rppg_torch._text import tables
-from rppg_torch._text.moments import DATE, TIME_OF_DAY
+from rppg_torch._text.moments import DATE
 from rppg_torch._text.tables import DELIMITERS, LOST, Row, Table
-from rppg_torch._text.times import EPOCH_S
 from rppg_torch.collection.sensors import names, preamble
+from rppg_torch.collection.sensors.headers import (
+    ENOUGH_ROWS,
+    Header,
+    epoch_s,
+    filled_width,
+    find_header,
+    head_rows,
+    is_value,
+)
 from rppg_torch.errors import RppgError
 
 HEAD_LINES, HEAD_CHARACTERS = 500, 200_000  # a header is looked for this far down
-MOST_UNIT_ROWS = 3  # between a header and its values
-ENOUGH_ROWS = 5  # a summary above the table has fewer
 MOST_HZ = 20_000
-WORD_WITH_UNIT = re.compile(r"\S+(?: [(\[][^\s()\[\]]+[)\]])?")
 
 
 @dataclass(frozen=True)
@@ -63,91 +66,7 @@ class Sheet:
         )
 
 
-class _Header(NamedTuple):
-    fitness: tuple[int, ...]
-    delimiter: str
-    line: int
-    names: list[str]
-    below: list[Row]  # the rows of units, between it and the values
-
-
-def is_value(cell: str) -> bool:
-    cell = cell.strip("'[]")
-    is_moment = TIME_OF_DAY.match(cell) or DATE.match(cell)
-    return bool(is_moment) or tables.is_number(cell)
-
-
-def _has_values(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    return any(map(is_value, filled)) or all(LOST.fullmatch(cell) for cell in filled)
-
-
-def _epoch_s(cell: str) -> float | None:
-    """Return the Unix time that a cell holds, if it holds one."""
-    with suppress(RppgError):
-        value = float(tables.parse_numbers(Path(), [(0, cell)])[0])
-        return value if EPOCH_S[0] < value < EPOCH_S[1] else None
-    return None
-
-
-def _is_start(cell: str) -> bool:
-    return bool(DATE.match(cell) or _epoch_s(cell))
-
-
-def _width(cells: list[str]) -> int:
-    return max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
-
-
-def _head_rows(path: Path, head: str, delimiter: str) -> Iterator[Row]:
-    """Split each line by itself, since a preamble's quotes need not be paired."""
-    for line, text in enumerate(head.split("\n"), 1):
-        text = re.sub(r"^\s*[#%] *(?=[^\W\d])(?!n/a)", "", text, flags=re.I)
-        if re.match(r'[#%\s]*\{"', text):  # JSON
-            continue
-        if delimiter == " ":
-            if cells := WORD_WITH_UNIT.findall(text):
-                yield line, cells
-        else:
-            yield from ((line, cells) for _, cells in tables.split(path, text, delimiter))
-
-
-def _headers(path: Path, head: str, delimiter: str, wanted: set[str]) -> Iterator[_Header]:
-    """Yield each row that names something known, and stands over values."""
-    rows, seen = [*_head_rows(path, head, delimiter)], []
-    has_values = [_has_values(cells) for _, cells in rows]
-    for k, (line, cells) in enumerate(rows):
-        near = range(k + 1, min(k + 2 + MOST_UNIT_ROWS, len(rows)))
-        first = next((n for n in near if has_values[n]), near.stop)
-        if first == near.stop < len(rows) or cells in seen:
-            continue
-        # In place of the name of its times, a table may have the moment from which they count.
-        is_named = not any(map(is_value, cells[1:])) and any(cells[1:])
-        if has_values[k] and not (is_named and _is_start(cells[0])):
-            continue
-        if not (known := [c for c in cells if names.is_known(c) or names.words(c) in wanted]):
-            continue
-        body = [rows[n][1] for n in takewhile(has_values.__getitem__, range(first, len(rows)))]
-        between = rows[k + 1 : first]
-        if has_values[k] and not (body and all(map(is_value, body[0]))):
-            continue
-        if not all(_is_about_columns(own, cells) for _, own in between):
-            continue
-        fits = not body or (_width(body[0]) <= len(cells) and _width(cells) <= len(body[0]))
-        is_setting = re.search("[:=]", cells[0])  # such as "Channels: ECG, PPG"
-        if fits or not (delimiter == " " or is_setting):
-            seen.append(cells)
-            signals = -min(names.meaning(cell).rank for cell in known)
-            width = min(_width(cells), len(body[0])) if body else 0
-            is_names = not all(map(names.is_unit, cells))
-            fitness = (min(len(body), ENOUGH_ROWS), width, fits, is_names, signals, line)
-            yield _Header(fitness, delimiter, line, cells, between)
-
-
-def _is_about_columns(cells: list[str], header: list[str]) -> bool:
-    return all(map(names.is_unit, cells)) or 1 < len(cells) == len(header)
-
-
-def _under_header(path: Path, text: str, header: _Header) -> Sheet:
+def _under_header(path: Path, text: str, header: Header) -> Sheet:
     own = [name.strip("' ") for name in header.names]
     for _, cells in header.below:
         for k, unit in enumerate(cell.strip("' ") for cell in cells[: len(own)]):
@@ -163,12 +82,12 @@ def _under_header(path: Path, text: str, header: _Header) -> Sheet:
     before = "\n".join(above[: header.line - 1])
     start_s = preamble.stated_start_s(before)
     if is_value(own[0]):
-        start_s = _epoch_s(own[0])
+        start_s = epoch_s(own[0])
         own[0] = "time (s)"
     if rows and before and set(rows[0][1]) - {""} == {str(len(rows) - 1)}:  # a row of counts
         rows = rows[1:]
-    own = preamble.channel_names(before, own[: _width(own)])
-    table = tables.checked(path, [name or "_" for name in own], rows)
+    own = preamble.channel_names(before, own[: filled_width(own)])
+    table = tables.checked(path, ["_"] * len(header.names), rows)
     # A row of units may give the step: "0.008 sec" under "sample interval".
     pairs = (pair for _, cells in header.below for pair in zip(header.names, cells))
     hz = preamble.stated_hz("\n".join([before, *map(": ".join, pairs)]))
@@ -178,7 +97,7 @@ def _under_header(path: Path, text: str, header: _Header) -> Sheet:
 def _stamped_rows(path: Path, text: str, head: str) -> list[Row] | None:
     """Return the rows of a table with no header, if each starts with a written time."""
     for delimiter in DELIMITERS:
-        rows = [cells for _, cells in islice(_head_rows(path, head, delimiter), ENOUGH_ROWS)]
+        rows = [cells for _, cells in islice(head_rows(path, head, delimiter), ENOUGH_ROWS)]
         if rows and all(
             len(cells) > 1 and ":" in cells[0] and all(map(is_value, cells)) for cells in rows
         ):
@@ -193,8 +112,8 @@ def _without_header(path: Path, text: str, head: str) -> Sheet:
     hz, start_s = preamble.stated_hz(above), preamble.stated_start_s(above)
     # A preamble of bare numbers is the start, and then the sample rate.
     firsts = [cells[0] for _, cells in rows[:ENOUGH_ROWS]]
-    if len(firsts) > 3 and _epoch_s(firsts[0]) and not any(map(_epoch_s, firsts[1:])):
-        start_s, rows = _epoch_s(firsts[0]), rows[1:]
+    if len(firsts) > 3 and epoch_s(firsts[0]) and not any(map(epoch_s, firsts[1:])):
+        start_s, rows = epoch_s(firsts[0]), rows[1:]
         has_rate = True
     else:
         is_whole = [bool(re.fullmatch(r"[0-9]+([.,]0*)?", cell)) for cell in firsts]
@@ -212,15 +131,9 @@ def _without_header(path: Path, text: str, head: str) -> Sheet:
 
 
 def find_sheet(path: Path, text: str, wanted: Sequence[str | None] = ()) -> Sheet:
-    """Find the table. `wanted` are names that its header may have, beside the known ones."""
+    """Find the table, by `find_header` or else by its values."""
     head = "\n".join(text[:HEAD_CHARACTERS].split("\n")[:HEAD_LINES])
-    asked = {names.words(name) for name in wanted if name and not name.isdigit()}
-    headers = [
-        header
-        for delimiter in ("\0", *DELIMITERS, " ")
-        for header in _headers(path, head, delimiter, asked)
-    ]
-    best = max(headers, key=lambda header: header.fitness, default=None)
+    best = find_header(path, head, wanted)
     sheet = _under_header(path, text, best) if best else _without_header(path, text, head)
     if not sheet.table.rows:
         raise RppgError(f"{path} has a header and no rows; copy it again")

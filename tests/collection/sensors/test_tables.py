@@ -77,6 +77,7 @@ def test_pairing_lists_and_list_files_read_the_same(form, tmp_path):
         ("time;ppg\n0;1,5\n1;2.5\n", "line 2: '1,5'"),
         ("time;ppg\n0;999\n1;1.001\n", "line 3: '1.001' may have decimals or grouped thousands"),
         ("time,ppg\n0.2,1\n0.1,2\n", "line 3: time runs backwards"),
+        ("raw ppg\n" + "1\n" * 6 + "Pulse lost\n" + "2\n" * 6, "line 8: 'Pulse lost'"),
         ("time\n0\n33\n", "name the PPG's ppg"),
         ("inf\n1.5\n2.5\n", "line 1: 'inf' is not a number"),
         ("time,bpm\n10:00:01,70\nsoon,71\n", "line 3: 'soon' is not a time"),
@@ -165,6 +166,7 @@ def test_a_lost_sample_keeps_its_place(name, text, tmp_path):
         ("a.csv", "500\n1000\n1500\n2000\n2500\n"),
         ("a.csv", "rr_ms\n500\n500\n500\n500\n"),
         ("RR.txt", "500 500 500 500\n"),
+        ("RR.txt", "500,500,500,500\n"),
     ],
 )
 def test_rates_beats_and_intervals_give_the_same_rate(name, text, form, tmp_path):
