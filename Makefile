@@ -8,7 +8,7 @@ COMPILE := $(if $(PYTHONDONTWRITEBYTECODE),--compile,--no-compile)
 INSTALL := -m pip install --quiet $(COMPILE) --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test reference bench lower-bounds
+.PHONY: demo test lint reference bench lower-bounds
 
 # VIDEO reaches the shell as a variable, so that no character in its name is interpreted.
 override VIDEO := $(value VIDEO)
@@ -17,12 +17,15 @@ export VIDEO
 demo: .venv/.installed
 	@if [ -n "$$VIDEO" ]; then $(BIN)/rppg-torch run -- "$$VIDEO"; else $(BIN)/rppg-torch demo; fi
 
-test: reference
+test: .venv/.installed-all
+	$(MAKE) --no-print-directory --jobs 2 lint reference
+	$(BIN)/pytest -q -n 2 --dist worksteal --benchmark-disable tests rppg_torch benchmarks/test_*.py
+
+lint: .venv/.installed-all
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/lint-imports
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal --benchmark-disable tests rppg_torch benchmarks/test_*.py
 
 reference: .venv/.installed-all
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs/api build/reference

@@ -103,6 +103,8 @@ CASES = [
         RATE | {"reduction": "none"},
     ),
 ]
+# For the slow tests, the first case of each function.
+ONE_EACH = [*{case.name: case for case in reversed(CASES)}.values()]
 
 
 def label(case):

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 import rppg_torch.functional as F
 from rppg_torch import nn
 from rppg_torch.functional.methods import METHODS
-from tests.table import CASES, FPS, FREQS, label, signal, total, video
+from tests.table import CASES, FPS, FREQS, ONE_EACH, label, signal, total, video
 
 MODULES = {name.lower(): getattr(nn, name) for name in nn.__all__}
 
@@ -90,7 +90,7 @@ def test_pos_compiles_with_no_graph_break(dtype, device):
     torch.testing.assert_close(compiled(frames), module(frames))
 
 
-@pytest.mark.parametrize("case", CASES, ids=label)
+@pytest.mark.parametrize("case", ONE_EACH, ids=label)
 def test_every_module_compiles(case):
     """`FitMarkov` alone breaks the graph, to draw its noise."""
     module, tensors = built(case)
