@@ -38,17 +38,6 @@ class Cropping:
     margin: float
     decoder: str
 
-    def pictures(
-        self, video: Path, frames: FrameIndex, wanted: range, is_face: bool
-    ) -> Iterator[Tensor]:
-        """Yield chunks of `(N, 3, size, size)` floats, which are zeros where there is no face."""
-        boxes, margin = frames.boxes[wanted.start : wanted.stop, None], self.margin * is_face
-        for chunk in read_clip(video, frames, wanted):
-            own, boxes = boxes[: len(chunk)], boxes[len(chunk) :]
-            yield face_pictures(chunk, own, self.size, margin, frames.degrees).nan_to_num_()
-        if len(boxes):
-            raise VideoError(f"{video} has changed; build the data set again")
-
 
 @dataclass(frozen=True)
 class Faces:
@@ -60,12 +49,20 @@ class Faces:
     stored: Path | None = None
     is_face: bool = True  # only a whole face is given a margin
 
+    def cropped(self, wanted: range) -> Iterator[Tensor]:
+        """Yield chunks of `(N, 3, size, size)` floats, which are zeros where there is no face."""
+        size, margin = self.cropping.size, self.cropping.margin * self.is_face
+        boxes = self.frames.boxes[wanted.start : wanted.stop, None]
+        for chunk in read_clip(self.video, self.frames, wanted):
+            own, boxes = boxes[: len(chunk)], boxes[len(chunk) :]
+            yield face_pictures(chunk, own, size, margin, self.frames.degrees).nan_to_num_()
+        if len(boxes):
+            raise VideoError(f"{self.video} has changed; build the data set again")
+
     def read(self, wanted: range) -> Tensor:
         """Return `(N, 3, size, size)` float32 in 0-1."""
         if self.stored is None:
-            return torch.cat(
-                [*self.cropping.pictures(self.video, self.frames, wanted, self.is_face)]
-            )
+            return torch.cat([*self.cropped(wanted)])
         try:
             levels = np.load(self.stored, mmap_mode="c")[wanted.start : wanted.stop]
         except (OSError, ValueError) as error:
@@ -126,9 +123,7 @@ class Cache:
         header = {"descr": "<u2", "fortran_order": False, "shape": (count, 3, size, size)}
         with atomic(stem.with_suffix(".npy")) as file:
             np.lib.format.write_array_header_1_0(file, header)
-            for pictures in self.cropping.pictures(
-                faces.video, frames, range(count), faces.is_face
-            ):
+            for pictures in faces.cropped(range(count)):
                 file.write((pictures.numpy() * LEVELS + 0.5).astype("<u2").tobytes())
         with atomic(stem.with_suffix(".npz")) as file:
             kept = ("time_s", "boxes", "degrees", "warnings")

@@ -12,14 +12,13 @@ from rppg_torch._core.options import MIN_DURATION_S, PULSE_BAND_BPM, Band
 from rppg_torch.collection.evaluation import toolbox
 from rppg_torch.collection.evaluation.metrics import Estimates
 from rppg_torch.collection.sensors import reference_rates as rates
-from rppg_torch.collection.sensors.contact import EDGE_S, Contact, Reference
+from rppg_torch.collection.sensors.contact import EDGE_S, USUAL_FPS, Contact, Reference
 from rppg_torch.errors import RppgError
 from rppg_torch.functional import snr
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.video.reader import MAX_DURATION_S
 
 ProtocolName = Literal["windows", "video", "toolbox"]
-USUAL_FPS = 30.0
 SAME_BPM = 5.0  # a whole recording's peak has the measurement's confidence if it is this near
 
 

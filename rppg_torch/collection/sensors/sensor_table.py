@@ -10,10 +10,10 @@ import numpy as np
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.collection.sensors import clocks
 from rppg_torch.collection.sensors.clocks import Stamps
+from rppg_torch.collection.sensors.contact import USUAL_FPS
 from rppg_torch.collection.sensors.names import Kind
 from rppg_torch.collection.sensors.sheets import find_sheet
 
-USUAL_HZ = 30.0  # a table with no clock has a row for each frame
 SAME_HZ = 0.01  # a given sample rate that is within this share of a clock's says nothing new
 
 
@@ -57,10 +57,12 @@ class SensorTable:
         found = clocks.best_stamps(self.sheet, self.time_columns, slow=False)
         return found and clocks.unpacked(found)
 
+    @cached_property
+    def _spread_slow_stamps(self) -> Stamps | None:
+        return self.slow_stamps and clocks.unpacked(self.slow_stamps)
+
     def _own_clock(self, slow: bool) -> Stamps | None:
-        found = (
-            self.slow_stamps and clocks.unpacked(self.slow_stamps) if slow else self._fast_stamps
-        )
+        found = self._spread_slow_stamps if slow else self._fast_stamps
         if found is None and (hz := self.sheet.stated_hz):
             return Stamps(np.arange(len(self.sheet.table.rows)) / hz, f"its stated {hz:g} Hz")
         return found
@@ -69,7 +71,7 @@ class SensorTable:
         """Return the rows in a second, if they are beats or rates, or else a wave."""
         own, given = self._own_clock(slow), self.request.hz
         if own is None or (given and not slow):
-            return given or USUAL_HZ
+            return given or USUAL_FPS
         return clocks.mean_hz(own.time_s)
 
     def assume_hz(self, hz: float) -> None:

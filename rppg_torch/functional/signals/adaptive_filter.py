@@ -16,7 +16,13 @@ from rppg_torch._kernels.dispatch import is_free_to_read, is_plain_cpu, is_recor
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional.signals.filters import detrend
 from rppg_torch.functional.signals.spectrograms import frequencies
-from rppg_torch.functional.signals.wavelets import CHUNK_VALUES, cwt, wavelet_bank, wavelet_response
+from rppg_torch.functional.signals.wavelets import (
+    CHUNK_VALUES,
+    cwt,
+    each_transform,
+    wavelet_bank,
+    wavelet_response,
+)
 
 VOICES = 16  # the filter's frequencies per octave
 ENERGY_WINDOW_S = 15.0  # this and the next three are from Bousefsaf 2016
@@ -57,8 +63,6 @@ def _select_fused(
     signals: Tensor, fps: float, values: list[float], band: range, reach: int, limit: float
 ) -> Tensor:
     """Transform and select `(N, T)` float32 signals a few at a time, on each of the CPU's cores."""
-    from scipy.fft import ifft
-
     from rppg_torch._kernels.cpu.wavelet_ridge import select
 
     freqs, (count, samples) = frequencies(values, signals), signals.shape
@@ -72,12 +76,9 @@ def _select_fused(
     out = np.empty((count, samples), np.complex64)
 
     def work(start: int, stop: int) -> None:
-        scratch = np.empty((len(gains), length), np.complex64)
         sizes = np.empty((2, len(gains), samples), np.float32)
-        for item in range(start, stop):
-            np.multiply(spectra[item], gains, out=scratch[:, : gains.shape[1]])
-            scratch[..., gains.shape[1] :] = 0
-            coefficients = ifft(scratch, norm="forward", overwrite_x=True)
+        transforms = each_transform(spectra[start:stop], gains, length)
+        for item, coefficients in enumerate(transforms, start):
             select(coefficients.view(np.float32), *options, sizes, out[item].view(np.float32))
 
     in_threads(work, count, signals.numel() * len(values))
@@ -95,10 +96,8 @@ def analytic_pulse(signal: Tensor, fps: float, band_hz: Band, limit: float = mat
     signals = detrend(signal, fps=fps, cutoff_hz=low / 3).reshape(-1, signal.shape[-1])
     if signals.dtype == torch.float32 and is_plain_cpu(signals) and not is_recorded(signals):
         return _select_fused(signals, fps, values, *options).view(signal.shape)
-    freqs, step = (
-        frequencies(values, signal),
-        max(CHUNK_VALUES // (len(values) * signals.shape[-1]), 1),
-    )
+    freqs = frequencies(values, signal)
+    step = max(CHUNK_VALUES // (len(values) * signals.shape[-1]), 1)
     chunks = signals.split(step) if is_free_to_read(signals) else [signals]
     parts = (cwt(part, fps=fps, freqs_hz=values) for part in chunks)
     return torch.cat([_select(part, freqs, *options) for part in parts]).view(signal.shape)

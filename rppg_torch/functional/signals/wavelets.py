@@ -1,6 +1,7 @@
 """The Morlet wavelet transform."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -44,19 +45,25 @@ def wavelet_bank(
     ), length
 
 
-def _inverted_by_item(spectra: Tensor, bank: Tensor, length: int, count: int) -> Tensor:
-    """Keep each signal's coefficients in a core's cache, from their spectra to the result."""
+def each_transform(spectra: np.ndarray, gains: np.ndarray, length: int) -> Iterator[np.ndarray]:
+    """Yield each spectrum's coefficients, `(F, length)`, in one buffer that stays in the cache."""
     from scipy.fft import ifft
 
+    scratch = np.empty((len(gains), length), spectra.dtype)
+    for spectrum in spectra:
+        np.multiply(spectrum, gains, out=scratch[:, : gains.shape[1]])
+        scratch[:, gains.shape[1] :] = 0
+        yield ifft(scratch, norm="forward", overwrite_x=True)
+
+
+def _inverted_by_item(spectra: Tensor, bank: Tensor, length: int, count: int) -> Tensor:
     result = large_empty((len(spectra), len(bank), count), spectra)
     out, signals, gains = result.numpy(), spectra.numpy(), bank.numpy()
 
     def work(start: int, stop: int) -> None:
-        scratch = np.empty((len(gains), length), out.dtype)
-        for item in range(start, stop):
-            np.multiply(signals[item], gains, out=scratch[:, : gains.shape[1]])
-            scratch[:, gains.shape[1] :] = 0
-            out[item] = ifft(scratch, norm="forward", overwrite_x=True)[:, :count]
+        transforms = each_transform(signals[start:stop], gains, length)
+        for item, coefficients in enumerate(transforms, start):
+            out[item] = coefficients[:, :count]
 
     in_threads(work, len(signals), result.numel())
     return result
