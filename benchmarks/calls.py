@@ -21,14 +21,19 @@ class Counter(TorchDispatchMode):
         return operation(*arguments, **options or {})
 
 
+def calls_of(function):
+    """Count them, views included."""
+    with Counter() as counter:
+        function()
+    return counter.count
+
+
 def calls_for_a_minute(method):
-    """Count them from pixels to a rate and its confidence, views included."""
+    """Count them from pixels to a rate and its confidence."""
     seeded = torch.Generator().manual_seed(0)
     video = torch.randint(100, 200, (60 * FPS, 3, 20, 20), dtype=torch.uint8, generator=seeded)
     boxes = torch.tensor([[[4.0, 4, 16, 16]]])
-    with Counter() as counter:
-        F.measure(video, fps=FPS, boxes=boxes, method=method)
-    return counter.count
+    return calls_of(lambda: F.measure(video, fps=FPS, boxes=boxes, method=method))
 
 
 def on_a_stand_in(path):

@@ -9,7 +9,6 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from benchmarks.accuracy.cases import Case
-from rppg_torch._core.devices import CPU
 from rppg_torch.functional.estimator.rate import confidence, whitening
 from rppg_torch.functional.estimator.rate.confidence import RIGHT_BPM, Evidence
 from rppg_torch.functional.estimator.run import weigh_ridge
@@ -42,7 +41,8 @@ class Judged:
 
 @torch.no_grad()
 def track(case):
-    spectra = whitening.rate_spectra([case.traces], case.band_bpm, CPU)
+    traces = case.traces.part(0, case.traces.timing)  # finds its skin again, which may be ablated
+    spectra = whitening.rate_spectra(traces, case.band_bpm)
     bpm, evidence, _ = weigh_ridge(spectra, case.band_bpm)
     return Tracked(case, bpm[0, : len(case.truth)].numpy(), evidence)
 

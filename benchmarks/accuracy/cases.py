@@ -12,6 +12,7 @@ import torch
 
 import rppg_torch.functional as F
 from benchmarks.accuracy import conditions, everyday, fingertip, ordinary
+from rppg_torch._core.timing import even
 from rppg_torch.collection.sensors.contact import Contact
 from rppg_torch.collection.sensors.reference_files import read_reference
 from rppg_torch.collection.sensors.reference_rates import window_rates
@@ -40,7 +41,7 @@ def reference_rates(time_s, ppg, centers_s, window_s):
 
 
 def centers(traces):
-    return layout.centers_s(traces.samples, layout.WINDOW_S, layout.HOP_S, torch.empty(0)).numpy()
+    return layout.tracker_windows(traces.timing).centers_s(torch.empty(0)).numpy()
 
 
 def read(path, roi="face", *, frame_types=True):
@@ -173,7 +174,7 @@ def noise_waveforms():
     for kind, shape in kinds.items():
         for samples in [300] * 60 + [600] * 30 + [1800] * 10:
             signal = shape(torch.randn(1, samples, generator=generator))
-            traces = waveform_traces(EvenClock(samples, CLOCK_FPS), signal)
+            traces = waveform_traces(EvenClock(even(CLOCK_FPS, samples)), signal)
             yield Case(f"no pulse, {kind}", "waveforms", kind, traces, 0 * centers(traces))
 
 
@@ -181,14 +182,11 @@ def pieces(case, length_s, step_s=None):
     """Yield parts of a case, each to be measured with nothing around it."""
     windows = length_s - round(layout.WINDOW_S) + 1
     for start in range(0, len(case.truth) - windows + 1, step_s or length_s):
-        part = slice(SAMPLES_A_SECOND * start, SAMPLES_A_SECOND * (start + length_s))
-        names = ("present", "boxes", "light", "stripes", "coding")
-        cut = {name: getattr(case.traces, name)[..., part] for name in names}
-        cut["cells"] = {"auto": case.traces.cells["auto"][..., part]}
+        timing = even(CLOCK_FPS, SAMPLES_A_SECOND * length_s)
         yield dataclasses.replace(
             case,
             condition=f"{case.condition}, {length_s} s alone",
-            traces=dataclasses.replace(case.traces, **cut),
+            traces=case.traces.part(SAMPLES_A_SECOND * start, timing),
             truth=case.truth[start : start + windows],
         )
 

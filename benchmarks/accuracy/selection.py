@@ -10,6 +10,7 @@ import torch
 import rppg_torch.functional as F
 from benchmarks.accuracy import cases
 from rppg_torch._core.series import pick, relative, zscore
+from rppg_torch._core.timing import even
 from rppg_torch.functional.estimator import CLOCK_FPS as FPS
 from rppg_torch.functional.sources.fusion import fusion_features
 from rppg_torch.pipeline.scan.scanner import scan_source
@@ -77,7 +78,10 @@ def fit_fusion(people):
 
 def hits(people, selectors=(1, "peak", "snr", "mm1", "mm2", "mm3")):
     """Return each selector's hits for each person, and the fusion's weights on everyone."""
-    fitted = {name: (fusion_features(x, FPS), right) for name, (x, right, _) in people.items()}
+    fitted = {
+        name: (fusion_features(x, even(FPS, x.shape[-1])), right)
+        for name, (x, right, _) in people.items()
+    }
     found = defaultdict(list)
     for person, (sources, right, _) in people.items():
         for by in selectors:

@@ -1,12 +1,17 @@
-"""Small steps on signals of shape `(..., T)`, shared by the public functions."""
+"""Small steps on signals of shape `(..., T)`, shared by the public functions.
+
+Those that take a `Timing` pass over the padding.
+"""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.precision import TINY, is_apple
+from rppg_torch._core.timing import UNPADDED, Each, Timing, aligned, select
 
 FLAT = 1e-14  # a variance below this is rounding error in a trace of about 1
 
@@ -15,28 +20,32 @@ def ramp(count: int, other: Tensor) -> Tensor:
     return torch.arange(count, dtype=other.dtype, device=other.device)
 
 
-def centered(signal: Tensor) -> Tensor:
-    return signal - signal.mean(-1, keepdim=True)
+def centered(signal: Tensor, timing: Timing = UNPADDED) -> Tensor:
+    return timing.cut(signal - timing.mean(signal))
 
 
-def deviation(signal: Tensor) -> Tensor:
+def deviation(signal: Tensor, timing: Timing = UNPADDED) -> Tensor:
     """Return the standard deviation, `(..., 1)`, with a finite gradient at zero."""
-    return (centered(signal).square().mean(-1, keepdim=True) + FLAT).sqrt()
+    return (timing.mean(centered(signal, timing).square()) + FLAT).sqrt()
 
 
-def zscore(signal: Tensor) -> Tensor:
-    return centered(signal) / deviation(signal)
+def zscore(signal: Tensor, timing: Timing = UNPADDED) -> Tensor:
+    level = centered(signal, timing)
+    return level / (timing.mean(level.square()) + FLAT).sqrt()
 
 
-def relative(signal: Tensor) -> Tensor:
+def relative(signal: Tensor, timing: Timing = UNPADDED) -> Tensor:
     """Return the change as a share of the mean. Black gives zeros."""
-    return centered(signal) / (signal.mean(-1, keepdim=True).abs() + 1e-6)
+    mean = timing.mean(signal)
+    return timing.cut(signal - mean) / (mean.abs() + 1e-6)
 
 
-def without_line(signal: Tensor) -> Tensor:
+def without_line(signal: Tensor, timing: Timing = UNPADDED) -> Tensor:
     """Subtract the least-squares straight line."""
-    signal, time = centered(signal), centered(ramp(signal.shape[-1], signal))
-    return signal - time * (signal * time).sum(-1, keepdim=True) / (time.square().sum() + TINY)
+    level, middle = centered(signal, timing), (timing.counts(signal) - 1) / 2
+    time = timing.cut(ramp(signal.shape[-1], signal) - middle)
+    spread = time.square().sum(-1, keepdim=True) + TINY
+    return level - time * ((level * time).sum(-1, keepdim=True) / spread)
 
 
 def power_of(spectrum: Tensor) -> Tensor:
@@ -49,6 +58,11 @@ def fast_length(least: int) -> int:
     return next(size * unit for size in (9, 10, 12, 14, 15, 16) if size * unit >= least)
 
 
+def nested_length(least: int) -> int:
+    """The same, from lengths that divide one another, so that the longest can serve a batch."""
+    return 9 * 2 ** max(math.ceil(math.log2(least / 9)), 1)
+
+
 def moving_sum(signal: Tensor, reach: int) -> Tensor:
     """Sum the samples within `reach` of each, counting those beyond the ends as zero."""
     wide = torch.float32 if is_apple(signal) else torch.float64
@@ -56,8 +70,16 @@ def moving_sum(signal: Tensor, reach: int) -> Tensor:
     return (total.narrow(-1, 2 * reach + 1, count) - total.narrow(-1, 0, count)).to(signal.dtype)
 
 
-def moving_mean(signal: Tensor, reach: int) -> Tensor:
-    return moving_sum(signal, reach) / moving_sum(signal.new_ones(signal.shape[-1]), reach)
+def moving_mean(signal: Tensor, reach: Each, timing: Timing = UNPADDED) -> Tensor:
+    """Average the samples within `reach` of each. An item's own reach is `(*batch, 1)`."""
+    if timing.is_full and not isinstance(reach, Tensor):
+        return moving_sum(signal, reach) / moving_sum(signal.new_ones(signal.shape[-1]), reach)
+    wide = torch.float32 if is_apple(signal) else torch.float64
+    total, last = pad(signal, (1, 0)).cumsum(-1, dtype=wide), timing.lasts(signal)
+    index = torch.arange(signal.shape[-1], device=signal.device).clamp(max=last)
+    low, high = (index - reach).clamp(min=0), (index + reach).clamp(max=last) + 1
+    sums = (select(total, high) - select(total, low)).to(signal.dtype)
+    return sums / aligned(high - low, signal)
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
@@ -67,32 +89,39 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
     return values.expand(*index.shape, -1).gather(-1, index.unsqueeze(-1)).squeeze(-1)
 
 
-def sample(signal: Tensor, position: Tensor) -> Tensor:
+def sample(signal: Tensor, position: Tensor, timing: Timing = UNPADDED) -> Tensor:
     """Interpolate at fractional sample numbers `(..., N)` with a Catmull-Rom cubic."""
     last = signal.shape[-1] - 1
-    position = position.clamp(0, last).expand(*signal.shape[:-1], -1)
+    position = position.clamp(0, last)
+    if not timing.is_full:
+        signal, position = timing.held(signal), position.clamp(max=timing.counts(signal) - 1)
     index = position.detach().long()
     t = (position - index).to(signal.dtype)
-    a, b, c, d = (signal.gather(-1, (index + k).clamp(0, last)) for k in (-1, 0, 1, 2))
-    return b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+    index = index.expand(*signal.shape[:-1], -1)
+    ends = torch.cat([signal[..., :1], signal, signal[..., -1:].expand(*signal.shape[:-1], 2)], -1)
+    a, b, c, d = (ends.narrow(-1, k, last + 1).gather(-1, index) for k in range(4))
+    cubic = (d - a).add(b - c, alpha=3)
+    square = (a + c).sub(b, alpha=2) - cubic
+    return b.addcmul(t, (c - a).addcmul(t, square.addcmul(t, cubic)), value=0.5)
 
 
-def vertex(values: Tensor, index: Tensor) -> Tensor:
+def vertex(values: Tensor, index: Tensor, own: Timing = UNPADDED) -> Tensor:
     """Return the offset, within half a sample, of the parabola's top at each `index`."""
     last = values.shape[-1] - 1
     left, top, right = (values.gather(-1, (index + k).clamp(0, last)) for k in (-1, 0, 1))
     bend = 2 * top - left - right
-    usable = (bend > 1e-9) & (index > 0) & (index < last)
+    usable = (bend > 1e-9) & (index > 0) & (index < own.counts(values) - 1)
     return torch.where(usable, (right - left) / (2 * torch.where(usable, bend, 1)), 0).clamp(
         -0.5, 0.5
     )
 
 
-def is_peak(values: Tensor) -> Tensor:
+def is_peak(values: Tensor, own: Timing = UNPADDED) -> Tensor:
     """Mark local maxima. The two ends are never one."""
+    values = own.cut(values, math.inf)
     inner = values[..., 1:-1]
     found = (inner > values[..., :-2]) & (inner >= values[..., 2:])
-    return pad(found, (1, 1))[..., : values.shape[-1]]
+    return own.cut(pad(found, (1, 1))[..., : values.shape[-1]], False)
 
 
 def last_marked(marked: Tensor) -> Tensor:
@@ -143,24 +172,12 @@ def windows(signal: Tensor, fps: float, window_s: float, hop_s: float) -> Tensor
     return signal.unfold(-1, *window_sizes(signal.shape[-1], fps, window_s, hop_s))
 
 
-def covering(count: int, length: int, hop: int, device: torch.device) -> Tensor:
-    """Return sample indices `(windows, length)` that cover a signal to its last sample."""
-    starts = torch.arange(0, count - length + hop, hop, device=device).clamp(max=count - length)
-    return starts.unsqueeze(-1) + torch.arange(length, device=device)
-
-
-def overlap_add(pieces: Tensor, index: Tensor, count: int, *, taper: bool = True) -> Tensor:
-    """Average `(..., windows, L)` pieces back into a signal, at `covering`'s indices."""
-    length = pieces.shape[-1]
-    weight = torch.sin(math.pi * (ramp(length, pieces) + 0.5) / length) ** (2 if taper else 0)
-    total = pieces.new_zeros(*pieces.shape[:-2], count)
-    total = total.index_add(-1, index.flatten(), (pieces * weight).flatten(-2))
-    return total / pieces.new_zeros(count).index_add(0, index.flatten(), weight.repeat(len(index)))
-
-
-def take_windows(cells: Tensor, index: Tensor) -> Tensor:
-    """Return `(..., windows, rows, cols, 3, L)`."""
-    return cells.index_select(-1, index.flatten()).unflatten(-1, index.shape).movedim(-2, -5)
+def padded_together(batches: Sequence[Tensor]) -> Tensor:
+    """Join batches, with zeros after the shorter ones."""
+    if len(batches) == 1 or batches[0].ndim == 1:
+        return batches[0] if len(batches) == 1 else torch.cat([*batches])
+    width = max(each.shape[-1] for each in batches)
+    return torch.cat([pad(each, (0, width - each.shape[-1])) for each in batches])
 
 
 def steps(levels: Tensor, present: Tensor) -> Tensor:
@@ -176,7 +193,5 @@ def mean_around(values: Tensor, counted: Tensor, reach: int) -> Tensor:
 
 def median_of(values: Tensor, counted: Tensor) -> Tensor:
     """Return the median of the `counted` values, or NaN if there are none."""
-    ordered = torch.where(counted, values, math.inf).sort(-1).values
-    count = counted.sum(-1)
-    low, high = pick(ordered, (count - 1).clamp(min=0) // 2), pick(ordered, count // 2)
-    return torch.where(count > 0, (low + high) / 2, math.nan)
+    known = values.masked_fill(~counted, math.nan)
+    return (nan_median(known, -1) - nan_median(-known, -1)) / 2

@@ -19,25 +19,32 @@ from rppg_torch._core.options import (
     Taper,
     Width,
 )
+from rppg_torch._core.pieces import Pieces, take_windows
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.series import (
-    covering,
+    centered,
     is_peak,
-    overlap_add,
+    nested_length,
     pick,
     relative,
-    take_windows,
     window_sizes,
     zscore,
 )
+from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator.waveform import combining
 from rppg_torch.functional.pixels import WHOLE, Crop
 from rppg_torch.functional.signals.adaptive_filter import analytic_pulse
-from rppg_torch.functional.signals.filters import bandpass
-from rppg_torch.functional.signals.spectrograms import spectrogram
-from rppg_torch.functional.sources.projections import chrom, lgi, omit, pbv, pos
-from rppg_torch.functional.sources.selection import blend_components
-from rppg_torch.functional.sources.separation import fastica, jade, pca
+from rppg_torch.functional.signals.filters import band_passed
+from rppg_torch.functional.signals.spectrograms import Windowing
+from rppg_torch.functional.sources.projections import (
+    chrom_pulse,
+    lgi_pulse,
+    omit_pulse,
+    pbv_pulse,
+    pos_pulse,
+)
+from rppg_torch.functional.sources.selection import blended
+from rppg_torch.functional.sources.separation import fastica_sources, jade_sources, pca
 
 HEAD: Crop = (0.0, -0.125, 1.0, 1.125)  # with the whole forehead and the chin
 CENTER: Crop = (0.2, 0.0, 0.8, 1.0)  # Poh 2010
@@ -54,44 +61,58 @@ def _greens(cells: Tensor) -> Tensor:
     return cells[..., 1, :].flatten(-3, -2)
 
 
-def _auto_pulse(cells: Tensor, fps: float) -> Tensor:
-    length = min(round(combining.PIECE_S * fps), cells.shape[-1])
-    index = covering(cells.shape[-1], length, max(length * 3 // 4, 1), cells.device)
-    pieces = take_windows(cells, index)
-    pulse = combining.combine(pieces, torch.ones_like(pieces[..., 0, 0, 0, :]), fps).pulse
-    return combining.untilted(overlap_add(pulse, index, cells.shape[-1]), fps)
+def _auto_pulse(cells: Tensor, timing: Timing) -> Tensor:
+    def sizes(fps: float, count: int) -> tuple[int, int]:
+        length = min(round(combining.PIECE_S * fps), count)
+        return length, max(length * 3 // 4, 1)
+
+    pieces = Pieces(timing, sizes, cells)
+    parts = take_windows(cells, pieces.index)
+    within, parts = pieces.timing.flat(parts.shape[1]), parts.flatten(0, 1)
+    present = within.cut(torch.ones_like(parts[:, 0, 0, 0]))
+    gain = combining.band_gain(within, PULSE_BAND_HZ, present.unsqueeze(1))
+    pulses = combining.combine(parts, present, within, gain).pulses.select(1, 0)
+    return combining.untilted(pieces.joined(pulses.unflatten(0, (cells.shape[0], -1))), timing)
 
 
-def _green(cells: Tensor, fps: float) -> Tensor:
-    return -relative(_rgb(cells)[..., 1, :])
+def _green(cells: Tensor, timing: Timing) -> Tensor:
+    return -relative(_rgb(cells)[..., 1, :], timing)
 
 
-def _pos(cells: Tensor, fps: float, *, projection: Tensor | None = None) -> Tensor:
-    return pos(_rgb(cells), fps=fps, projection=projection)
+def _pos(cells: Tensor, timing: Timing, *, projection: Tensor | None = None) -> Tensor:
+    return pos_pulse(_rgb(cells), timing, projection)
 
 
-def _best_source(sources: Tensor, green: Tensor, fps: float, **selection: Any) -> Tensor:
+def _of_rgb(pulse: Callable[[Tensor, Timing], Tensor]) -> Callable[[Tensor, Timing], Tensor]:
+    return lambda cells, timing: pulse(_rgb(cells), timing)
+
+
+def _best_source(sources: Tensor, green: Tensor, timing: Timing, *selection: Any) -> Tensor:
     """Choose a source. Skin darkens as blood arrives, which fixes the sign in every window."""
-    agreement = (sources * bandpass(green, fps=fps).unsqueeze(-2)).sum(-1, keepdim=True)
-    return zscore(
-        blend_components(torch.where(agreement > 0, -sources, sources), fps=fps, **selection)
-    )
+    agreement = (sources * band_passed(green, timing).unsqueeze(-2)).sum(-1, keepdim=True)
+    signed = torch.where(agreement > 0, -sources, sources)
+    return zscore(blended(signed, timing, *selection), timing)
 
 
-def _poh(cells: Tensor, fps: float, *, by: Selector = "fusion", softness: float = 0.0) -> Tensor:
-    traces = zscore(_rgb(cells))
-    sources = jade(traces, sweeps=POH_SWEEPS).sources
-    return _best_source(sources, traces[..., 1, :], fps, by=by, softness=softness)
+def _poh(
+    cells: Tensor, timing: Timing, *, by: Selector = "fusion", softness: float = 0.0
+) -> Tensor:
+    traces = zscore(_rgb(cells), timing)
+    sources = jade_sources(traces, timing, POH_SWEEPS).sources
+    return _best_source(sources, traces[..., 1, :], timing, by, softness)
 
 
-def _pca(cells: Tensor, fps: float, *, by: Selector = "fusion", softness: float = 0.0) -> Tensor:
-    traces = bandpass(relative(_rgb(cells)), fps=fps)
-    return _best_source(pca(traces).sources, traces[..., 1, :], fps, by=by, softness=softness)
+def _pca(
+    cells: Tensor, timing: Timing, *, by: Selector = "fusion", softness: float = 0.0
+) -> Tensor:
+    traces = band_passed(relative(_rgb(cells), timing), timing)
+    sources = pca(centered(traces, timing)).sources
+    return _best_source(sources, traces[..., 1, :], timing, by, softness)
 
 
 def _wedekind(
     cells: Tensor,
-    fps: float,
+    timing: Timing,
     *,
     separation: str = "ica",
     by: Selector = "fusion",
@@ -99,18 +120,19 @@ def _wedekind(
     softness: float = 0.0,
 ) -> Tensor:
     check_choice("separation", separation, ("ica", "pca"))
-    traces = zscore(_greens(cells))
-    sources = (fastica if separation == "ica" else pca)(traces).sources
-    return _best_source(sources, traces.mean(-2), fps, by=by, band=band, softness=softness)
+    traces = zscore(_greens(cells), timing)
+    sources = (fastica_sources(traces, timing) if separation == "ica" else pca(traces)).sources
+    return _best_source(sources, traces.mean(-2), timing, by, softness, band)
 
 
-def _bousefsaf(cells: Tensor, fps: float, *, limit: float = 0.4) -> Tensor:
-    return analytic_pulse(_rgb(cells)[..., 1, :], fps, PULSE_BAND_HZ, limit).real
+def _bousefsaf(cells: Tensor, timing: Timing, *, limit: float = 0.4) -> Tensor:
+    u = _rgb(cells)[..., 1, :]
+    return timing.cut(analytic_pulse(u, timing, PULSE_BAND_HZ, limit, nested_length).real)
 
 
-def _votes(cells: Tensor, freqs: Tensor, band_hz: Band, **windowing: Any) -> Tensor:
+def _votes(cells: Tensor, windowing: Windowing, freqs: Tensor, band_hz: Band) -> Tensor:
     """Count the cells that peak at each rate. A maximum at the band's edge is no vote."""
-    power = spectrogram(relative(_greens(cells)), freqs_hz=freqs, **windowing).mT
+    power = windowing.power(relative(_greens(cells), windowing.timing), freqs)
     inside = (freqs >= band_hz[0]) & (freqs <= band_hz[1])
     best = (power * inside).argmax(-1)
     ballots = pick(is_peak(power), best).to(power.dtype)
@@ -122,8 +144,8 @@ def _votes(cells: Tensor, freqs: Tensor, band_hz: Band, **windowing: Any) -> Ten
 class Method:
     """How to pool a region, make a waveform of its cells, and read rates from that.
 
-    `waveform` maps `(..., rows, cols, 3, T)` and fps to `(..., T)`; its keyword-only arguments
-    are the method's options.
+    `waveform` maps `(B, ..., rows, cols, 3, T)` and its timing to `(B, ..., T)`; its keyword-only
+    arguments are the method's options.
     """
 
     waveform: Callable[..., Tensor]
@@ -143,33 +165,41 @@ class Method:
         """Return where to look, in Hz: the paper's band, unless the user chose one."""
         return self.band_hz if band_bpm == PULSE_BAND_BPM else (band_bpm[0] / 60, band_bpm[1] / 60)
 
-    def pieces(self, count: int, fps: float, device: torch.device) -> Tensor:
-        """Return the samples, `(pieces, L)`, of the windows that a `by_window` pulse is made of."""
-        sizes = window_sizes(count, fps, self.window_s, self.window_s / 2)
-        return covering(count, sizes[0], min(sizes), device)
+    def pieces(self, timing: Timing, other: Tensor) -> Pieces:
+        """Return the windows that a `by_window` pulse is made of."""
 
-    def finished(self, waveform: Tensor, fps: float, band_hz: Band) -> Tensor:
-        return waveform if self.filtered else bandpass(waveform, fps=fps, band_hz=band_hz)
+        def sizes(fps: float, count: int) -> tuple[int, int]:
+            length, hop = window_sizes(count, fps, self.window_s, self.window_s / 2)
+            return length, min(length, hop)
+
+        return Pieces(timing, sizes, other)
+
+    def finished(self, waveform: Tensor, timing: Timing, band_hz: Band) -> Tensor:
+        return waveform if self.filtered else band_passed(waveform, timing, band_hz)
 
     def pulse(
-        self, cells: Tensor, fps: float, options: Mapping[str, Any], band_hz: Band = PULSE_BAND_HZ
+        self,
+        cells: Tensor,
+        timing: Timing,
+        options: Mapping[str, Any],
+        band_hz: Band = PULSE_BAND_HZ,
     ) -> Tensor:
-        """Return the pulse `(..., T)` of `(..., rows, cols, 3, T)` cells that have no gaps."""
+        """Return the pulse `(B, T)` of `(B, rows, cols, 3, T)` cells that have no gaps."""
         if not self.by_window:
-            return self.finished(self.waveform(cells, fps, **options), fps, band_hz)
-        index = self.pieces(cells.shape[-1], fps, cells.device)
-        waves = self.waveform(take_windows(cells, index), fps, **options)
-        return self.finished(overlap_add(waves, index, cells.shape[-1]), fps, band_hz)
+            return self.finished(self.waveform(cells, timing, **options), timing, band_hz)
+        pieces = self.pieces(timing, cells)
+        waves = self.waveform(take_windows(cells, pieces.index), pieces.timing, **options)
+        return self.finished(pieces.joined(waves), timing, band_hz)
 
 
 METHODS = {
     "auto": Method(_auto_pulse, HEAD, combining.GRID, filtered=True),
     "green": Method(_green, window_s=12, band_hz=MAP_BAND_HZ, taper="hamming", gate=(0, 0.1)),
     "pos": Method(_pos),
-    "chrom": Method(lambda cells, fps: chrom(_rgb(cells), fps=fps), filtered=True),
-    "pbv": Method(lambda cells, fps: pbv(_rgb(cells)), by_window=True),
-    "lgi": Method(lambda cells, fps: lgi(_rgb(cells)), by_window=True),
-    "omit": Method(lambda cells, fps: omit(_rgb(cells)), by_window=True),
+    "chrom": Method(_of_rgb(chrom_pulse), filtered=True),
+    "pbv": Method(_of_rgb(pbv_pulse), by_window=True),
+    "lgi": Method(_of_rgb(lgi_pulse), by_window=True),
+    "omit": Method(_of_rgb(omit_pulse), by_window=True),
     "pca": Method(_pca, by_window=True),
     "poh": Method(_poh, window_s=30, by_window=True, band_hz=(0.75, 4.0), gate=(12, 0)),
     "wedekind": Method(_wedekind, FOREHEAD, (1, 3), by_window=True),

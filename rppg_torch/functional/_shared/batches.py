@@ -6,14 +6,15 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from rppg_torch._core.options import Fps, Lengths
+from rppg_torch._core.timing import Timing, even
 from rppg_torch._kernels.dispatch import is_free_to_read
 
 WAVES = ("pulse", "waveform")  # results with a value for each sample
-ZERO_PADDED = (*WAVES, "confidence")  # other floats are padded with NaN
 
 
 def per_item(name: str, values: Tensor, batch: Sequence[int]) -> Tensor:
@@ -27,7 +28,7 @@ def per_item(name: str, values: Tensor, batch: Sequence[int]) -> Tensor:
 
 
 def item_fps(fps: Tensor, batch: Sequence[int]) -> Tensor:
-    if is_free_to_read(fps) and not ((fps > 0) & (fps < math.inf)).all():
+    if is_free_to_read(fps) and not all(0 < x < math.inf for x in np.ravel(fps.tolist())):
         raise ValueError(f"fps must be positive, got {fps.tolist()}")
     return per_item("fps", fps.detach(), batch)
 
@@ -37,7 +38,7 @@ def item_lengths(lengths: Lengths, batch: Sequence[int], count: int) -> Tensor:
         lengths = torch.tensor(lengths, device="cpu")
     if lengths.is_floating_point() or lengths.dtype == torch.bool:
         raise TypeError(f"lengths must be integers that count samples, got {lengths.dtype}")
-    if is_free_to_read(lengths) and not ((lengths > 0) & (lengths <= count)).all():
+    if is_free_to_read(lengths) and not all(0 < x <= count for x in np.ravel(lengths.tolist())):
         raise ValueError(f"lengths must be 1 to {count}, got {lengths.tolist()}")
     return per_item("lengths", lengths.long(), batch)
 
@@ -72,24 +73,32 @@ def _padded(values: Tensor, shape: Sequence[int], fill: float) -> Tensor:
 
 def _clocks(
     fps: Fps, lengths: Lengths | None, batch: Sequence[int], count: int
-) -> dict[tuple[float, int], list[int]]:
-    """Return the flat indices of the items that share each rate and length."""
-    size, groups = math.prod(batch), defaultdict(list)
-    rates = item_fps(fps.cpu(), batch).flatten().tolist() if isinstance(fps, Tensor) else [fps]
-    counts = [count]
+) -> list[tuple[float, int]]:
+    """Return each item's rate and length."""
+    size = math.prod(batch)
+    rates = [fps] * size
+    if isinstance(fps, Tensor):
+        rates = item_fps(fps.cpu(), batch).flatten().tolist()
+    counts = [count] * size
     if lengths is not None:
         on_host = lengths.cpu() if isinstance(lengths, Tensor) else lengths
         counts = item_lengths(on_host, batch, count).flatten().tolist()
-    for index in range(size):
-        groups[rates[index % len(rates)], counts[index % len(counts)]].append(index)
-    return groups
+    return [(float(rate), own) for rate, own in zip(rates, counts)]
+
+
+def timing_of(fps: Fps, lengths: Lengths | None, values: Tensor, dims: int = 1) -> Timing:
+    """Read the clocks of signals with so many `dims` each, or of videos, which have four."""
+    count = values.shape[-4 if dims == 4 else -1]
+    if lengths is None and not isinstance(fps, Tensor):
+        return even(float(fps), count)
+    batch = values.shape[:-dims]
+    return Timing(_clocks(fps, lengths, batch, count), count, batch)
 
 
 def by_clock(
     function: Callable[..., Any],
     given: dict[str, Any],
     item_dims: Mapping[str, Sequence[str | int]],
-    result_name: str,
 ) -> Any:
     """Call `function` once for each frame rate and length in a batch, and join the results.
 
@@ -100,7 +109,9 @@ def by_clock(
     batch = torch.broadcast_shapes(*(x.shape[: splits[name]] for name, x in tensors.items()))
     main = next(iter(tensors))
     count = tensors[main].shape[splits[main] + item_dims[main].index("T")]
-    groups = _clocks(given["fps"], given.get("lengths"), batch, count)
+    groups = defaultdict(list)
+    for place, clock in enumerate(_clocks(given["fps"], given.get("lengths"), batch, count)):
+        groups[clock].append(place)
     options = {name: value for name, value in given.items() if name != "lengths"}
     if len(groups) == 1 and (clock := next(iter(groups)))[1] == count:
         return function(**options | {"fps": clock[0]})
@@ -120,13 +131,11 @@ def by_clock(
     ]
     order = torch.tensor([k for index in groups.values() for k in index], device="cpu").argsort()
 
-    def join(name: str, *parts: Tensor) -> Tensor:
+    def join(_: str, *parts: Tensor) -> Tensor:
         shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts))]
-        if name in WAVES:
-            shape[-1] = count
         inexact = parts[0].is_floating_point() or parts[0].is_complex()
-        fill = math.nan if inexact and name not in ZERO_PADDED else 0
+        fill = math.nan if inexact else 0
         joined = torch.cat([_padded(part, shape, fill) for part in parts])
         return joined.index_select(0, order.to(joined.device)).reshape((*batch, *shape))
 
-    return map_result(join, *results, name=result_name)
+    return map_result(join, *results)

@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,10 +12,12 @@ from torch import Tensor
 from rppg_torch._core.checks import check_shape
 from rppg_torch._core.precision import beside, is_apple, without_autocast
 from rppg_torch.functional._shared.batches import (
+    WAVES,
     by_clock,
     item_fps,
     item_lengths,
     map_result,
+    timing_of,
     within,
 )
 from rppg_torch.functional._shared.learning import refuse_learnt
@@ -68,7 +70,7 @@ def operation(
     pixels: bool = False,
     keep_precision: bool = False,
     own_nan: bool = False,
-    own_clocks: bool = False,
+    own_clocks: Literal["host", "device"] | None = None,
     result: str = "",
     learns: tuple[str, ...] = (),
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -76,8 +78,8 @@ def operation(
 
     It checks the first argument's shape and the options' signs. It computes in float32 or better
     with autocast off, since the pulse is a thousandth of a pixel's value, and returns to the
-    input's half precision at the end. It applies the rule for NaN. A tensor `fps` and `lengths` are
-    served by `by_clock`, so the function itself sees one rate and no padding.
+    input's half precision at the end. It applies the rule for NaN. By default, `by_clock` serves a
+    tensor `fps` and `lengths`, so the function itself sees one rate and no padding.
 
     Args:
         dims: The trailing dimensions of the first argument.
@@ -85,7 +87,8 @@ def operation(
         pixels: The first argument is video, which the function widens itself, by chunk.
         keep_precision: Its result is too fine for half precision.
         own_nan: The function applies the rule for NaN itself, as those of pixels do.
-        own_clocks: It takes a tensor `fps` and `lengths` itself, without reading them.
+        own_clocks: It takes a tensor `fps` and `lengths` itself, in one pass. It reads them on the
+            ``"host"`` with `timing_of`, or keeps them unread on the ``"device"``.
         result: ``"pulse"`` if it returns a waveform, which is padded with zeros.
         learns: Options that get a gradient here, beside those that do everywhere.
     """
@@ -108,9 +111,16 @@ def operation(
         def clocked(given: dict[str, Any]) -> Any:
             if not isinstance(given.get("fps"), Tensor) and given.get("lengths") is None:
                 return guarded(**given)
-            if own_clocks:
+            if own_clocks == "device":
                 return guarded(**_mask_padding(given, item_dims))
-            return by_clock(guarded, given, item_dims, result)
+            if own_clocks is None:
+                return by_clock(guarded, given, item_dims)
+            if given.get("lengths") is None:
+                return guarded(**given)
+            first = given[positional[0]]
+            timing = timing_of(given["fps"], given["lengths"], first, len(dims))
+            found = guarded(**given | {positional[0]: first if pixels else timing.cut(first)})
+            return map_result(lambda k, x: timing.cut(x) if k in WAVES else x, found, name=result)
 
         @functools.wraps(function)
         def checked(*args: Any, **options: Any) -> Any:

@@ -8,6 +8,7 @@ It is internal. Other packages use only the names below, and the steps are, in o
 `waveform.light`          Read the light from the background.
 `waveform.traces`         Gather what is known of a region.
 `waveform.combining`      Combine the cells into waveforms, with light and motion cancelled.
+`waveform.fine_grid`      Lay out the bins of a whole piece's spectrum.
 `waveform.machine_lines`  Remove the lines that key frames, mains light and a sway leave.
 `rate.layout`             Lay out the spectrogram's windows and rates.
 `rate.noise_model`        Model the power that a rate would have if there were no pulse.
@@ -18,7 +19,7 @@ It is internal. Other packages use only the names below, and the steps are, in o
 `rate.uneven_beats`       Check that it is not that of beats in uneven pairs.
 `rate.confidence`         Turn the evidence into calibrated probabilities.
 `readout`                 Read each method's rate in the user's windows, and for the whole.
-`run`                     Run all of that on batches.
+`run`                     Run all of that on a padded batch.
 ========================  =========================================================================
 """
 
@@ -29,7 +30,7 @@ from rppg_torch.functional.estimator.clock import (
     EvenClock,
     TimedClock,
 )
-from rppg_torch.functional.estimator.run import Hints, Tracked, estimate
+from rppg_torch.functional.estimator.run import Hints, Tracked, read_rate, track
 from rppg_torch.functional.estimator.waveform.light import (
     BACKGROUND_GRID,
     Scene,
@@ -39,6 +40,7 @@ from rppg_torch.functional.estimator.waveform.traces import (
     Traces,
     color_traces,
     gather_traces,
+    joined,
     waveform_traces,
 )
 
@@ -55,7 +57,9 @@ __all__ = [
     "Tracked",
     "background_row_step",
     "color_traces",
-    "estimate",
     "gather_traces",
+    "joined",
+    "read_rate",
+    "track",
     "waveform_traces",
 ]

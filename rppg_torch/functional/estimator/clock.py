@@ -11,12 +11,13 @@ from torch.nn.functional import pad
 
 from rppg_torch._core.options import GAP_S
 from rppg_torch._core.precision import like, precise
-from rppg_torch._core.series import last_marked, look_up, ramp, sample
+from rppg_torch._core.series import last_marked, ramp, sample
+from rppg_torch._core.timing import Timing, aligned, even, select, summed
 from rppg_torch._kernels.dispatch import is_free_to_read
 
 CLOCK_FPS = 30.0  # shared, so that videos of any rate go into one batch
 USABLE_SHARE = 0.45  # of the frame rate; closer to a half, a rhythm mixes with its alias
-CHUNK_VALUES = 2**20  # resampled at a time, which bounds the memory
+CHUNK_VALUES = 2**20  # of each item are resampled at a time, which bounds the memory
 
 
 def _neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,118 +25,171 @@ def _neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
     return last_marked(seen), seen.shape[-1] - 1 - last_marked(seen.flip(-1)).flip(-1)
 
 
-class Clock(ABC):
-    """The even clock of a video. It starts at the first frame, even one that was left out."""
+def _samples(duration_s: float) -> tuple[float, int]:
+    return CLOCK_FPS, max(round(duration_s * CLOCK_FPS), 1)
 
-    def __init__(self, frames: int, span_s: float, video_fps: float, read_fps: float) -> None:
-        self.frames = frames  # that were read
-        self.video_fps, self.read_fps = video_fps, read_fps  # with those left out, and without
-        self.duration_s = span_s + 1 / video_fps
-        self.samples = max(round(self.duration_s * CLOCK_FPS), 1)
-        self.top_hz = USABLE_SHARE * min(read_fps, CLOCK_FPS)
-        self._reach_s = 1 / read_fps  # of a frame before a gap
+
+def _group(fps: float, frames: int) -> int:
+    """Return how many frames are averaged before they are resampled."""
+    return min(max(round(fps / CLOCK_FPS), 1), frames)
+
+
+class Clock(ABC):
+    """The even clock of a video, or of a flat batch of them. It starts at the first frame.
+
+    Its properties are for one video.
+    """
+
+    def __init__(self, read: Timing, shown: Timing, timing: Timing) -> None:
+        self.read, self.shown = read, shown  # the frames, without those left out and with them
+        self.timing = timing  # the samples
+        self.tops_hz = read.values(lambda fps, _: USABLE_SHARE * min(fps, CLOCK_FPS))
+        self._places: dict[torch.device, tuple[Tensor, Tensor, Tensor]] = {}  # for `take`
+        self._reach = 1  # in frames, of the last one before a gap
+
+    @property
+    def samples(self) -> int:
+        return self.timing.width
+
+    @property
+    def top_hz(self) -> float:
+        return self.tops_hz[0]
+
+    @property
+    def video_fps(self) -> float:
+        return self.shown.fps
+
+    @property
+    def duration_s(self) -> float:
+        return self.shown.width / self.shown.fps
 
     @abstractmethod
     def frame_times(self, other: Tensor) -> Tensor:
-        """Return `(frames,)` seconds on `other`'s device, in its widest float."""
+        """Return `(frames,)` or `(B, frames)` seconds on `other`'s device, in its widest float."""
 
     @abstractmethod
-    def _positions(self, group: int, other: Tensor) -> Tensor:
-        """Return each sample's place among the means of so many frames, in the same way."""
+    def _positions(self, other: Tensor) -> Tensor:
+        """Return each sample's place among the means of a `_group` of frames, in the same way."""
 
     def _is_same(self) -> bool:
         """Say whether its samples are the frames themselves."""
         return False
 
-    def _ticks_s(self, other: Tensor) -> Tensor:
-        return ramp(self.samples, precise(other.new_empty(0))) / CLOCK_FPS
-
     def with_frames(self, frames: int, fps: float) -> "Clock":
         """Return the clock of other, even frames of the same video, with the same samples."""
-        other = EvenClock(frames, fps)
-        other.samples, other.top_hz = self.samples, min(other.top_hz, self.top_hz)
-        other.video_fps = min(fps, self.video_fps)
+        other = EvenClock(even(fps, frames))
+        other.timing, other.tops_hz = self.timing, [min(other.top_hz, self.top_hz)]
+        other.shown = min(other.shown, self.shown, key=lambda each: each.fps)
         return other
 
     def present(self, seen: Tensor) -> Tensor:
         """Mark the samples, `(B, samples)`, that the frames marked in `(B, frames)` cover."""
-        ticks, times = self._ticks_s(seen) + 1e-6, self.frame_times(seen)
-        frame = torch.bucketize(ticks, times, right=True).clamp(min=1) - 1
+        times = self.frame_times(seen)
+        ticks = ramp(self.samples, times) / CLOCK_FPS + 1e-6
+        ticks = ticks.expand(*times.shape[:-1], -1).contiguous()
+        passed = torch.searchsorted(times, ticks, right=True)
+        frame = passed.clamp(min=1).clamp(max=self.read.counts(seen)) - 1
         times = pad(pad(times, (1, 0), value=-math.inf), (0, 1), value=math.inf)
-        before, after = _neighbours(seen)
-        after = torch.cat([after[:, 1:], torch.full_like(after[:, :1], seen.shape[-1])], 1)
-        start, end = (look_up(times, index.index_select(1, frame) + 1) for index in (before, after))
-        return (end - start <= GAP_S) | (ticks - start < self._reach_s)
+        before, after = _neighbours(self.read.cut(seen, False))
+        neighbours = torch.stack([before, pad(after, (-1, 1), value=seen.shape[-1])])
+        index = neighbours.gather(-1, frame.expand(2, len(seen), -1)) + 1
+        start, end = times.expand(2, len(seen), -1).gather(-1, index)
+        reach_s = self.read.each(lambda fps, _: self._reach / fps, ticks, 1)
+        return self.timing.cut((end - start <= GAP_S) | (ticks - start < reach_s), False)
 
     def bridge(self, values: Tensor, seen: Tensor) -> Tensor:
         """Join up `(B, ..., frames)` with straight lines across the frames that were not `seen`."""
+        seen = self.read.cut(seen, False)
         last, (before, after) = seen.shape[-1] - 1, _neighbours(seen)
         before, after = (
             torch.where(before < 0, after, before),
             torch.where(after > last, before, after),
         )
-        before, after = before.clamp(0, last), after.clamp(0, last)
-        times = self.frame_times(seen)
-        start, end = look_up(times, before), look_up(times, after)
+        lasts = self.read.lasts(seen)
+        before, after = (index.clamp(min=0).clamp(max=lasts) for index in (before, after))
+        times = self.frame_times(seen).expand_as(seen)
+        start, end = times.gather(-1, before), times.gather(-1, after)
         share = ((times - start) / (end - start).clamp(min=1e-9)).clamp(0, 1).to(values.dtype)
-        flat = values.reshape(len(values), -1, last + 1)
-        low, high = (
-            flat.gather(-1, index.unsqueeze(1).expand_as(flat)) for index in (before, after)
-        )
-        return low.lerp(high, share.unsqueeze(1)).reshape(values.shape)
+        return select(values, before).lerp(select(values, after), aligned(share, values))
+
+    def _averaged(self, values: Tensor) -> Tensor:
+        group = self.read.each(_group, values, 1)
+        if not isinstance(group, Tensor):
+            return values.unfold(-1, group, group).mean(-1) if group > 1 else values
+        frames = values.shape[-1]
+        sums = summed(values, torch.arange(frames, device=values.device) // group, frames)
+        return sums / group.unsqueeze(-1)
 
     def take(self, values: Tensor) -> Tensor:
-        """Resample `(..., frames)`. Fast video is averaged first, which keeps its extra light."""
-        if self._is_same():
-            return values.contiguous()
-        frames = self.frames
-        group = min(max(round(self.read_fps / CLOCK_FPS), 1), frames)
-        position = self._positions(group, values)
-        before, share = position.long(), like(position % 1, values)
-        after = (before + 1).clamp(max=frames // group - 1)
+        """Resample `(B, ..., frames)`. Fast video is averaged first, which keeps its extra light.
 
-        flat = values.reshape(-1, frames)
-        out, step = flat.new_empty(len(flat), self.samples), max(CHUNK_VALUES // frames, 1)
-        for start in range(0, len(flat), step):
-            part = flat.narrow(0, start, min(step, len(flat) - start))
-            part = part.unfold(-1, group, group).mean(-1) if group > 1 else part
-            resampled = part.index_select(-1, before).lerp(part.index_select(-1, after), share)
-            out.narrow(0, start, len(part)).copy_(resampled)
-        return out.reshape(*values.shape[:-1], -1)
+        Each item's last sample fills its padding.
+        """
+        if self._is_same():
+            return self.timing.held(values.narrow(-1, 0, self.samples)).contiguous()
+        if values.device not in self._places:
+            position = self.timing.held(self._positions(values))
+            last = self.read.each(lambda fps, count: count // _group(fps, count) - 1, values, 1)
+            before = position.long()
+            self._places[values.device] = before, (before + 1).clamp(max=last), position % 1
+        before, after, share = self._places[values.device]
+        share = like(share, values).unsqueeze(-2)
+
+        def resampled(part: Tensor) -> Tensor:
+            means = self._averaged(part)
+            return select(means, before).lerp(select(means, after), share)
+
+        flat = values.reshape(len(values), -1, values.shape[-1])
+        parts = flat.split(max(CHUNK_VALUES // self.read.width, 1), 1)
+        taken = [resampled(part) for part in parts]
+        return (torch.cat(taken, 1) if len(taken) > 1 else taken[0]).reshape(*values.shape[:-1], -1)
 
     def take_seen(self, values: Tensor, seen: Tensor) -> Tensor:
         """Resample `(B, ..., frames)` from only the frames that were `seen`, `(B, frames)`."""
-        if is_free_to_read(seen) and seen.all():
+        if is_free_to_read(seen) and self.read.cut(seen, True).all():
             return self.take(values)
-        parts = values.flatten(1, -2).split(max(CHUNK_VALUES // seen.numel(), 1), 1)
+        parts = values.flatten(1, -2).split(max(CHUNK_VALUES // self.read.width, 1), 1)
         taken = torch.cat([self.take(self.bridge(part, seen)) for part in parts], 1)
         return taken.unflatten(1, values.shape[1:-1])
 
     def give(self, values: Tensor, present: Tensor, absent: float) -> Tensor:
         """Resample `(..., samples)` back to the video's mean rate."""
         if self._is_same():
-            return torch.where(present, values, absent)
-        count = max(round(self.duration_s * self.video_fps), 1)
-        position = ramp(count, precise(values.new_empty(0))) * (CLOCK_FPS / self.video_fps)
-        kept = present.index_select(-1, position.round().long().clamp(max=self.samples - 1))
-        return torch.where(kept, sample(values, position), absent)
+            kept = torch.where(present, values, absent)
+            return pad(kept, (0, self.shown.width - self.samples), value=absent)
+        wide = precise(values.new_empty(0))
+        step = self.shown.each(lambda fps, _: CLOCK_FPS / fps, wide, 1)
+        position = ramp(self.shown.width, wide) * step
+        kept = select(present, position.round().long().clamp(max=self.timing.lasts(present)))
+        return torch.where(kept, sample(values, position, self.timing), absent)
 
 
 class EvenClock(Clock):
-    """Of frames at one rate. With no NumPy and no upload, it can be compiled and captured."""
+    """Of frames at steady rates. With one rate it uploads nothing, and so can be captured."""
 
-    def __init__(self, frames: int, fps: float) -> None:
-        super().__init__(frames, (frames - 1) / fps, fps, fps)
+    def __init__(self, frames: Timing) -> None:
+        super().__init__(frames, frames, frames.changed(lambda fps, count: _samples(count / fps)))
 
     def frame_times(self, other: Tensor) -> Tensor:
-        return ramp(self.frames, precise(other.new_empty(0))) / self.read_fps
+        wide = precise(other.new_empty(0))
+        return ramp(self.read.width, wide) / self.read.each(lambda fps, _: fps, wide, 1)
 
-    def _positions(self, group: int, other: Tensor) -> Tensor:
-        frame = ramp(self.samples, precise(other.new_empty(0))) * (self.read_fps / CLOCK_FPS)
-        return ((frame - (group - 1) / 2) / group).clamp(0, self.frames // group - 1)
+    def _positions(self, other: Tensor) -> Tensor:
+        wide = precise(other.new_empty(0))
+        step, first, last = (
+            self.read.each(rule, wide, 1)
+            for rule in (
+                lambda fps, frames: fps / CLOCK_FPS / _group(fps, frames),
+                lambda fps, frames: (1 / _group(fps, frames) - 1) / 2,
+                lambda fps, frames: frames // _group(fps, frames) - 1.0,
+            )
+        )
+        position = (ramp(self.samples, wide) * step + first).clamp(min=0).clamp(max=last)
+        return position if self.read.is_even else position.expand(len(other), -1)
 
     def _is_same(self) -> bool:
-        return self.read_fps == self.video_fps == CLOCK_FPS and self.frames == self.samples
+        is_on_time = all(self.read.values(lambda fps, _: fps == CLOCK_FPS))
+        return is_on_time and self.read.clocks == self.timing.clocks
 
 
 def _mean_rate(time_s: np.ndarray) -> float:
@@ -152,14 +206,24 @@ class TimedClock(Clock):
     ) -> None:
         every_s = np.sort(np.concatenate([time_s, left_out_s]))
         self._time_s = np.asarray(time_s, float) - every_s[0]
-        rates = _mean_rate(every_s), _mean_rate(self._time_s)
-        super().__init__(len(time_s), float(every_s[-1] - every_s[0]), *rates)
-        self._reach_s *= 1 + bool(len(left_out_s))
+        video_fps = _mean_rate(every_s)
+        self._duration_s = float(every_s[-1] - every_s[0]) + 1 / video_fps
+        super().__init__(
+            read=even(_mean_rate(self._time_s), len(time_s)),
+            shown=even(video_fps, max(round(self._duration_s * video_fps), 1)),
+            timing=even(*_samples(self._duration_s)),
+        )
+        self._reach += bool(len(left_out_s))
+
+    @property
+    def duration_s(self) -> float:
+        return self._duration_s
 
     def frame_times(self, other: Tensor) -> Tensor:
         return like(self._time_s, precise(other.new_empty(0)))
 
-    def _positions(self, group: int, other: Tensor) -> Tensor:
-        times = self._time_s[: self.frames // group * group].reshape(-1, group).mean(1)
+    def _positions(self, other: Tensor) -> Tensor:
+        group = _group(*self.read.clocks[0])
+        times = self._time_s[: self.read.width // group * group].reshape(-1, group).mean(1)
         position = np.interp(np.arange(self.samples) / CLOCK_FPS, times, np.arange(len(times)))
         return like(position, precise(other.new_empty(0)))

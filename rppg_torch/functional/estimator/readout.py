@@ -11,14 +11,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.options import RELIABLE_CONFIDENCE, Band
+from rppg_torch._core.pieces import Pieces, take_windows
 from rppg_torch._core.precision import precise
 from rppg_torch._core.results import Rate, Windows
-from rppg_torch._core.series import median_of, overlap_add, take_windows, window_sizes
+from rppg_torch._core.series import median_of
+from rppg_torch._core.timing import Timing, aligned, select
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
 from rppg_torch.functional.estimator.rate import layout
 from rppg_torch.functional.estimator.rate.confidence import RIGHT_BPM, surer_half
+from rppg_torch.functional.estimator.waveform.traces import Traces
 from rppg_torch.functional.signals.ridge import gated_peaks, peak_among
-from rppg_torch.functional.signals.spectrograms import refine, spectrogram, strongest_peak
+from rppg_torch.functional.signals.spectrograms import Windowing, refine, strongest_peak
 
 if TYPE_CHECKING:
     from rppg_torch.functional.methods import Method
@@ -37,73 +40,83 @@ class Reading(NamedTuple):
     band_bpm: Band
     options: Mapping[str, Any]
 
-    def windowing(self) -> dict[str, Any]:
-        return {"fps": CLOCK_FPS, "window_s": self.window_s, "hop_s": self.hop_s}
-
     def band_hz(self) -> Band:
         return self.band_bpm[0] / 60, self.band_bpm[1] / 60
 
 
-def rewindow(values: Tensor, samples: int, window_s: float, hop_s: float) -> Tensor:
-    """Average `(..., windows)` values of the tracker's own windows over each of the user's."""
-    first = layout.centers_s(samples, layout.WINDOW_S, layout.HOP_S, values)[0]
-    position = (layout.centers_s(samples, window_s, hop_s, values) - first) / layout.HOP_S
-    reach = max(window_s - layout.WINDOW_S, 0) / 2 / layout.HOP_S
+def rewindow(values: Tensor, windowing: Windowing, window_s: float) -> Tensor:
+    """Average `(B, ..., windows)` values of the tracker's own windows over each of the user's."""
+    own = layout.tracker_windows(windowing.timing)
+    position = (windowing.centers_s(values) - own.centers_s(values)[..., :1]) / layout.HOP_S
+    reach, last = max(window_s - layout.WINDOW_S, 0) / 2 / layout.HOP_S, own.windows.lasts(values)
     low, high = (
-        (position + r).round().long().clamp(0, values.shape[-1] - 1) for r in (-reach, reach)
+        (position + r).round().long().clamp(min=0).clamp(max=last) for r in (-reach, reach)
     )
     total = pad(precise(values), (1, 0)).cumsum(-1)
-    sums = total.index_select(-1, high + 1) - total.index_select(-1, low)
-    return (sums / (high + 1 - low)).to(values.dtype)
+    sums = select(total, high + 1) - select(total, low)
+    return (sums / aligned(high + 1 - low, sums)).to(values.dtype)
 
 
-def window_powers(method: Method, signal: Tensor, reading: Reading) -> Tensor:
+def window_powers(method: Method, signal: Tensor, windowing: Windowing, band_bpm: Band) -> Tensor:
     """Return the signal's spectra, `(..., windows, F)`."""
-    freqs = layout.rate_grid(reading.band_bpm, signal)
-    return spectrogram(signal, freqs_hz=freqs, taper=method.taper, **reading.windowing()).mT
+    return windowing.power(signal, layout.rate_grid(band_bpm, signal), method.taper)
 
 
-def _fitted_by_window(method: Method, cells: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
+def _fitted_by_window(
+    method: Method, cells: Tensor, windowing: Windowing, reading: Reading
+) -> tuple[Tensor, Tensor]:
     """Fit the windows that are read and those of the pulse, together if they are of one length."""
-    count, band_hz = cells.shape[-1], reading.band_hz()
-    sizes = window_sizes(count, CLOCK_FPS, reading.window_s, reading.hop_s)
-    read = torch.arange(count, device=cells.device).unfold(0, *sizes)
-    pieces = method.pieces(count, CLOCK_FPS, cells.device)
+    timing = windowing.timing
+    read = Pieces(
+        timing, lambda _, n: (min(n, windowing.length), windowing.hop), cells, to_end=False
+    )
+    pieces = method.pieces(timing, cells)
 
-    def fitted(index: Tensor) -> Tensor:
-        parts = (take_windows(cells, part) for part in index.split(CHUNK_WINDOWS))
-        return torch.cat([method.waveform(x, CLOCK_FPS, **reading.options) for x in parts], -2)
+    def fitted(index: Tensor, within: Timing) -> Tensor:
+        parts = (take_windows(cells, part) for part in index.split(CHUNK_WINDOWS, -2))
+        return torch.cat([method.waveform(x, within, **reading.options) for x in parts], -2)
 
-    if read.shape[1] == pieces.shape[1]:
-        waves, own = fitted(torch.cat([read, pieces])).split([len(read), len(pieces)], -2)
+    if read.timing.clocks == pieces.timing.clocks:
+        both = [each.index.expand(len(cells), -1, -1) for each in (read, pieces)]
+        waves, own = fitted(torch.cat(both, 1), read.timing).split([x.shape[1] for x in both], 1)
     else:
-        waves, own = fitted(read), fitted(pieces)
-    pulse = method.finished(overlap_add(own, pieces, count), CLOCK_FPS, band_hz)
-    return pulse, window_powers(method, waves, reading).squeeze(-2)
+        waves, own = fitted(read.index, read.timing), fitted(pieces.index, pieces.timing)
+    pulse = method.finished(pieces.joined(own), timing, reading.band_hz())
+    alone = Windowing(read.timing, reading.window_s, reading.hop_s)
+    return pulse, window_powers(method, waves, alone, reading.band_bpm).squeeze(-2)
 
 
-def pulse_and_powers(method: Method, cells: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
+def pulse_and_powers(
+    method: Method, cells: Tensor, windowing: Windowing, reading: Reading
+) -> tuple[Tensor, Tensor]:
     """Return the method's pulse, and the spectra from which it reads its rates."""
     if method.by_window:
-        return _fitted_by_window(method, cells, reading)
-    pulse = method.pulse(cells, CLOCK_FPS, reading.options, reading.band_hz())
+        return _fitted_by_window(method, cells, windowing, reading)
+    pulse = method.pulse(cells, windowing.timing, reading.options, reading.band_hz())
     if not method.spectra:
-        return pulse, window_powers(method, pulse, reading)
+        return pulse, window_powers(method, pulse, windowing, reading.band_bpm)
     freqs, band_hz = layout.rate_grid(reading.band_bpm, pulse), method.band_for(reading.band_bpm)
-    return pulse, method.spectra(cells, freqs, band_hz, **reading.windowing())
+    return pulse, method.spectra(cells, windowing, freqs, band_hz)
 
 
 def peak_rates(
-    method: Method, power: Tensor, measured: Tensor, top_hz: float, reading: Reading
+    method: Method, power: Tensor, measured: Tensor, traces: Traces, reading: Reading
 ) -> Tensor:
     """Read `(B, windows, F)` spectra by the method's own rule."""
     low_hz, high_hz = method.band_for(reading.band_bpm)
-    band = layout.band_slice(reading.band_bpm, low_hz, min(high_hz, top_hz))
+    bands = [
+        layout.band_slice(reading.band_bpm, low_hz, min(high_hz, top)) for top in traces.tops_hz
+    ]
+    band, sizes = (
+        max(bands, key=lambda x: x.stop),
+        [(CLOCK_FPS, min(x.stop, power.shape[-1]) - x.start) for x in bands],
+    )
     power, freqs = power[..., band], layout.rate_grid(reading.band_bpm, power)[band]
+    rates = Timing(sizes)  # a low frame rate shows fewer
     if math.isinf(method.gate[0]):
-        return 60 * refine(power, freqs, strongest_peak(power))
+        return 60 * refine(power, freqs, strongest_peak(power, own=rates), rates)
     limit_bpm, limit_share = (limit * max(reading.hop_s, 1) for limit in method.gate)
-    return gated_peaks(power, freqs, limit_bpm, limit_share, measured)
+    return gated_peaks(power, freqs, limit_bpm, limit_share, measured, rates)
 
 
 def peak_near(power: Tensor, bpm: Tensor, band_bpm: Band) -> Tensor:
@@ -129,9 +142,7 @@ def judge_windows(
     measured = measured_windows(present)
     confidence = confidence * _agreement(bpm, tracked_bpm) * measured
     reliable = (confidence >= RELIABLE_CONFIDENCE) & (present >= RELIABLE_PRESENT)
-    return Windows(
-        time_s.expand_as(bpm), torch.where(measured, bpm, math.nan), confidence, reliable
-    )
+    return Windows(time_s, torch.where(measured, bpm, math.nan), confidence, reliable)
 
 
 def judge_whole(pulse: Tensor, windows: Windows, tracked_bpm: Tensor, confidence: Tensor) -> Rate:

@@ -8,13 +8,40 @@ from torch import Tensor
 from rppg_torch._core.options import Fps, Lengths
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.series import hold_gaps
+from rppg_torch._core.timing import Timing
+from rppg_torch.functional._shared.batches import timing_of
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.nan import with_nan, without_nan
-from rppg_torch.functional.methods import find_method
+from rppg_torch.functional.methods import Method, find_method
 from rppg_torch.functional.pixels.pooling.cells import pool_widely
 
 
-@operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True, result="pulse")
+def gapless_cells(
+    video: Tensor,
+    boxes: Tensor | None,
+    timing: Timing,
+    method: Method,
+    skin: bool,
+    softness: float = 0.0,
+    bounds: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Return a flat batch of regions, `(B, rows, cols, 3, T)`, and where each cell was seen."""
+    options = (method.grid, method.color, skin, softness, bounds)
+    traces, coverage = pool_widely(video, boxes, *options, timing=timing)
+    covered = timing.cut(~(coverage <= EMPTY), False)  # NaN must reach the result, and is no gap
+    return hold_gaps(traces, covered.unsqueeze(-2)).flatten(0, -5), covered.flatten(0, -4)
+
+
+@operation(
+    "T",
+    3,
+    "H",
+    "W",
+    others={"boxes": ("T", "R", 4)},
+    pixels=True,
+    own_clocks="host",
+    result="pulse",
+)
 def extract_pulse(
     video: Tensor,
     *,
@@ -50,17 +77,15 @@ def extract_pulse(
         >>> extract_pulse(torch.rand(2, 90, 3, 16, 16), fps=30, method="pos").shape
         torch.Size([2, 1, 90])
     """
-    fps = float(fps)
-    settings = dict(options or {})
+    timing, settings = timing_of(fps, lengths, video, 4), dict(options or {})
     chosen = find_method(method, settings)
     if projection is not None:
         if method != "pos":
             raise ValueError(f"projection is an option of the method pos, not of {method}")
         settings["projection"] = projection
     masked = chosen.skin if skin is None else skin
-    traces, coverage = pool_widely(
-        video, boxes, chosen.grid, chosen.color, masked, skin_softness, skin_bounds
-    )
-    covered = ~(coverage <= EMPTY)  # NaN must reach the result, not pass for a gap
-    cells, spoilt = without_nan(hold_gaps(traces, covered.unsqueeze(-2)), 4)
-    return with_nan(chosen.pulse(cells, fps, settings) * covered.any(-2).any(-2), spoilt)
+    cells, covered = gapless_cells(video, boxes, timing, chosen, masked, skin_softness, skin_bounds)
+    shape, seen = (*video.shape[:-4], -1, video.shape[-4]), covered.flatten(1, 2).any(1)
+    cells, spoilt = without_nan(cells, 4)
+    regions = 1 if boxes is None else boxes.shape[-2]
+    return with_nan(chosen.pulse(cells, timing.flat(regions), settings) * seen, spoilt).view(shape)

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from rppg_torch._core.checks import check_windows, parse_band
 from rppg_torch._core.options import PULSE_BAND_BPM, Band, Fps, Lengths
-from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.results import Rate
-from rppg_torch._core.series import hold_gaps
+from rppg_torch._core.timing import Timing
 from rppg_torch.functional import estimator
-from rppg_torch.functional._shared.batches import in_shape
+from rppg_torch.functional._shared.batches import in_shape, timing_of
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.nan import with_nan, without_nan
-from rppg_torch.functional.methods import METHODS, Method, find_method
+from rppg_torch.functional.measuring.pulse import gapless_cells
+from rppg_torch.functional.methods import METHODS, find_method
 from rppg_torch.functional.pixels import crop_boxes
 from rppg_torch.functional.pixels.color import check_scale
 from rppg_torch.functional.pixels.pooling.cells import frame_boxes, pool_widely
@@ -26,13 +26,12 @@ def _estimate(
     traces: estimator.Traces, clock: estimator.Clock, batch: torch.Size, name: str, **reading: Any
 ) -> Rate:
     """Return the rate in the batch's own shape, with its pulse at the input's frames."""
-    [([rate], _)] = estimator.estimate(
-        [traces], {name: METHODS[name]}, device=traces.present.device, **reading
-    )
+    tracked = estimator.track(traces, reading["band_bpm"])
+    rate = estimator.read_rate(traces, tracked, name, METHODS[name], **reading)
     return in_shape(replace(rate, pulse=clock.give(rate.pulse, traces.present, 0)), batch)
 
 
-@operation("T")
+@operation("T", own_clocks="host")
 def track_rate(
     signal: Tensor,
     *,
@@ -66,17 +65,9 @@ def track_rate(
     """
     check_windows(window_s, hop_s)
     reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
-    clock = estimator.EvenClock(signal.shape[-1], float(fps))
+    clock = estimator.EvenClock(timing_of(fps, lengths, signal).flat())
     traces = estimator.waveform_traces(clock, signal.reshape(-1, signal.shape[-1]))
     return _estimate(traces, clock, signal.shape[:-1], "auto", **reading)
-
-
-def _pooled(video: Tensor, boxes: Tensor, method: Method, is_face: bool) -> tuple[Tensor, Tensor]:
-    """Return cells `(B, rows, cols, 3, T)` with no gaps, and where each was seen."""
-    area = crop_boxes(boxes, method.crop) if is_face else boxes
-    traces, coverage = pool_widely(video, area, method.grid, method.color, method.skin)
-    covered = ~(coverage <= EMPTY)  # NaN must reach the result, not pass for a gap
-    return hold_gaps(traces, covered.unsqueeze(-2)).flatten(0, -5), covered.flatten(0, -4)
 
 
 def _background(video: Tensor, regions: int) -> Tensor:
@@ -87,19 +78,22 @@ def _background(video: Tensor, regions: int) -> Tensor:
 
 
 def video_traces(
-    video: Tensor, regions: Tensor, clock: estimator.Clock, method: str, is_face: bool
-) -> tuple[estimator.Traces, torch.Size, list[Tensor | None]]:
-    """Return `(..., T, R, 4)` regions as a flat batch, its shape, and marks of those with NaN."""
+    video: Tensor, regions: Tensor, timing: Timing, method: str, is_face: bool
+) -> tuple[estimator.Traces, estimator.Clock, torch.Size, list[Tensor | None]]:
+    """Return `(..., T, R, 4)` regions as a flat batch; its clock and shape; marks of any NaN."""
+    check_scale(video, timing)
     batch = torch.Size((*regions.shape[:-3], regions.shape[-2]))
-    cells, covered, spoilt = {}, {}, []
+    clock, cells, covered, spoilt = estimator.EvenClock(timing.flat(batch[-1])), {}, {}, []
     for name in dict.fromkeys(("auto", method)):
-        pooled, covered[name] = _pooled(video, regions, METHODS[name], is_face)
+        own = METHODS[name]
+        area = crop_boxes(regions, own.crop) if is_face else regions
+        pooled, covered[name] = gapless_cells(video, area, timing, own, own.skin)
         cells[name], marks = without_nan(pooled, 4)
         spoilt.append(marks if marks is None else marks.reshape(batch))
     scene = None
     if is_face:
-        background, _ = without_nan(_background(video, batch[-1]), 4)
-        scene = estimator.Scene(clock.take(background), (video.shape[-2], video.shape[-1]))
+        background, _ = without_nan(clock.take(_background(video, batch[-1])), 4)
+        scene = estimator.Scene(background, (video.shape[-2], video.shape[-1]))
     traces = estimator.gather_traces(
         clock,
         cells,
@@ -109,10 +103,10 @@ def video_traces(
         scene=scene,
         is_face=is_face,
     )
-    return traces, batch, spoilt
+    return traces, clock, batch, spoilt
 
 
-@operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True)
+@operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True, own_clocks="host")
 def measure(
     video: Tensor,
     *,
@@ -153,9 +147,9 @@ def measure(
     """
     find_method(method, options)
     check_windows(window_s, hop_s)
-    check_scale(video)
     reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
-    clock, regions = estimator.EvenClock(video.shape[-4], float(fps)), frame_boxes(video, boxes)
-    traces, batch, spoilt = video_traces(video, regions, clock, method, boxes is not None)
+    timing = timing_of(fps, lengths, video, 4)
+    regions = frame_boxes(video, boxes)
+    traces, clock, batch, spoilt = video_traces(video, regions, timing, method, boxes is not None)
     rate = _estimate(traces, clock, batch, method, options=options, **reading)
     return with_nan(rate, *spoilt)

@@ -6,20 +6,21 @@ from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rppg_torch._core.checks import check_choice, parse_band
 from rppg_torch._core.options import PULSE_BAND_BPM, Band, Fps, Lengths
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import BreathingRate, JudgedVariability
 from rppg_torch._core.series import median_of, steps
+from rppg_torch._core.timing import Timing, aligned, select
 from rppg_torch.functional import estimator, vitals
-from rppg_torch.functional._shared.batches import in_shape
+from rppg_torch.functional._shared.batches import in_shape, timing_of
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.nan import with_nan, without_nan
 from rppg_torch.functional.estimator import CLOCK_FPS, Clock, EvenClock
 from rppg_torch.functional.measuring.rate import video_traces
 from rppg_torch.functional.pixels import part_boxes
-from rppg_torch.functional.pixels.color import check_scale
 from rppg_torch.functional.pixels.pooling.cells import frame_boxes
 from rppg_torch.functional.vitals.breath_signals import Source, steady_source
 
@@ -27,19 +28,14 @@ CHUNK_STEPS = 128  # between thumbnails, compared at a time
 USUAL_SPEED = 0.02  # a waveform has no unit, so it is given that of real shoulders
 
 
-def _track(traces: estimator.Traces, band_bpm: Band) -> estimator.Tracked:
-    [found] = estimator.estimate([traces], {}, device=traces.present.device, band_bpm=band_bpm)
-    return found.tracked
-
-
 def _breathing(
     sources: list[Source], present: Tensor, clock: Clock, batch: torch.Size
 ) -> BreathingRate:
-    found = vitals.follow_breathing(sources, present)
+    found = vitals.follow_breathing(sources, present, clock.timing)
     return in_shape(replace(found, waveform=clock.give(found.waveform, present, 0)), batch)
 
 
-@operation("T")
+@operation("T", own_clocks="host")
 def track_breathing(signal: Tensor, *, fps: Fps, lengths: Lengths | None = None) -> BreathingRate:
     """Track the breathing rate of any waveform, at 5 to 50 a minute, and say how far to trust it.
 
@@ -59,22 +55,34 @@ def track_breathing(signal: Tensor, *, fps: Fps, lengths: Lengths | None = None)
         >>> found.per_min.round(), found.reliable
         (tensor(15.), tensor(True))
     """
-    clock = EvenClock(signal.shape[-1], float(fps))
+    clock = EvenClock(timing_of(fps, lengths, signal).flat())
     levels = clock.take(signal.reshape(-1, signal.shape[-1]))
-    present = torch.ones_like(levels, dtype=torch.bool)
+    present = clock.timing.cut(torch.ones_like(levels, dtype=torch.bool), False)
     velocity = CLOCK_FPS * steps(levels, present)
-    unit = velocity.abs().mean(-1, keepdim=True) / USUAL_SPEED + TINY**0.5
-    found = _breathing([steady_source(velocity / unit, present)], present, clock, signal.shape[:-1])
+    unit = clock.timing.mean(velocity.abs()) / USUAL_SPEED + TINY**0.5
+    source = steady_source(velocity / unit, present, clock.timing)
+    found = _breathing([source], present, clock, signal.shape[:-1])
     return replace(found, waveform=found.waveform * unit.view(*signal.shape[:-1], 1))
 
 
-def _body(video: Tensor, regions: Tensor, clock: Clock, is_face: bool) -> vitals.Body:
-    """Return the motion of `(..., T, R, 4 or 5)` regions, as one flat batch."""
-    stride = math.ceil(vitals.SAMPLE_S * clock.video_fps)
-    small, _ = without_nan(vitals.thumbnails(video[..., ::stride, 1, :, :]), 3)
-    small = torch.cat([small.narrow(-3, 0, 1), small], -3)  # (..., S + 1, rows, cols)
+def _stride(fps: float, _: int) -> int:
+    return math.ceil(vitals.SAMPLE_S * fps)
 
-    boxes, side = regions[..., ::stride, :, :].detach(), vitals.block_side(*video.shape[-2:])
+
+def _body(
+    video: Tensor, regions: Tensor, timing: Timing, clock: Clock, is_face: bool
+) -> vitals.Body:
+    """Return the motion of `(..., T, R, 4 or 5)` regions, as one flat batch."""
+    compared = timing.counting(lambda fps, count: -(-count // _stride(fps, count)))
+    step = math.gcd(*timing.values(_stride))  # of the frames that any item compares
+    index = torch.arange(compared.width, device=video.device)
+    frames = index.clamp(max=compared.lasts(index)) * timing.each(_stride, video, 1)
+    small = vitals.thumbnails(video[..., ::step, 1, :, :])
+    small = select(small.movedim(-3, -1), pad(frames, (1, 0)) // step).movedim(-1, -3)
+    small, _ = without_nan(small, 3)  # (..., S + 1, rows, cols)
+
+    boxes = compared.cut(select(regions.detach().movedim(-3, -1), frames)).movedim(-1, -3)
+    side = vitals.block_side(*video.shape[-2:])
     heights = ((boxes[..., 3] - boxes[..., 1]) / side).mT  # (..., R, S)
     usual_tilt = median_of(boxes[..., 4:].sum(-1).mT, heights > 0).nan_to_num()
     degrees = -90 * (usual_tilt / 90).round()  # a body stands or lies, whatever its head does
@@ -89,7 +97,7 @@ def _body(video: Tensor, regions: Tensor, clock: Clock, is_face: bool) -> vitals
     own, cells = (torch.cat(each, -3).transpose(-3, -2) for each in zip(*chunks))
     return vitals.gather_body(
         clock,
-        torch.arange(0, video.shape[-4], stride, device=video.device),
+        aligned(frames, heights).flatten(0, -2),
         parts=own.unflatten(-3, parts.shape[-3:-1]).flatten(0, -4),
         cells=cells.unsqueeze(-4).expand(*degrees.shape, -1, -1, -1).flatten(0, -4),
         side=heights.flatten(0, -2),
@@ -97,7 +105,7 @@ def _body(video: Tensor, regions: Tensor, clock: Clock, is_face: bool) -> vitals
     )
 
 
-@operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True)
+@operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True, own_clocks="host")
 def measure_breathing(
     video: Tensor,
     *,
@@ -122,18 +130,17 @@ def measure_breathing(
         A `BreathingRate` of shape ``(..., R)``.
     """
     check_choice("region", region, ("face", "chest"))
-    check_scale(video)
-    is_face, regions = boxes is not None and region == "face", frame_boxes(video, boxes)
-    clock = EvenClock(video.shape[-4], float(fps))
-    traces, batch, spoilt = video_traces(video, regions, clock, "auto", is_face)
-    tracked = _track(traces, PULSE_BAND_BPM)
-    intervals = vitals.follow_intervals(tracked, traces.present)
-    body = _body(video, regions, clock, is_face)
+    is_face, timing = boxes is not None and region == "face", timing_of(fps, lengths, video, 4)
+    regions = frame_boxes(video, boxes)
+    traces, clock, batch, spoilt = video_traces(video, regions, timing, "auto", is_face)
+    tracked = estimator.track(traces)
+    intervals = vitals.follow_intervals(traces, tracked)
+    body = _body(video, regions, timing, clock, is_face)
     sources = vitals.gather_sources(traces, tracked, intervals, body)
     return with_nan(_breathing(sources, traces.present, clock, batch), *spoilt)
 
 
-@operation("T")
+@operation("T", own_clocks="host")
 def track_variability(
     signal: Tensor, *, fps: Fps, lengths: Lengths | None = None, band_bpm: Band = PULSE_BAND_BPM
 ) -> JudgedVariability:
@@ -153,9 +160,9 @@ def track_variability(
         >>> found.mean_interval_ms.round(), found.reliable
         (tensor(800.), tensor(True))
     """
-    band_bpm, clock = parse_band(band_bpm), EvenClock(signal.shape[-1], float(fps))
+    band_bpm, clock = parse_band(band_bpm), EvenClock(timing_of(fps, lengths, signal).flat())
     traces = estimator.waveform_traces(clock, signal.reshape(-1, signal.shape[-1]))
-    tracked = _track(traces, band_bpm)
-    intervals = vitals.follow_intervals(tracked, traces.present)
-    judged, _ = vitals.judge_variability(tracked, intervals, traces.present, float(fps), band_bpm)
+    tracked = estimator.track(traces, band_bpm)
+    intervals = vitals.follow_intervals(traces, tracked)
+    judged, _ = vitals.judge_variability(traces, tracked, intervals, band_bpm)
     return in_shape(judged, signal.shape[:-1])

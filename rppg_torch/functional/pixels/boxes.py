@@ -1,5 +1,6 @@
 """Boxes and their parts. A fifth number tilts a box, in degrees anticlockwise about its centre."""
 
+import math
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ def check_boxes(boxes: Tensor, *dims: str) -> None:
 
 def has_area(boxes: Tensor) -> Tensor:
     """Mark the boxes, `(..., 1)`, that are neither absent nor inverted."""
-    return (boxes.isfinite().all(-1) & (boxes[..., 2:4] > boxes[..., :2]).all(-1)).unsqueeze(-1)
+    return (boxes[..., 2:4] > boxes[..., :2]).all(-1, True) & (boxes.abs() < math.inf).all(-1, True)
 
 
 def cell_crops(grid: tuple[int, int], crop: Crop = WHOLE) -> np.ndarray:

@@ -6,6 +6,7 @@ from torch import Tensor
 from rppg_torch._core.pixels import FLOAT_CEILING
 from rppg_torch._core.precision import like
 from rppg_torch._core.series import FLAT
+from rppg_torch._core.timing import UNPADDED, Timing
 from rppg_torch._kernels import colorimetry as c
 from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional._shared.contract import operation
@@ -20,11 +21,11 @@ def check_pixels(video: Tensor) -> None:
         raise TypeError(f"expected uint8, uint16 or float pixels, got {video.dtype}")
 
 
-def check_scale(video: Tensor) -> None:
+def check_scale(video: Tensor, timing: Timing = UNPADDED) -> None:
     """Refuse floats in 0-255. Off the CPU a look would stall the device, so none is taken."""
     if video.is_floating_point() and is_free_to_read(video) and video.numel():
         probe = video.detach()[..., ::SCALE_PROBE_STEP, ::SCALE_PROBE_STEP].float()
-        level = float(probe.mean((-3, -2, -1)).nan_to_num(0, 0, 0).max())
+        level = float(timing.cut(probe.mean((-3, -2, -1))).nan_to_num(0, 0, 0).max())
         if level > FLOAT_CEILING:
             raise ValueError(
                 f"expected float pixels in 0-1, got a mean of {level:.3g}; divide by 255"

@@ -1,6 +1,7 @@
 """The adaptive wavelet filter of Bousefsaf 2016."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -10,17 +11,18 @@ from torch.nn.functional import embedding
 from rppg_torch._core.checks import usable_band
 from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps
 from rppg_torch._core.precision import TINY
-from rppg_torch._core.series import centered, moving_mean, pick, power_of
+from rppg_torch._core.series import centered, fast_length, moving_mean, pick, power_of, ramp
+from rppg_torch._core.timing import Timing, even
 from rppg_torch._kernels.cpu.threads import in_threads
-from rppg_torch._kernels.dispatch import is_free_to_read, is_plain_cpu, is_recorded
+from rppg_torch._kernels.dispatch import is_free_to_read, takes_kernel
 from rppg_torch.functional._shared.contract import operation
-from rppg_torch.functional.signals.filters import detrend
+from rppg_torch.functional.signals.filters import at_own_bins, detrended
 from rppg_torch.functional.signals.spectrograms import frequencies
 from rppg_torch.functional.signals.wavelets import (
     CHUNK_VALUES,
-    cwt,
     each_transform,
-    wavelet_bank,
+    wavelet_gains,
+    wavelet_reach,
     wavelet_response,
 )
 
@@ -42,37 +44,63 @@ def _keep(ratio: Tensor) -> Tensor:
     return torch.where(ratio >= KEEP_ABOVE, 1, ratio * (ratio > DROP_BELOW))
 
 
-def _steady_gain(freqs: Tensor, ridge: Tensor) -> Tensor:
-    """Return what the filter would leave of a steady sinusoid on the ridge."""
+def _steady_gains(freqs: Tensor, ridge: Tensor) -> Tensor:
+    """Return what the filter would leave, at each of `freqs`, of a steady sinusoid on the ridge."""
     steady = wavelet_response(ridge.unsqueeze(-1) / freqs)
-    return (steady * _keep(steady * _gaussian(freqs, ridge, LOCAL_ALPHA))).sum(-1)
+    return steady * _keep(steady * _gaussian(freqs, ridge, LOCAL_ALPHA))
 
 
-def _select(coefficients: Tensor, freqs: Tensor, band: range, reach: int, limit: float) -> Tensor:
-    """The definition: sum `(N, F, T)` coefficients along their ridge, which lies in `band`."""
-    size = (power_of(coefficients) + TINY).sqrt().mT  # (N, T, F)
-    inside, centers = size.detach().narrow(-1, band.start, len(band)), freqs[band.start : band.stop]
-    center = moving_mean(inside.mT.square(), reach).argmax(-2)
-    ridge = (inside * embedding(center, _gaussian(centers, centers, GLOBAL_ALPHA))).argmax(-1)
-    weighted = size * embedding(ridge, _gaussian(freqs, centers, LOCAL_ALPHA))
-    kept = _keep(weighted / weighted.amax(-1, keepdim=True)) * (size <= limit)
-    return (coefficients.mT * kept).sum(-1) / pick(_steady_gain(freqs, centers), ridge)
+def _scales(band_hz: Band, fps: float) -> tuple[list[float], range]:
+    """Return the wavelets' frequencies, and those of them that lie in the band."""
+    low, high = usable_band(band_hz, fps)
+    # Half an octave more on each side holds the skirts of a rate at the band's edge.
+    top = math.floor(VOICES * math.log2(min(high * 2**0.5, fps / 2) / low))
+    values = [low * 2 ** (k / VOICES) for k in range(-VOICES // 2, top + 1)]
+    return values, range(VOICES // 2, sum(value <= high for value in values))
 
 
-def _select_fused(
-    signals: Tensor, fps: float, values: list[float], band: range, reach: int, limit: float
+def _energy_reach(fps: float) -> int:
+    return round(ENERGY_WINDOW_S * fps / 2)
+
+
+def _select(
+    signals: Tensor, timing: Timing, lengths: Timing, band_hz: Band, limit: float
 ) -> Tensor:
+    """The definition: sum the coefficients of `(N, T)` signals along their ridge."""
+    values, band = _scales(band_hz, max(timing.values(lambda fps, _: fps)))
+    freqs, rows = frequencies(values, signals), signals.unsqueeze(1)
+    centers, index = freqs[band.start : band.stop], ramp(len(values), signals).unsqueeze(-1)
+    # A low frame rate shows only some of the frequencies.
+    is_shown = index < timing.each(lambda fps, _: len(_scales(band_hz, fps)[0]), rows)
+    in_band = index < timing.each(lambda fps, _: _scales(band_hz, fps)[1].stop, rows)
+    gains = wavelet_gains(lengths.width, timing.each(lambda fps, _: fps, rows), freqs)
+    gains = at_own_bins(2 * gains * is_shown, lengths, rows)
+    spectra = torch.fft.rfft(centered(rows, timing), lengths.width)
+    coefficients = torch.fft.ifft(spectra * gains, lengths.width)[..., : timing.width]
+
+    size = (power_of(coefficients) + TINY).sqrt()  # (N, F, T)
+    inside = (size.detach() * in_band).narrow(1, band.start, len(band))
+    reach = timing.each(lambda fps, _: _energy_reach(fps), rows, 1)
+    center = moving_mean(inside.square(), reach, timing).argmax(1)
+    ridge = (inside.mT * embedding(center, _gaussian(centers, centers, GLOBAL_ALPHA))).argmax(-1)
+    weighted = size.mT * embedding(ridge, _gaussian(freqs, centers, LOCAL_ALPHA))
+    kept = _keep(weighted / weighted.amax(-1, keepdim=True)) * (size.mT <= limit)
+    steady = (_steady_gains(freqs, centers) * is_shown.mT).sum(-1, keepdim=True).mT
+    return (coefficients.mT * kept).sum(-1) / pick(steady, ridge)
+
+
+def _select_fused(signals: Tensor, fps: float, length: int, band_hz: Band, limit: float) -> Tensor:
     """Transform and select `(N, T)` float32 signals a few at a time, on each of the CPU's cores."""
     from rppg_torch._kernels.cpu.wavelet_ridge import select
 
+    values, band = _scales(band_hz, fps)
     freqs, (count, samples) = frequencies(values, signals), signals.shape
     sharpness = (2 * GLOBAL_ALPHA / GAUSSIAN_SCALES, 2 * LOCAL_ALPHA / GAUSSIAN_SCALES)
     constants = np.array((TINY, *sharpness, limit, DROP_BELOW, KEEP_ABOVE), np.float32)
-    steady = _steady_gain(freqs, freqs).numpy()
-    options = (freqs.numpy(), steady, (band.start, band.stop), reach, constants)
-    bank, length = wavelet_bank(samples, fps, values, signals)
+    steady = _steady_gains(freqs, freqs).sum(-1).numpy()
+    options = (freqs.numpy(), steady, (band.start, band.stop), _energy_reach(fps), constants)
     spectra = torch.fft.rfft(centered(signals), length).numpy()
-    gains = (bank * (2 / length)).numpy().astype(np.complex64)
+    gains = (wavelet_gains(length, fps, freqs) * (2 / length)).numpy().astype(np.complex64)
     out = np.empty((count, samples), np.complex64)
 
     def work(start: int, stop: int) -> None:
@@ -85,22 +113,27 @@ def _select_fused(
     return torch.from_numpy(out)
 
 
-def analytic_pulse(signal: Tensor, fps: float, band_hz: Band, limit: float = math.inf) -> Tensor:
-    """Return the filtered signal as a complex one, dropping coefficients above `limit`."""
-    low, high = usable_band(band_hz, fps)
-    # Half an octave more on each side holds the skirts of a rate at the band's edge.
-    top = math.floor(VOICES * math.log2(min(high * 2**0.5, fps / 2) / low))
-    values = [low * 2 ** (k / VOICES) for k in range(-VOICES // 2, top + 1)]
-    band = range(VOICES // 2, sum(value <= high for value in values))
-    options = (band, round(ENERGY_WINDOW_S * fps / 2), limit)
-    signals = detrend(signal, fps=fps, cutoff_hz=low / 3).reshape(-1, signal.shape[-1])
-    if signals.dtype == torch.float32 and is_plain_cpu(signals) and not is_recorded(signals):
-        return _select_fused(signals, fps, values, *options).view(signal.shape)
-    freqs = frequencies(values, signal)
-    step = max(CHUNK_VALUES // (len(values) * signals.shape[-1]), 1)
-    chunks = signals.split(step) if is_free_to_read(signals) else [signals]
-    parts = (cwt(part, fps=fps, freqs_hz=values) for part in chunks)
-    return torch.cat([_select(part, freqs, *options) for part in parts]).view(signal.shape)
+def analytic_pulse(
+    signal: Tensor,
+    timing: Timing,
+    band_hz: Band,
+    limit: float = math.inf,
+    fft_length: Callable[[int], int] = fast_length,
+) -> Tensor:
+    """Return the filtered signal as a complex one, dropping coefficients above `limit`.
+
+    Where items may be uneven, the batch must be flat and `fft_length` be `nested_length`.
+    """
+    values, _ = _scales(band_hz, timing.fps)
+    lengths = timing.counting(lambda fps, count: fft_length(count + wavelet_reach(fps, values[0])))
+    signals = detrended(signal, timing, band_hz[0] / 3).reshape(-1, signal.shape[-1])
+    if not (timing.is_even and is_free_to_read(signals)):
+        return _select(signals, timing, lengths, band_hz, limit).view(signal.shape)
+    if takes_kernel(signals):
+        return _select_fused(signals, timing.fps, lengths.width, band_hz, limit).view(signal.shape)
+    chunks = signals.split(max(CHUNK_VALUES // (len(values) * timing.width), 1))
+    parts = [_select(part, timing, lengths, band_hz, limit) for part in chunks]
+    return torch.cat(parts).view(signal.shape)
 
 
 @operation("T")
@@ -115,8 +148,7 @@ def wavelet_filter(signal: Tensor, *, fps: Fps, band_hz: Band = PULSE_BAND_HZ) -
         fps: Samples a second.
         band_hz: Where the ridge may lie.
     """
-    fps = float(fps)
-    return analytic_pulse(signal, fps, band_hz).real
+    return analytic_pulse(signal, even(float(fps), signal.shape[-1]), band_hz).real
 
 
 @operation("T")
@@ -138,7 +170,9 @@ def pulse_amplitude(
         normalize: Scale each result to 0-1, as Bousefsaf 2016 does.
     """
     fps = float(fps)
-    envelope = (power_of(analytic_pulse(signal, fps, band_hz)) + TINY).sqrt()
+    envelope = (
+        power_of(analytic_pulse(signal, even(fps, signal.shape[-1]), band_hz)) + TINY
+    ).sqrt()
     envelope = moving_mean(envelope, round(smooth_s * fps / 2))
     if not normalize:
         return envelope

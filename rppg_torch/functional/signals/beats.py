@@ -11,11 +11,12 @@ from rppg_torch._core.checks import usable_band
 from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps, Lengths
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import Variability
-from rppg_torch._core.series import is_peak, nan_median, ramp, sample, vertex, window_sizes, zscore
+from rppg_torch._core.series import is_peak, nan_median, ramp, sample, vertex, zscore
+from rppg_torch._core.timing import Timing, even
 from rppg_torch.functional._shared.contract import operation
-from rppg_torch.functional.signals.filters import bandpass
+from rppg_torch.functional.signals.filters import band_passed
 from rppg_torch.functional.signals.ridge import track_ridge
-from rppg_torch.functional.signals.spectrograms import spectrogram
+from rppg_torch.functional.signals.spectrograms import Windowing
 
 SHAPE_BAND_HZ = (0.5, 6.0)  # the harmonics that make an upstroke steep, for the default band
 REFRACTORY_BEATS = 0.55  # no second upstroke comes sooner, so the dicrotic wave is passed over
@@ -26,14 +27,13 @@ RATE_WINDOW_S, RATE_HOP_S = 8.0, 2.0
 LF_HZ, HF_HZ = (0.04, 0.15), (0.15, 0.4)  # Task Force of the ESC and NASPE, 1996
 
 
-def _periods(signal: Tensor, fps: float, band_hz: Band) -> Tensor:
+def _periods(signal: Tensor, timing: Timing, band_hz: Band) -> Tensor:
     """Return the length of a beat, in samples, at each sample."""
-    low, high = usable_band(band_hz, fps)
+    low, high = usable_band(band_hz, timing.fps)
     freqs = low + ramp(int((high - low) * 30) + 1, signal) / 30
-    power = spectrogram(signal, fps=fps, window_s=RATE_WINDOW_S, hop_s=RATE_HOP_S, freqs_hz=freqs)
-    bpm = track_ridge(power, freqs_hz=freqs, hop_s=RATE_HOP_S)
-    length, hop = window_sizes(signal.shape[-1], fps, RATE_WINDOW_S, RATE_HOP_S)
-    return 60 * fps / sample(bpm, (ramp(signal.shape[-1], signal) - length / 2) / hop)
+    windowing = Windowing(timing, RATE_WINDOW_S, RATE_HOP_S)
+    bpm = track_ridge(windowing.power(signal, freqs).mT, freqs_hz=freqs, hop_s=RATE_HOP_S)
+    return 60 * timing.fps / windowing.along(bpm)
 
 
 def _upstrokes(slope: Tensor, period: Tensor, longest: float) -> Tensor:
@@ -58,20 +58,21 @@ class Beats(NamedTuple):
         return torch.where(kept, self.time_s, math.nan)
 
 
-def beat_wave(signal: Tensor, fps: float, band_hz: Band) -> Tensor:
+def beat_wave(signal: Tensor, timing: Timing, band_hz: Band) -> Tensor:
     """Keep the frequencies that shape a beat."""
     low, high = (
         edge * own / usual for edge, own, usual in zip(SHAPE_BAND_HZ, band_hz, PULSE_BAND_HZ)
     )
-    return zscore(bandpass(signal, fps=fps, band_hz=(low, max(high, SHAPE_BAND_HZ[1]))))
+    return zscore(band_passed(signal, timing, (low, max(high, SHAPE_BAND_HZ[1]))), timing)
 
 
 def find_beats(
-    wave: Tensor, period: Tensor, fps: float, band_hz: Band, max_beats: int | None
+    wave: Tensor, period: Tensor, timing: Timing, band_hz: Band, max_beats: int | None
 ) -> Beats:
     """Find the upstrokes of a `beat_wave` whose beats last about `period` samples, `(..., T)`."""
-    count = wave.shape[-1]
+    fps, count, end = timing.fps, wave.shape[-1], timing.counts(wave) - 1
     slope = pad((wave[..., 2:] - wave[..., :-2]) / 2, (1, 1))[..., :count]
+    slope = slope * (ramp(count, wave) < end)
     marked = _upstrokes(slope.detach(), period, fps / band_hz[0])
     width = max(int(marked.sum(-1).max()) if max_beats is None else max_beats, 1)
     index = marked.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[..., :width]
@@ -80,8 +81,8 @@ def find_beats(
     first, last = SHAPE_BEATS
     offsets = first + (last - first) * ramp(SHAPE_POINTS, wave) / (SHAPE_POINTS - 1)
     points = position.unsqueeze(-1) + period.gather(-1, index).unsqueeze(-1) * offsets
-    whole = marked.gather(-1, index) & (points[..., 0] >= 0) & (points[..., -1] <= count - 1)
-    shapes = zscore(sample(wave, points.flatten(-2)).reshape(points.shape))
+    whole = marked.gather(-1, index) & (points[..., 0] >= 0) & (points[..., -1] <= end)
+    shapes = zscore(sample(wave, points.flatten(-2), timing).reshape(points.shape))
     median = nan_median(torch.where(whole.unsqueeze(-1), shapes, math.nan), -2).unsqueeze(-2)
     correlation = (shapes * zscore(median.nan_to_num())).mean(-1)
     return Beats(position / fps, whole, correlation)
@@ -117,12 +118,12 @@ def beat_times(
         >>> beats[3:6].round(decimals=2)
         tensor([3.5100, 4.5100, 5.5100])
     """
-    fps = float(fps)
+    timing = even(float(fps), signal.shape[-1])
     if not band_hz[0] > 0:
         raise ValueError(f"band_hz must start above 0, got {band_hz}")
-    wave = beat_wave(signal, fps, band_hz)
-    period = _periods(wave.detach(), fps, band_hz)
-    times = find_beats(wave, period, fps, band_hz, max_beats).accepted(min_correlation)
+    wave = beat_wave(signal, timing, band_hz)
+    period = _periods(wave.detach(), timing, band_hz)
+    times = find_beats(wave, period, timing, band_hz, max_beats).accepted(min_correlation)
     return pad(times, (0, max((max_beats or 0) - times.shape[-1], 0)), value=math.nan)
 
 

@@ -11,14 +11,17 @@ from rppg_torch._core.extras import require
 from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps
 from rppg_torch._core.precision import like, precise
 from rppg_torch._core.results import Bands
-from rppg_torch._core.series import centered, fast_length, ramp, without_line
+from rppg_torch._core.series import centered, nested_length, ramp, without_line
+from rppg_torch._core.timing import Each, Timing, aligned, select
 from rppg_torch._kernels.dispatch import is_free_to_read
+from rppg_torch.functional._shared.batches import timing_of
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.learning import refuse_learnt
 from rppg_torch.functional._shared.nan import with_nan, without_nan
 
 BAND_EDGES_HZ = (0.055, 0.75, 3.75)  # between drift, breathing, pulse and noise (Rustand 2012)
 SETTLING_CYCLES = 4  # of the lowest edge, after which a filter has forgotten the signal's end
+ORDER = 3
 Edges = Any  # a `Band` whose edges may be tensors, or one tensor of both
 
 
@@ -26,21 +29,44 @@ def _is_learnt(band_hz: Edges) -> bool:
     return any(isinstance(edge, Tensor) for edge in band_hz)
 
 
-def _warped_edges(band_hz: Edges, fps: float, other: Tensor) -> tuple[Any, Any]:
+def _warped_edges(band_hz: Edges, timing: Timing, other: Tensor) -> tuple[Each, Each]:
     """Return the lower edge, and the inverse of the upper, which is 0 for a high-pass."""
     if _is_learnt(band_hz):
+        fps = timing.each(lambda fps, _: fps, other)
         low, high = ((like(edge, other) / fps).clamp(0, 0.5) for edge in band_hz)
         return torch.tan(math.pi * low), torch.tan(math.pi * (0.5 - high))
-    low_hz, high_hz = usable_band(band_hz, fps)
-    return math.tan(math.pi * low_hz / fps), math.tan(math.pi * (0.5 - high_hz / fps))
+    return (
+        timing.each(lambda fps, _: math.tan(math.pi * usable_band(band_hz, fps)[0] / fps), other),
+        timing.each(lambda fps, _: math.tan(math.pi * max(0.5 - band_hz[1] / fps, 0)), other),
+    )
 
 
-def butterworth_gain(length: int, fps: float, band_hz: Edges, order: int, other: Tensor) -> Tensor:
-    """Return a digital Butterworth filter's squared magnitude at the bins of a real FFT."""
-    turns = (ramp(length // 2 + 1, other) / length).clamp(1e-7, 0.5 - 1e-7)
-    warped, (below, per_above) = torch.tan(math.pi * turns), _warped_edges(band_hz, fps, other)
-    distance = (warped * per_above - below / warped) / (1 - below * per_above)
-    return 1 / (1 + distance.square().clamp(max=1e3) ** order)
+def fft_lengths(timing: Timing, settling_s: float) -> Timing:
+    """Return each item's length of FFT, with so much room for a filter's tail."""
+    return timing.counting(lambda fps, count: nested_length(count + round(settling_s * fps)))
+
+
+def bin_turns(lengths: Timing, other: Tensor) -> Tensor:
+    """Return the turns a sample at each bin of the longest real FFT, kept just off both ends."""
+    return (ramp(lengths.width // 2 + 1, other) / lengths.width).clamp(1e-7, 0.5 - 1e-7)
+
+
+def at_own_bins(gain: Tensor, lengths: Timing, other: Tensor) -> Tensor:
+    """Keep only the bins that each item's own FFT has, so that it is filtered as it is alone."""
+    if lengths.is_full:
+        return gain
+    stride = lengths.each(lambda _, length: lengths.width // length, other)
+    return gain * (stride * (torch.arange(gain.shape[-1], device=gain.device) % stride == 0))
+
+
+def butterworth_gain(lengths: Timing, band_hz: Edges, order: int, other: Tensor) -> Tensor:
+    """Return a digital Butterworth filter's squared magnitude `at_own_bins`, to filter `other`."""
+    warped = torch.tan(math.pi * bin_turns(lengths, other))
+    below, per_above = _warped_edges(band_hz, lengths, other)
+    scale = 1 - below * per_above
+    distance = warped * (per_above / scale) - (below / scale) / warped
+    gain = (1 + distance.square().clamp(max=1e3) ** order).reciprocal()
+    return at_own_bins(gain, lengths, other)
 
 
 def apply_gain(signal: Tensor, gain: Tensor, length: int) -> Tensor:
@@ -58,18 +84,41 @@ def _settling_samples(band_hz: Edges, fps: float, most: int) -> int:
     return min(math.ceil(SETTLING_CYCLES * fps / slowest), most)
 
 
-def _zero_phase(signal: Tensor, fps: float, band_hz: Edges, order: int) -> Tensor:
-    count = signal.shape[-1]
-    margin = _settling_samples(band_hz, fps, count - 1)
-    level = without_line(signal)
-    before, after = level[..., 1 : margin + 1], level[..., count - margin - 1 : count - 1]
-    mirrored = torch.cat([before.flip(-1), level, after.flip(-1)], -1)
-    length = fast_length(count + 2 * margin)
-    filtered = apply_gain(mirrored, butterworth_gain(length, fps, band_hz, order, signal), length)
-    filtered = filtered[..., margin : margin + count]
+def _mirrored(level: Tensor, timing: Timing, margins: Timing) -> Tensor:
+    """Put the mirror image of each item's first and last `margins` samples beyond its ends."""
+    count, margin = timing.width, margins.width
+    if timing.is_full and margins.is_full:
+        before, after = level[..., 1 : margin + 1], level[..., count - margin - 1 : count - 1]
+        return torch.cat([before.flip(-1), level, after.flip(-1)], -1)
+    index, last = torch.arange(-margin, count + margin, device=level.device), timing.lasts(level)
+    own = margins.each(lambda _, margin: margin, level, 1)
+    taken = select(level, (last - (last - index.abs()).abs()).clamp(min=0))
+    return taken * aligned((index >= -own) & (index <= last + own), taken)
+
+
+def zero_phase(signal: Tensor, timing: Timing, band_hz: Edges, order: int) -> Tensor:
+    """`bandpass`, with zeros in the padding."""
+
+    def margin(fps: float, count: int) -> int:
+        return _settling_samples(band_hz, fps, count - 1)
+
+    margins = timing.counting(margin)
+    own = timing.values(lambda fps, count: (fps, nested_length(count + 2 * margin(fps, count))))
+    lengths = Timing(own, nested_length(timing.width + 2 * margins.width), timing.batch)
+    level, gain = without_line(signal, timing), butterworth_gain(lengths, band_hz, order, signal)
+    mirrored = _mirrored(level, timing, margins)
+    filtered = apply_gain(mirrored, gain, lengths.width).narrow(-1, margins.width, timing.width)
     if isinstance(band_hz[0], Tensor):
-        return filtered + (like(band_hz[0], signal) <= 0) * (signal - level)
-    return filtered if band_hz[0] else filtered + (signal - level)
+        return timing.cut(filtered + (like(band_hz[0], signal) <= 0) * (signal - level))
+    return timing.cut(filtered if band_hz[0] else filtered + (signal - level))
+
+
+def band_passed(signal: Tensor, timing: Timing, band_hz: Edges = PULSE_BAND_HZ) -> Tensor:
+    return zero_phase(signal, timing, band_hz, ORDER)
+
+
+def detrended(signal: Tensor, timing: Timing, cutoff_hz: float) -> Tensor:
+    return zero_phase(signal, timing, (cutoff_hz, math.inf), 2)
 
 
 def _causal(signal: Tensor, fps: float, band_hz: Band, order: int) -> Tensor:
@@ -88,13 +137,13 @@ def _causal(signal: Tensor, fps: float, band_hz: Band, order: int) -> Tensor:
     return signal if low else signal + start
 
 
-@operation("T", learns=("band_hz",))
+@operation("T", own_clocks="host", learns=("band_hz",))
 def bandpass(
     signal: Tensor,
     *,
     fps: Fps,
     band_hz: Band = PULSE_BAND_HZ,
-    order: int = 3,
+    order: int = ORDER,
     causal: bool = False,
 ) -> Tensor:
     """Apply a Butterworth band-pass forwards and backwards, so that nothing is delayed.
@@ -111,11 +160,13 @@ def bandpass(
         >>> bool(bandpass(torch.arange(300.0), fps=30).abs().max() < 1e-3)
         True
     """
-    fps = float(fps)
-    return (_causal if causal else _zero_phase)(signal, fps, band_hz, order)
+    timing = timing_of(fps, None, signal)
+    if causal:
+        return timing.in_turn(lambda own, rate: _causal(own, rate, band_hz, order), signal)
+    return zero_phase(signal, timing, band_hz, order)
 
 
-@operation("T", learns=("cutoff_hz",))
+@operation("T", own_clocks="host", learns=("cutoff_hz",))
 def detrend(signal: Tensor, *, fps: Fps, cutoff_hz: float = 0.3) -> Tensor:
     """Remove drift, with the fourth-power roll-off of smoothness priors (Tarvainen 2002).
 
@@ -124,11 +175,10 @@ def detrend(signal: Tensor, *, fps: Fps, cutoff_hz: float = 0.3) -> Tensor:
         fps: Samples a second.
         cutoff_hz: The frequency that is halved. It may be a parameter.
     """
-    fps = float(fps)
-    return _zero_phase(signal, fps, (cutoff_hz, math.inf), 2)
+    return detrended(signal, timing_of(fps, None, signal), cutoff_hz)
 
 
-@operation("T")
+@operation("T", own_clocks="host")
 def split_bands(signal: Tensor, *, fps: Fps) -> Bands:
     """Split at 0.055, 0.75 and 3.75 Hz into drift, breathing, pulse and noise (Rustand 2012).
 
@@ -136,9 +186,8 @@ def split_bands(signal: Tensor, *, fps: Fps) -> Bands:
         signal: ``(..., T)``.
         fps: Samples a second.
     """
-    fps = float(fps)
-    level = centered(signal)
-    slow, middle, fast = (_zero_phase(level, fps, (0, edge), 6) for edge in BAND_EDGES_HZ)
+    level, timing = centered(signal), timing_of(fps, None, signal)
+    slow, middle, fast = (zero_phase(level, timing, (0, edge), 6) for edge in BAND_EDGES_HZ)
     return Bands(slow + (signal - level), middle - slow, fast - middle, level - fast)
 
 

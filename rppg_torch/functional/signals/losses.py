@@ -15,7 +15,7 @@ def _reduce(loss: Tensor, reduction: str) -> Tensor:
     return loss if reduction == "none" else getattr(loss, reduction)()
 
 
-@operation("T", others={"target": ("T",)}, own_clocks=True)
+@operation("T", others={"target": ("T",)}, own_clocks="device")
 def _pearson_distance(signal: Tensor, target: Tensor, *, lengths: Lengths | None) -> Tensor:
     count = signal.shape[-1]
     share: Tensor | float = 1 / count  # of each sample in a mean

@@ -20,6 +20,7 @@ from rppg_torch._core.series import (
     without_line,
     zscore,
 )
+from rppg_torch._core.timing import Timing
 from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional._shared.batches import within
 from rppg_torch.functional.signals.spectrograms import strongest_peak, taper_weights
@@ -98,7 +99,7 @@ def _per_item(
     bins = first + ramp(power.shape[-1], rate)
     kept = torch.minimum(bins, last)
     freqs = (kept * rate / length).to(signal.dtype)
-    return Periodogram(freqs, power.gather(-1, kept.long()), bins <= last)
+    return Periodogram(freqs, power.gather(-1, kept.long().expand_as(power)), bins <= last)
 
 
 def periodogram(
@@ -115,3 +116,14 @@ def periodogram(
     if lengths is None:
         lengths = torch.full_like(fps, signal.shape[-1], dtype=torch.long)
     return _per_item(signal, precise(fps), lengths, band_hz, taper)
+
+
+def own_periodogram(signal: Tensor, timing: Timing, band_hz: Band, taper: str) -> Periodogram:
+    """The same, for clocks that the host knows."""
+    if timing.is_even:
+        return _shared(signal, timing.fps, band_hz, taper)
+    usable_band(band_hz, min(timing.values(lambda fps, _: fps)))
+    zeros = precise(signal.new_zeros([1] * (signal.ndim - 1)))
+    fps = zeros + timing.each(lambda fps, _: fps, zeros)
+    lengths = zeros.long() + timing.each(lambda _, count: count, zeros)
+    return _per_item(timing.cut(signal), fps, lengths, band_hz, taper)

@@ -44,7 +44,7 @@ def _peak_rate(
     return 60 * refine(spectrum.power, spectrum.freqs, spectrum.strongest_peak())
 
 
-@operation("T", own_clocks=True)
+@operation("T", own_clocks="device")
 def heart_rate(
     signal: Tensor,
     *,
@@ -73,7 +73,7 @@ def heart_rate(
     return _peak_rate(signal, fps, lengths, band_hz, softness)
 
 
-@operation("T", own_clocks=True)
+@operation("T", own_clocks="device")
 def respiration_rate(
     signal: Tensor,
     *,
@@ -94,21 +94,19 @@ def respiration_rate(
     return _peak_rate(signal, fps, lengths, band_hz, softness)
 
 
-def harmonic_powers(
-    signal: Tensor, fps: Fps, bpm: Tensor | None, lengths: Tensor | None = None
-) -> tuple[Tensor, ...]:
-    """Return the power near the rate, that near its double, and the rest of the band's."""
-    spectrum = periodogram(signal, fps, SNR_BAND_HZ, "boxcar", lengths)
+def snr_of(spectrum: Periodogram, bpm: Tensor | None = None) -> Tensor:
     freqs, power = spectrum.freqs, spectrum.power * spectrum.in_band
-    rate = pick(freqs, spectrum.strongest_peak()) if bpm is None else like(bpm, signal) / 60
+    rate = pick(freqs, spectrum.strongest_peak()) if bpm is None else like(bpm, power) / 60
     # The margin keeps a bin that lies just on the edge from falling either way by rounding.
     reach = SNR_REACH_HZ + 1e-5
     first, second = ((freqs - k * rate.unsqueeze(-1)).abs() <= reach for k in (1, 2))
-    parts = (first, second, ~(first | second))
-    return tuple((power * part).sum(-1) + LEAST_POWER for part in parts)
+    near, double, rest = (
+        (power * part).sum(-1) + LEAST_POWER for part in (first, second, ~(first | second))
+    )
+    return 10 * torch.log10((near + double) / rest)
 
 
-@operation("T", others={"bpm": ()}, own_clocks=True)
+@operation("T", others={"bpm": ()}, own_clocks="device")
 def snr(
     signal: Tensor, *, fps: Fps, bpm: Tensor | None = None, lengths: Lengths | None = None
 ) -> Tensor:
@@ -124,5 +122,6 @@ def snr(
     """
     if isinstance(bpm, Tensor):
         check_paired("bpm", bpm, 0, signal)
-    first, second, rest = harmonic_powers(signal, fps, bpm, cast(Tensor | None, lengths))
-    return 10 * torch.log10((first + second) / rest)
+    return snr_of(
+        periodogram(signal, fps, SNR_BAND_HZ, "boxcar", cast(Tensor | None, lengths)), bpm
+    )

@@ -10,6 +10,7 @@ from rppg_torch._core.checks import check_shape
 from rppg_torch._core.options import STEP_BPM, Frequencies
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.series import is_peak, pick
+from rppg_torch._core.timing import UNPADDED, Timing
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional.signals.spectrograms import (
     frequencies,
@@ -28,18 +29,22 @@ def step_costs(freqs: Tensor, hop_s: float, step_bpm: float) -> Tensor:
 
 def viterbi(scores: Tensor, costs: Tensor) -> Tensor:
     """Return the path with the best sum of `(..., windows, F)` scores and costs."""
-    first, *rest = scores.detach().unsqueeze(-1).unbind(-3)  # each (..., F, 1)
-    total, costs, origins = first, costs.detach(), []
-    for count, score in enumerate(rest, 1):
-        best, origin = (total.mT + costs).max(-1, keepdim=True)
+    count, bins = scores.shape[-2:]
+    total, *rest = scores.detach().reshape(-1, count, bins).permute(1, 2, 0).unbind()  # each (F, B)
+    costs, origins = costs.detach().unsqueeze(-1), []
+    for step, score in enumerate(rest, 1):
+        best, origin = (total + costs).max(1)
         total = best + score
         origins.append(origin)
-        if count % LEVEL_EVERY == 0:
-            total = total - total.amax(-2, keepdim=True)
-    path = [total.argmax(-2, keepdim=True)]
-    for origin in reversed(origins):
-        path.append(origin.gather(-2, path[-1]))
-    return torch.cat(path[::-1], -1).squeeze(-2)
+        if step % LEVEL_EVERY == 0:
+            total = total - total.amax(0)
+    # A link gives a window's rate from a `later` window's. Each round doubles that distance.
+    links = torch.stack([*origins, total.argmax(0).expand_as(total)])  # (windows, F, B)
+    later = torch.arange(1, count + 1, device=links.device).clamp(max=count - 1)
+    for _ in range((count - 1).bit_length()):
+        links = links.gather(1, links.index_select(0, later))
+        later = later.index_select(0, later)
+    return links.select(1, 0).T.reshape(scores.shape[:-1])
 
 
 def peak_among(power: Tensor, freqs: Tensor, allowed: Tensor, otherwise: Tensor) -> Tensor:
@@ -55,29 +60,30 @@ def gated_peaks(
     limit_bpm: float,
     limit_share: float,
     measured: Tensor | None = None,
+    own: Timing = UNPADDED,
 ) -> Tensor:
     """Take each window's strongest peak near the last rate, or keep that rate; in bpm.
 
     `power` is `(..., windows, F)`. Near is within `limit_bpm` plus `limit_share` of the rate.
-    Windows that are not `measured` are passed over.
+    Windows that are not `measured` are passed over. `own` counts each item's frequencies.
     """
     if measured is None:
         measured = torch.ones_like(power[..., 0], dtype=torch.bool)
     bins = torch.arange(power.shape[-1], device=power.device).expand(power.shape)
-    refined = refine_each(power, freqs, bins)
-    strongest = pick(refined, strongest_peak(power))
+    refined = refine_each(power, freqs, bins, own)
+    strongest = pick(refined, strongest_peak(power, own=own))
     rates = [pick(strongest, measured.to(torch.uint8).argmax(-1)).unsqueeze(-1)]
     # A rate is near a frequency from `lowest` to `highest`.
     lowest = (freqs - limit_bpm / 60) / (1 + limit_share)
     highest = (freqs + limit_bpm / 60) / max(1 - limit_share, TINY)
-    peaks = torch.where(is_peak(power) & measured.unsqueeze(-1), power.detach(), -1)
+    peaks = torch.where(is_peak(power, own) & measured.unsqueeze(-1), power.detach(), -1)
     # The first choice is to keep the last rate, which any peak beats.
     choices = pad(peaks, (1, 0), value=-0.5).unbind(-2)
     lowest, highest = pad(lowest, (1, 0), value=-math.inf), pad(highest, (1, 0), value=math.inf)
-    for choice, own in zip(choices[1:], refined.unbind(-2)[1:]):
+    for choice, tops in zip(choices[1:], refined.unbind(-2)[1:]):
         last = rates[-1]
         index = choice.masked_fill(last.clamp(lowest, highest) != last, -1).argmax(-1, keepdim=True)
-        rates.append(torch.cat([last, own], -1).gather(-1, index))
+        rates.append(torch.cat([last, tops], -1).gather(-1, index))
     return 60 * torch.cat(rates, -1)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from rppg_torch._core.checks import check_shape
 from rppg_torch._core.options import Fps, Frequencies
 from rppg_torch._core.series import centered, fast_length, ramp
+from rppg_torch._core.timing import Each
 from rppg_torch._kernels.cpu.threads import in_threads
 from rppg_torch._kernels.dispatch import is_plain_cpu, large_empty
 from rppg_torch.functional._shared.contract import operation
@@ -28,6 +29,16 @@ def wavelet_response(ratio: Tensor) -> Tensor:
     return torch.where(exponent < 18, torch.exp(-exponent.clamp(max=18)), 0)
 
 
+def wavelet_reach(fps: float, lowest_hz: float) -> int:
+    """Return the samples beyond which the slowest wavelet is nothing."""
+    return math.ceil(REACH_SIGMAS * OMEGA / (2 * math.pi * lowest_hz) * fps)
+
+
+def wavelet_gains(length: int, fps: Each, freqs: Tensor) -> Tensor:
+    """Return `(..., F, bins)` for a real FFT."""
+    return wavelet_response(ramp(length // 2 + 1, freqs) * (fps / length) / freqs.unsqueeze(-1))
+
+
 def wavelet_bank(
     count: int, fps: float, freqs_hz: Frequencies, other: Tensor
 ) -> tuple[Tensor, int]:
@@ -38,11 +49,9 @@ def wavelet_bank(
         values = freqs_hz.tolist() if isinstance(freqs_hz, Tensor) else freqs_hz
         if min(values) <= 0 or max(values) > fps / 2 * 1.0001:
             raise ValueError(f"freqs_hz must be above 0 and at most fps / 2 = {fps / 2}")
-        margin = math.ceil(REACH_SIGMAS * OMEGA / (2 * math.pi * min(values)) * fps)
+        margin = wavelet_reach(fps, min(values))
     length = fast_length(count + margin)
-    return wavelet_response(
-        ramp(length // 2 + 1, other) * (fps / length) / freqs.unsqueeze(-1)
-    ), length
+    return wavelet_gains(length, fps, freqs), length
 
 
 def each_transform(spectra: np.ndarray, gains: np.ndarray, length: int) -> Iterator[np.ndarray]:

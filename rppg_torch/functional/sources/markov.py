@@ -145,7 +145,7 @@ def markov_score(
     return -(counts * ratios).sum((-2, -1)) / counts.sum((-2, -1)).clamp(min=1)
 
 
-@operation("T", own_nan=True, own_clocks=True)
+@operation("T", own_nan=True, own_clocks="device")
 def fit_markov(
     ppg: Tensor, *, fps: Fps, model: Model = "mm2", band: Width = "narrow", seed: int = 0
 ) -> Tensor:

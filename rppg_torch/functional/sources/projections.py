@@ -4,10 +4,13 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.options import Fps
+from rppg_torch._core.pieces import Pieces
 from rppg_torch._core.precision import constant, precise
-from rppg_torch._core.series import centered, covering, deviation, overlap_add, relative
+from rppg_torch._core.series import centered, deviation, relative
+from rppg_torch._core.timing import UNPADDED, Timing
+from rppg_torch.functional._shared.batches import timing_of
 from rppg_torch.functional._shared.contract import operation
-from rppg_torch.functional.signals.filters import bandpass
+from rppg_torch.functional.signals.filters import band_passed
 from rppg_torch.functional.sources.eigen import eigenvectors
 
 WINDOW_S = 1.6  # a beat at 40 bpm (Wang 2017, de Haan 2013)
@@ -15,17 +18,65 @@ POS_PLANE = ((0.0, 1.0, -1.0), (-2.0, 1.0, 1.0))
 CHROM_PLANE = ((3.0, -2.0, 0.0), (1.5, 1.0, -1.5))
 
 
-def _short_windows(traces: Tensor, fps: float, overlap: bool) -> Tensor:
-    length = min(max(round(WINDOW_S * fps), 2), traces.shape[-1])
-    return covering(traces.shape[-1], length, 1 if overlap else max(length // 2, 1), traces.device)
+def _short_length(fps: float, count: int) -> int:
+    return min(max(round(WINDOW_S * fps), 2), count)
 
 
-def _take(traces: Tensor, index: Tensor) -> Tensor:
-    """Return `(..., windows, C, L)`."""
-    return traces.index_select(-1, index.flatten()).unflatten(-1, index.shape).transpose(-3, -2)
+def _balanced(pair: Tensor, timing: Timing) -> tuple[Tensor, Tensor]:
+    """Return the two of `(..., 2, L)`, the second at the size of the first."""
+    first, second = pair.unbind(-2)
+    return first, second * deviation(first, timing) / deviation(second, timing)
 
 
-@operation(3, "T")
+def pos_pulse(traces: Tensor, timing: Timing, projection: Tensor | None = None) -> Tensor:
+    if projection is not None and projection.shape != (2, 3):
+        raise ValueError(f"expected projection of shape (2, 3), got {tuple(projection.shape)}")
+    pieces = Pieces(timing, lambda fps, count: (_short_length(fps, count), 1), traces)
+    plane = constant(POS_PLANE if projection is None else projection, traces)
+    changes = relative(pieces.take(traces).transpose(-3, -2), pieces.timing)
+    a, b = _balanced(plane @ changes, pieces.timing)
+    return -pieces.joined(a + b, taper=False)
+
+
+def chrom_pulse(traces: Tensor, timing: Timing) -> Tensor:
+    def sizes(fps: float, count: int) -> tuple[int, int]:
+        return _short_length(fps, count), max(_short_length(fps, count) // 2, 1)
+
+    pieces = Pieces(timing, sizes, traces)
+    level = pieces.timing.mean(pieces.take(traces)).abs() + 1e-6
+    changes = (pieces.take(band_passed(traces, timing)) / level).transpose(-3, -2)
+    x, y = _balanced(constant(CHROM_PLANE, traces) @ changes, pieces.timing)
+    return pieces.joined(x - y)
+
+
+def pbv_pulse(traces: Tensor, timing: Timing) -> Tensor:
+    change = precise(relative(traces, timing))
+    signature = deviation(change, timing)
+    signature = signature / signature.norm(dim=-2, keepdim=True)
+    covariance = change @ change.mT / timing.counts(traces)
+    ridge = 1e-7 * covariance.diagonal(0, -2, -1).sum(-1)[..., None, None] + 1e-14
+    eye = torch.eye(3, dtype=change.dtype, device=change.device)
+    weights = torch.linalg.inv_ex(covariance + ridge * eye).inverse @ signature
+    return -((weights * change).sum(-2) / (weights * signature).sum(-2)).to(traces.dtype)
+
+
+def _green_without(traces: Tensor, timing: Timing, direction: Tensor) -> Tensor:
+    level = centered(traces, timing)
+    along = (direction * level).sum(-2) / (direction.square().sum(-2) + 1e-12)
+    return direction[..., 1, :] * along - level[..., 1, :]
+
+
+def lgi_pulse(traces: Tensor, timing: Timing) -> Tensor:
+    wide = precise(timing.cut(traces))
+    first = eigenvectors(wide @ wide.mT)[..., :1, :].mT
+    return _green_without(traces, timing, first.to(traces.dtype))
+
+
+def omit_pulse(traces: Tensor, timing: Timing) -> Tensor:
+    return _green_without(traces, timing, traces[..., :1])
+
+
+@operation(3, "T", own_clocks="host")
 def pos(traces: Tensor, *, fps: Fps, projection: Tensor | None = None) -> Tensor:
     """Project onto the plane orthogonal to the skin's tone (Wang 2017).
 
@@ -41,16 +92,10 @@ def pos(traces: Tensor, *, fps: Fps, projection: Tensor | None = None) -> Tensor
         >>> pos(torch.ones(3, 90), fps=30).shape
         torch.Size([90])
     """
-    fps = float(fps)
-    if projection is not None and projection.shape != (2, 3):
-        raise ValueError(f"expected projection of shape (2, 3), got {tuple(projection.shape)}")
-    index = _short_windows(traces, fps, overlap=True)
-    plane = constant(POS_PLANE if projection is None else projection, traces)
-    a, b = (plane @ relative(_take(traces, index))).unbind(-2)
-    return -overlap_add(a + b * deviation(a) / deviation(b), index, traces.shape[-1], taper=False)
+    return pos_pulse(traces, timing_of(fps, None, traces, 2), projection)
 
 
-@operation(3, "T")
+@operation(3, "T", own_clocks="host")
 def chrom(traces: Tensor, *, fps: Fps) -> Tensor:
     """Combine two chrominance signals (de Haan 2013).
 
@@ -61,13 +106,7 @@ def chrom(traces: Tensor, *, fps: Fps) -> Tensor:
         traces: ``(..., 3, T)``, RGB.
         fps: Samples a second.
     """
-    fps = float(fps)
-    index = _short_windows(traces, fps, overlap=False)
-    level = _take(traces, index).mean(-1, keepdim=True).abs() + 1e-6
-    x, y = (
-        constant(CHROM_PLANE, traces) @ (_take(bandpass(traces, fps=fps), index) / level)
-    ).unbind(-2)
-    return overlap_add(x - y * deviation(x) / deviation(y), index, traces.shape[-1])
+    return chrom_pulse(traces, timing_of(fps, None, traces, 2))
 
 
 @operation(3, "T")
@@ -80,19 +119,7 @@ def pbv(traces: Tensor) -> Tensor:
     Args:
         traces: ``(..., 3, T)``, RGB; one window.
     """
-    change = precise(relative(traces))
-    signature = deviation(change)
-    signature = signature / signature.norm(dim=-2, keepdim=True)
-    covariance = change @ change.mT / traces.shape[-1]
-    ridge = 1e-7 * covariance.diagonal(0, -2, -1).sum(-1)[..., None, None] + 1e-14
-    eye = torch.eye(3, dtype=change.dtype, device=change.device)
-    weights = torch.linalg.inv_ex(covariance + ridge * eye).inverse @ signature
-    return -((weights * change).sum(-2) / (weights * signature).sum(-2)).to(traces.dtype)
-
-
-def _green_without(traces: Tensor, direction: Tensor) -> Tensor:
-    along = (direction * centered(traces)).sum(-2) / (direction.square().sum(-2) + 1e-12)
-    return direction[..., 1, :] * along - centered(traces[..., 1, :])
+    return pbv_pulse(traces, UNPADDED)
 
 
 @operation(3, "T")
@@ -102,8 +129,7 @@ def lgi(traces: Tensor) -> Tensor:
     Args:
         traces: ``(..., 3, T)``, RGB; one window.
     """
-    wide = precise(traces)
-    return _green_without(traces, eigenvectors(wide @ wide.mT)[..., :1, :].mT.to(traces.dtype))
+    return lgi_pulse(traces, UNPADDED)
 
 
 @operation(3, "T")
@@ -115,4 +141,4 @@ def omit(traces: Tensor) -> Tensor:
     Args:
         traces: ``(..., 3, T)``, RGB; one window.
     """
-    return _green_without(traces, traces[..., :1])
+    return omit_pulse(traces, UNPADDED)

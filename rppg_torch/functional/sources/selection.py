@@ -6,17 +6,21 @@ from torch import Tensor
 from rppg_torch._core.checks import check_choice
 from rppg_torch._core.options import Fps, Lengths, Selector, Width
 from rppg_torch._core.series import FLAT, centered, ramp
+from rppg_torch._core.timing import Timing
+from rppg_torch.functional._shared.batches import timing_of
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.nan import without_nan
-from rppg_torch.functional.signals.periodogram import periodogram
-from rppg_torch.functional.signals.rates import SNR_BAND_HZ, snr
+from rppg_torch.functional.signals.periodogram import own_periodogram
+from rppg_torch.functional.signals.rates import SNR_BAND_HZ, snr_of
 from rppg_torch.functional.sources.fusion import fusion_score
 from rppg_torch.functional.sources.markov import STATES, markov_score
 
 SILENT_SCORE = -1e4  # of a flat component, which is chosen only if all are flat
 
 
-def _scores(sources: Tensor, fps: float, by: Selector, band: str, matrix: Tensor | None) -> Tensor:
+def _scores(
+    sources: Tensor, timing: Timing, by: Selector, band: str, matrix: Tensor | None
+) -> Tensor:
     if matrix is not None and by not in STATES:
         raise ValueError(f"a matrix needs by to be one of {', '.join(STATES)}; got {by!r}")
     if isinstance(by, int):
@@ -24,19 +28,34 @@ def _scores(sources: Tensor, fps: float, by: Selector, band: str, matrix: Tensor
         return (SILENT_SCORE * (ramp(sources.shape[-2], sources) != by)).expand(sources.shape[:-1])
     check_choice("by", by, ("fusion", "peak", "snr", *STATES))
     if by == "fusion":
-        scores = fusion_score(sources, fps)
-    elif by == "peak":
-        scores = (periodogram(sources, fps, SNR_BAND_HZ, "boxcar").power.amax(-1) + 1e-9).log()
-    elif by == "snr":
-        scores = snr(sources, fps=fps)
+        scores = fusion_score(sources, timing)
+    elif by in ("peak", "snr"):
+        spectrum = own_periodogram(sources, timing, SNR_BAND_HZ, "boxcar")
+        scores = snr_of(spectrum) if by == "snr" else (spectrum.power.amax(-1) + 1e-9).log()
     else:
-        scores = markov_score(sources, fps, by, band, matrix)
-    variance = centered(sources).square().mean(-1)
+        scores = timing.in_turn(lambda own, fps: markov_score(own, fps, by, band, matrix), sources)
+    variance = timing.mean(centered(sources, timing).square()).squeeze(-1)
     audible = variance > 1e-10 * variance.amax(-1, keepdim=True) + FLAT
     return torch.where(audible, scores, SILENT_SCORE)
 
 
-@operation("C", "T", own_nan=True)
+def blended(
+    sources: Tensor,
+    timing: Timing,
+    by: Selector,
+    softness: float,
+    band: str = "narrow",
+    matrix: Tensor | None = None,
+) -> Tensor:
+    scores = _scores(sources, timing, by, band, matrix)
+    if softness > 0:
+        weights = torch.softmax(scores / softness, -1)
+    else:
+        weights = ramp(scores.shape[-1], sources) == scores.argmax(-1, keepdim=True)
+    return (weights.unsqueeze(-1) * sources).sum(-2)
+
+
+@operation("C", "T", own_nan=True, own_clocks="host")
 def select_component(
     sources: Tensor,
     *,
@@ -65,11 +84,11 @@ def select_component(
         >>> select_component(torch.stack([torch.zeros(300), beat]), fps=30)
         tensor(1)
     """
-    fps = float(fps)
-    return _scores(without_nan(sources, 1)[0], fps, by, band, matrix).argmax(-1)
+    timing = timing_of(fps, lengths, sources, 2)
+    return _scores(without_nan(sources, 1)[0], timing, by, band, matrix).argmax(-1)
 
 
-@operation("C", "T")
+@operation("C", "T", own_clocks="host")
 def blend_components(
     sources: Tensor,
     *,
@@ -93,10 +112,4 @@ def blend_components(
     Returns:
         ``(..., T)``.
     """
-    fps = float(fps)
-    scores = _scores(sources, fps, by, band, matrix)
-    if softness > 0:
-        weights = torch.softmax(scores / softness, -1)
-    else:
-        weights = ramp(scores.shape[-1], sources) == scores.argmax(-1, keepdim=True)
-    return (weights.unsqueeze(-1) * sources).sum(-2)
+    return blended(sources, timing_of(fps, None, sources, 2), by, softness, band, matrix)

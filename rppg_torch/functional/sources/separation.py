@@ -1,6 +1,7 @@
 """Blind source separation, with fixed numbers of steps so that a batch is one tensor program."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch.linalg import matrix_norm
 from rppg_torch._core.precision import TINY, constant, precise
 from rppg_torch._core.results import Separation
 from rppg_torch._core.series import centered
+from rppg_torch._core.timing import UNPADDED, Timing
 from rppg_torch._kernels import dispatch
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional.sources.eigen import (
@@ -22,6 +24,7 @@ from rppg_torch.functional.sources.stability import stabilised
 
 MANY = 16  # channels, from which `pca` keeps to the input's precision, for twice the speed
 MOST_IN_FULL = 16  # channels. JADE's cumulants grow with the fourth power of their number.
+ITERATIONS = 6  # of FastICA
 START_SWEEPS = 3  # of JADE, from whose rotation FastICA starts
 STEPS_A_CHANNEL = 3  # with more channels FastICA starts by itself, in this many steps for each
 POLAR_STEPS, SCALED_STEPS = 7, 5  # scaling only hastens the first steps
@@ -76,10 +79,14 @@ def _floors(given: torch.dtype, wide: torch.dtype) -> tuple[float, float, float]
     return rounding + max(rounding, 100 * torch.finfo(wide).eps), rounding, TINY
 
 
-def _independent(traces: Tensor, rotate: Callable[[Tensor, Tensor], Tensor]) -> Separation:
-    """Whiten, find a rotation of the white signals, and fix the sources' order and sign."""
+def _independent(traces: Tensor, timing: Timing, rotate: Callable[..., Tensor]) -> Separation:
+    """Whiten, find a rotation of the white signals, and fix the sources' order and sign.
+
+    Items that are padded must have a mean of zero, and zeros in the padding.
+    """
     flat = traces.reshape(-1, *traces.shape[-2:])
-    covariance = _by_chunk(_covariance, flat)
+    counts = (traces.new_zeros(*traces.shape[:-2], 1, 1) + timing.counts(traces)).view(-1, 1, 1)
+    covariance = _by_chunk(_covariance, flat) * (flat.shape[-1] / precise(counts))
     axes = eigenvectors(covariance)
     variance = (axes @ covariance * axes).sum(-1)
     largest, level, least = _floors(flat.dtype, variance.dtype)
@@ -89,22 +96,23 @@ def _independent(traces: Tensor, rotate: Callable[[Tensor, Tensor], Tensor]) -> 
     spread = torch.where(real, variance, 1).sqrt().unsqueeze(-1)
     whitening = axes / spread * real.unsqueeze(-1)
     white = whitening.to(flat.dtype) @ centered(flat)
-    rotation = stabilised(lambda signals: rotate(signals, real.to(variance.dtype)), white)
+    rotation = stabilised(lambda x: rotate(x, counts, real.to(variance.dtype)), white, counts)
     mixing = rotation @ (axes * spread * real.unsqueeze(-1))  # each source's share in each trace
     unmixing = rotation @ whitening * leading_sign(mixing)
     return _unmix(traces, sorted_rows(unmixing, mixing.square().sum(-1)))
 
 
-def _jade_rotation(white: Tensor, real: Tensor, sweeps: int) -> Tensor:
+def _jade_rotation(white: Tensor, counts: Tensor, real: Tensor, sweeps: int) -> Tensor:
     size = white.shape[-2]
     pairs = [(i, j) for i in range(size) for j in range(i, size)]
 
     def moments(part: Tensor) -> Tensor:
         products = torch.cat([part[:, i : i + 1] * part[:, i:] for i in range(size)], 1)
-        return products @ products.mT / part.shape[-1]
+        return products @ products.mT
 
     slots = [pairs.index((min(i, j), max(i, j))) for i in range(size) for j in range(size)]
-    fourth = _by_chunk(moments, white).to(real.dtype).index_select(-1, constant(slots, real).long())
+    fourth = (_by_chunk(moments, white) / counts).to(real.dtype)
+    fourth = fourth.index_select(-1, constant(slots, real).long())
     second = torch.diag_embed(real)
     gaussian = [
         second[:, i, j, None, None] * second
@@ -113,8 +121,8 @@ def _jade_rotation(white: Tensor, real: Tensor, sweeps: int) -> Tensor:
         for i, j in pairs
     ]
     cumulants = fourth.unflatten(-1, (size, size)) - torch.stack(gaussian, 1)
-    counts = constant([1 if i == j else 2 for i, j in pairs], real)
-    return diagonalise(cumulants * counts.sqrt()[:, None, None], sweeps)
+    repeats = constant([1 if i == j else 2 for i, j in pairs], real)
+    return diagonalise(cumulants * repeats.sqrt()[:, None, None], sweeps)
 
 
 def _own_cumulants(sources: Tensor, real: Tensor) -> Tensor:
@@ -156,6 +164,13 @@ def _fused(traces: Tensor, sweeps: int, iterations: int) -> Separation:
     return Separation(sources.view(traces.shape), unmixing.view(*traces.shape[:-1], -1))
 
 
+def jade_sources(traces: Tensor, timing: Timing, sweeps: int) -> Separation:
+    """`jade` of a few channels, which may be padded as in `_independent`."""
+    if timing.is_full and _takes_kernel(traces):
+        return _fused(traces, sweeps, 0)
+    return _independent(traces, timing, partial(_jade_rotation, sweeps=sweeps))
+
+
 @operation("C", "T")
 def jade(traces: Tensor, *, sweeps: int = 8) -> Separation:
     """Separate independent sources by jointly diagonalising their cumulants (Cardoso 1993).
@@ -174,11 +189,9 @@ def jade(traces: Tensor, *, sweeps: int = 8) -> Separation:
         >>> jade(torch.ones(5, 3, 100)).unmixing.shape
         torch.Size([5, 3, 3])
     """
-    if traces.shape[-2] > MOST_IN_FULL:
-        return _independent(traces, lambda white, real: _shibbs_rotation(white, real, sweeps))
-    if _takes_kernel(traces):
-        return _fused(traces, sweeps, 0)
-    return _independent(traces, lambda white, real: _jade_rotation(white, real, sweeps))
+    if traces.shape[-2] <= MOST_IN_FULL:
+        return jade_sources(traces, UNPADDED, sweeps)
+    return _independent(traces, UNPADDED, lambda x, _, real: _shibbs_rotation(x, real, sweeps))
 
 
 def _orthogonal(matrix: Tensor) -> Tensor:
@@ -194,8 +207,36 @@ def _orthogonal(matrix: Tensor) -> Tensor:
     return matrix
 
 
+def _fastica_step(white: Tensor, counts: Tensor, rows: Tensor) -> Tensor:
+    bent = (rows @ white).tanh_()
+    slope = counts - (bent * bent).sum(-1, keepdim=True)
+    return (bent @ white.mT - slope * rows) / counts
+
+
+def fastica_sources(traces: Tensor, timing: Timing, iterations: int = ITERATIONS) -> Separation:
+    """`fastica` of traces that may be padded as in `_independent`."""
+
+    def iterate(white: Tensor, counts: Tensor, rows: Tensor, steps: int) -> Tensor:
+        for _ in range(steps):
+            moved = _by_chunk(_fastica_step, white, counts, rows.to(white.dtype)).to(rows.dtype)
+            rows = _orthogonal(moved + 1e-9 * rows)  # the step is zero for a Gaussian source
+        return rows
+
+    def rotate(white: Tensor, counts: Tensor, real: Tensor) -> Tensor:
+        if (size := white.shape[-2]) <= MOST_IN_FULL:
+            start = _jade_rotation(white, counts, real, START_SWEEPS)
+        else:
+            axes = eye(size, real).expand(len(real), -1, -1)
+            start = iterate(white.detach(), counts, axes, STEPS_A_CHANNEL * size)
+        return iterate(white, counts, start, iterations)
+
+    if timing.is_full and _takes_kernel(traces):
+        return _fused(traces, START_SWEEPS, iterations)
+    return _independent(traces, timing, rotate)
+
+
 @operation("C", "T")
-def fastica(traces: Tensor, *, iterations: int = 6) -> Separation:
+def fastica(traces: Tensor, *, iterations: int = ITERATIONS) -> Separation:
     """Separate independent sources by symmetric FastICA with tanh (Hyvärinen 1999).
 
     It starts from JADE's solution in place of a random one, so it is deterministic and needs few
@@ -206,24 +247,4 @@ def fastica(traces: Tensor, *, iterations: int = 6) -> Separation:
         traces: ``(..., C, T)``.
         iterations: Fixed-point steps.
     """
-
-    def step(white: Tensor, rows: Tensor) -> Tensor:
-        bent = (rows @ white).tanh_()
-        slope = 1 - (bent * bent).mean(-1, keepdim=True)
-        return bent @ white.mT / white.shape[-1] - slope * rows
-
-    def iterate(white: Tensor, rows: Tensor, steps: int) -> Tensor:
-        for _ in range(steps):
-            moved = _by_chunk(step, white, rows.to(white.dtype)).to(rows.dtype)
-            rows = _orthogonal(moved + 1e-9 * rows)  # the step is zero for a Gaussian source
-        return rows
-
-    def rotate(white: Tensor, real: Tensor) -> Tensor:
-        if (size := white.shape[-2]) <= MOST_IN_FULL:
-            return iterate(white, _jade_rotation(white, real, START_SWEEPS), iterations)
-        axes = eye(size, real).expand(len(real), -1, -1)
-        return iterate(white, iterate(white.detach(), axes, STEPS_A_CHANNEL * size), iterations)
-
-    if _takes_kernel(traces):
-        return _fused(traces, START_SWEEPS, iterations)
-    return _independent(traces, rotate)
+    return fastica_sources(traces, UNPADDED, iterations)

@@ -30,7 +30,7 @@ class _Entry(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor, size_at_exit: Tensor) -> Tensor:
-        allowed = MAX_SENSITIVITY * size_at_exit.detach() / gradient.shape[-1] ** 0.5
+        allowed = MAX_SENSITIVITY * size_at_exit.detach()
         share = (allowed / matrix_norm(gradient.detach())).nan_to_num(0, 1).clamp(max=1)
         share = share.square()[:, None, None]  # the wilder it is, the less is kept
         return torch.where(share > 0, gradient, 0) * share
@@ -52,9 +52,12 @@ class _Exit(torch.autograd.Function):
         return gradient, matrix_norm(gradient)
 
 
-def stabilised(rotation_of: Callable[[Tensor], Tensor], white: Tensor) -> Tensor:
-    """Return `(B, C, C)` rotations of `(B, C, T)` signals; an unstable one's gradient fades."""
+def stabilised(rotation_of: Callable[[Tensor], Tensor], white: Tensor, counts: Tensor) -> Tensor:
+    """Return `(B, C, C)` rotations of `(B, C, T)` signals; an unstable one's gradient fades.
+
+    `counts`, `(B, 1, 1)`, are their samples before the padding.
+    """
     if not white.requires_grad:
         return rotation_of(white)
     white, link = _Entry.apply(white)
-    return _Exit.apply(rotation_of(white), link)
+    return _Exit.apply(rotation_of(white), link * counts.flatten().rsqrt())

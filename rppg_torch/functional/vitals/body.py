@@ -5,6 +5,7 @@ change of light is no motion. Only the sums of that fit are kept of the pixels.
 """
 
 import math
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from torch.nn.functional import pad
 
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.precision import constant, like, without_autocast
-from rppg_torch._core.series import median_of, ramp
+from rppg_torch._core.series import median_of, padded_together, ramp
+from rppg_torch._core.timing import select
 from rppg_torch._kernels.buffers import Planes
 from rppg_torch._kernels.dispatch import takes_kernel
 from rppg_torch.functional.estimator import Clock
@@ -42,6 +44,14 @@ class Body(NamedTuple):
     camera: Tensor
     chest_known: Tensor  # (B,), from 0 to 1: it is in view, and has a texture to follow
     camera_known: Tensor  # (B,), the same for the background
+
+
+def joined_bodies(bodies: Sequence[Body], device: torch.device) -> Body:
+    """Make one padded batch on `device`. All must have a head, or none."""
+    fields: list[Any] = [
+        None if parts[0] is None else padded_together(parts).to(device) for parts in zip(*bodies)
+    ]
+    return Body(*fields)
 
 
 def block_side(height: int, width: int) -> int:
@@ -136,11 +146,11 @@ def _clearness(texture: Tensor, counted: Tensor) -> Tensor:
     return 1 - 1 / (1 + (usual / CLEAR_TEXTURE**2) ** 3)
 
 
-def _camera(cells: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
+def _camera(cells: Tensor, is_own: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
     """Return the shifts of the stillest cells that have a texture, and how many of them do."""
     shifts, texture = _solve(cells, degrees)  # (B, cells, 2, S)
     order = shifts.select(-2, 1).abs().mean(-1).argsort(dim=-1, stable=True)
-    clearness = _clearness(texture, torch.ones_like(texture)).gather(-1, order)
+    clearness = _clearness(texture, is_own.unsqueeze(-2)).gather(-1, order)
     taken = pad(clearness.cumsum(-1).clamp(max=CAMERA_CELLS), (1, 0))
     weights = torch.zeros_like(clearness).scatter(-1, order, taken.diff()) / CAMERA_CELLS
     return (weights[..., None, None] * shifts).sum(1), weights.sum(-1)
@@ -159,23 +169,23 @@ def gather_body(
 
     Args:
         clock: Has a time for each of the video's frames.
-        frames: `(S,)`, the numbers of those that were compared, each with the one before it here.
+        frames: `(B, S)`, the numbers of those that were compared, each with the one before it here.
+            The last is repeated as padding.
         parts: `(B, 1 or 2, S, MOMENTS)`, of the chest and any head; zeros where they are absent.
         cells: `(B, cells, S, MOMENTS)`, of the whole frame.
         side: `(B, S)`, the region's height in a thumbnail's pixels; 0 where it is absent.
         degrees: `(B,)`, by which the body has to be turned anticlockwise to be upright.
     """
     shifts, texture = _solve(parts, degrees)
-    camera, camera_known = _camera(cells, degrees)
+    camera, camera_known = _camera(cells, frames.diff(prepend=frames[:, :1] - 1) > 0, degrees)
     seen = side > 0
     usual_side = median_of(side, seen).nan_to_num(1)[:, None, None, None]
-    time_s = clock.frame_times(side)
-    steps_s = pad(time_s.index_select(0, frames).diff(), (1, 0), value=math.inf).clamp(min=SAMPLE_S)
-    velocity = torch.cat([shifts, camera.unsqueeze(1)], 1) / (usual_side * like(steps_s, side))
-    numbers = torch.arange(clock.frames, device=frames.device)
-    on_frames = velocity.index_select(
-        -1, torch.bucketize(numbers, frames).clamp(max=len(frames) - 1)
-    )
+    time_s = clock.frame_times(side).expand(len(side), -1)
+    steps_s = pad(time_s.gather(-1, frames).diff(), (1, 0), value=math.inf).clamp(min=SAMPLE_S)
+    unit = usual_side * like(steps_s, side)[:, None, None]
+    velocity = torch.cat([shifts, camera.unsqueeze(1)], 1) / unit
+    numbers = torch.arange(clock.read.width, device=frames.device).minimum(frames[:, -1:])
+    on_frames = select(velocity, torch.searchsorted(frames.contiguous(), numbers))
     chest, *head, camera = clock.take(on_frames).unbind(1)
     chest_known = _clearness(texture.select(1, 0), seen)
     return Body(chest, head[0] if head else None, camera, chest_known, camera_known)

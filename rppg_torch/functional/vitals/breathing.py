@@ -10,12 +10,14 @@ from torch.nn.functional import avg_pool1d, pad
 from rppg_torch._core.options import RELIABLE_CONFIDENCE
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import BreathingRate, BreathingWindows
-from rppg_torch._core.series import mean_around, median_of, pick, ramp, window_sizes
+from rppg_torch._core.series import mean_around, median_of, pick, ramp
+from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator import CLOCK_FPS
 from rppg_torch.functional.estimator.rate.confidence import surer_half
-from rppg_torch.functional.signals.filters import bandpass
+from rppg_torch.functional.estimator.rate.layout import presence
+from rppg_torch.functional.signals.filters import zero_phase
 from rppg_torch.functional.signals.ridge import step_costs, viterbi
-from rppg_torch.functional.signals.spectrograms import spectrogram
+from rppg_torch.functional.signals.spectrograms import Windowing
 from rppg_torch.functional.vitals.breath_signals import Source
 from rppg_torch.functional.vitals.variability import lasts
 
@@ -45,23 +47,10 @@ class Spectrum(NamedTuple):
     power: Tensor
 
 
-def _windowed(signals: Tensor) -> Tensor:
-    """Return `(..., windows, L)`."""
-    slow = _decimated(signals)
-    return slow.unfold(-1, *window_sizes(slow.shape[-1], CLOCK_FPS / DECIMATION, WINDOW_S, HOP_S))
-
-
 def _decimated(signals: Tensor) -> Tensor:
     flat = signals.reshape(-1, 1, signals.shape[-1])
     flat = pad(flat, (0, -flat.shape[-1] % DECIMATION))
     return avg_pool1d(flat, DECIMATION).reshape(*signals.shape[:-1], -1)
-
-
-def _power(signals: Tensor, per_min: Tensor) -> Tensor:
-    fps = CLOCK_FPS / DECIMATION
-    return spectrogram(
-        _decimated(signals), fps=fps, window_s=WINDOW_S, hop_s=HOP_S, freqs_hz=per_min / 60
-    ).mT
 
 
 def _flanks(rates: Tensor, per_min: Tensor) -> Tensor:
@@ -74,10 +63,12 @@ def _flanks(rates: Tensor, per_min: Tensor) -> Tensor:
     return sides / sides.sum(1, keepdim=True).clamp(min=1)
 
 
-def _spectrum(source: Source, rates: Tensor, flanks: Tensor, measured: Tensor) -> Spectrum:
+def _spectrum(
+    source: Source, windowing: Windowing, rates: Tensor, flanks: Tensor, measured: Tensor
+) -> Spectrum:
     per_min, count = 1 + ramp(RATES, rates), len(rates)
     faintest = (math.pi * per_min / 60 * LEAST_DEPTH).square()
-    power = _power(source.velocity, per_min)
+    power = windowing.power(_decimated(source.velocity), per_min / 60)
     sides = (power + faintest).log().unsqueeze(1) @ flanks  # (B, 2, windows, rates)
     sides = mean_around(sides.mT, measured[:, None, None], AROUND_WINDOWS).mT
     below, above = torch.where(flanks.sum(1, keepdim=True) > 0, sides, -100).unbind(1)
@@ -87,11 +78,12 @@ def _spectrum(source: Source, rates: Tensor, flanks: Tensor, measured: Tensor) -
     third, fourth = (power[..., k - 1 :: k][..., :count] for k in (3, 4))
     noise = noise + COMB_SHARE * torch.minimum(third, fourth)
     if source.nuisances:
-        noise = noise + _power(torch.stack(source.nuisances), rates).sum(0)
+        nuisances = _decimated(torch.stack(source.nuisances, 1))
+        noise = noise + windowing.power(nuisances, rates / 60).sum(1)
     power = power[..., :count]
     possible = (rates >= source.band_per_min[0]) & (rates <= source.band_per_min[1])
     if source.heart_bpm is not None:
-        heart_bpm = _windowed(source.heart_bpm).amax(-1, keepdim=True)
+        heart_bpm = windowing.frames(_decimated(source.heart_bpm)).amax(-1, keepdim=True)
         possible = possible & (rates < heart_bpm - 3 * LOBE_PER_MIN).logical_or(heart_bpm == 0)
     return Spectrum(power / noise * possible * source.weight[:, None, None], power)
 
@@ -132,26 +124,27 @@ def _confidence(snr: Tensor, rival_snr: Tensor, seen_s: Tensor) -> Tensor:
     return real / (1 + rival_share.clamp(max=1e3).square())
 
 
-def _waveform(sources: list[Source], snr: Tensor, present: Tensor) -> Tensor:
-    """Join the sources by their `(K, B)` SNRs, with the sign and in the unit of the best."""
-    levels = torch.stack([source.velocity for source in sources]).cumsum(-1) / CLOCK_FPS
-    waves = bandpass(levels, fps=CLOCK_FPS, band_hz=WAVE_BAND_HZ, order=2)  # (K, B, T)
-    best = (snr.argmax(0) == ramp(len(sources), snr).unsqueeze(-1)).unsqueeze(-1)
-    lead = (waves * best).sum(0)
-    slopes = (waves * lead).mean(-1) / (waves.square().mean(-1) + TINY)
-    shares = (snr.square() + 1e-6) / (snr.square() + 1e-6).sum(0)
-    return ((shares * slopes).unsqueeze(-1) * waves).sum(0) * present
+def _waveform(sources: list[Source], snr: Tensor, present: Tensor, timing: Timing) -> Tensor:
+    """Join the sources by their `(B, K, 1)` SNRs, with the sign and in the unit of the best."""
+    levels = torch.stack([source.velocity for source in sources], 1).cumsum(-1) / CLOCK_FPS
+    waves = zero_phase(levels, timing, WAVE_BAND_HZ, 2)  # (B, K, T)
+    best = snr.argmax(1, keepdim=True) == ramp(len(sources), snr).unsqueeze(-1)
+    lead = (waves * best).sum(1, keepdim=True)
+    slopes = timing.mean(waves * lead) / (timing.mean(waves.square()) + TINY)
+    votes = snr.square() + 1e-6
+    return (votes / votes.sum(1, keepdim=True) * slopes * waves).sum(1) * present
 
 
-def follow_breathing(sources: list[Source], present: Tensor) -> BreathingRate:
+def follow_breathing(sources: list[Source], present: Tensor, timing: Timing) -> BreathingRate:
     """Return a rate of shape `(B,)`, with its waveform at `CLOCK_FPS`."""
     first = sources[0].velocity
     rates = 1 + ramp(BAND_PER_MIN[1], first)
-    presence = _windowed(present.to(first.dtype))
-    measured, flanks = presence.mean(-1) >= MIN_PRESENT, _flanks(rates, 1 + ramp(RATES, first))
-    spectra = [_spectrum(source, rates, flanks, measured) for source in sources]
+    slow = timing.changed(lambda fps, count: (fps / DECIMATION, -(-count // DECIMATION)))
+    windowing, flanks = Windowing(slow, WINDOW_S, HOP_S), _flanks(rates, 1 + ramp(RATES, first))
+    measured = presence(_decimated(present.to(first.dtype)), windowing) >= MIN_PRESENT
+    spectra = [_spectrum(source, windowing, rates, flanks, measured) for source in sources]
     each_snr = _supported(sources, spectra) * measured.unsqueeze(-1)
-    snr = (each_snr.square().sum(0) + 1e-12).sqrt()  # (B, windows, rates)
+    snr = (each_snr.square().sum(0) + 1e-12).sqrt() * measured.unsqueeze(-1)  # (B, windows, rates)
     path = viterbi(_scores(snr, rates) / 4, step_costs(rates / 60, HOP_S, STEP_PER_MIN))
 
     # The rate is the centre of the power near the path, in which each source counts by its SNR.
@@ -179,16 +172,15 @@ def follow_breathing(sources: list[Source], present: Tensor) -> BreathingRate:
     confidence = _confidence(local_snr.expm1(), local_rival.expm1(), local_s)
     confidence = confidence * measured * long_enough.unsqueeze(-1)
 
-    length_s = presence.shape[-1] * DECIMATION / CLOCK_FPS
-    time_s = HOP_S * ramp(path.shape[-1], first) + length_s / 2
+    lasting_snr = windowing.windows.mean(on_path.transpose(0, 1).log1p()).expm1()
     windows = BreathingWindows(
-        time_s=time_s.expand_as(per_min),
+        time_s=windowing.windows.cut(windowing.centers_s(first).expand_as(per_min), math.nan),
         per_min=torch.where(measured, per_min, math.nan),
         confidence=confidence,
         reliable=confidence >= RELIABLE_CONFIDENCE,
     )
     return BreathingRate(
-        waveform=_waveform(sources, on_path.log1p().mean(-1).expm1(), present),
+        waveform=_waveform(sources, lasting_snr, present, timing),
         per_min=median_of(per_min, surer_half(confidence, measured)),
         confidence=whole,
         reliable=whole >= RELIABLE_CONFIDENCE,

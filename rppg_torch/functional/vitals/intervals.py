@@ -12,10 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.precision import TINY
-from rppg_torch._core.series import fast_length, median_of, moving_mean, moving_sum, ramp, sample
-from rppg_torch.functional.estimator import CLOCK_FPS, Tracked
-from rppg_torch.functional.estimator.rate.phase import FOLLOW_HZ, along_ridge, mixed_down
-from rppg_torch.functional.signals.filters import apply_gain
+from rppg_torch._core.series import median_of, moving_mean, moving_sum, ramp, sample
+from rppg_torch._core.timing import Timing
+from rppg_torch.functional.estimator import CLOCK_FPS, Traces, Tracked
+from rppg_torch.functional.estimator.rate.layout import tracker_windows
+from rppg_torch.functional.estimator.rate.phase import FOLLOW_HZ, mixed_down
+from rppg_torch.functional.signals.filters import apply_gain, at_own_bins, bin_turns, fft_lengths
 
 SLOW_HZ = 0.05  # a phase this smooth is sure, and serves as the reference
 INTERVAL_HZ = 0.4  # the top of the HF band (Task Force of the ESC and NASPE, 1996)
@@ -38,67 +40,67 @@ class Intervals(NamedTuple):
     doubtful_turns: Tensor  # how far the phase moved while the pulse had faded
 
 
-def _lowpass(arrow: Tensor, cutoff_hz: float | Tensor, order: int) -> Tensor:
-    length = fast_length(arrow.shape[-1] + round(SETTLING_S * CLOCK_FPS))
-    freqs = ramp(length // 2 + 1, arrow) * (CLOCK_FPS / length)
-    gain = 1 / (1 + (freqs / cutoff_hz).square().clamp(max=1e3) ** order)
-    return apply_gain(arrow, gain, length)
+def _lowpass(arrow: Tensor, timing: Timing, cutoff_hz: float | Tensor, order: int) -> Tensor:
+    lengths = fft_lengths(timing, SETTLING_S)
+    ratio = bin_turns(lengths, arrow) * (CLOCK_FPS / cutoff_hz)
+    gain = (1 + ratio.square().clamp(max=1e3) ** order).reciprocal()
+    return apply_gain(arrow, at_own_bins(gain, lengths, arrow[0]), lengths.width)
 
 
-def _power(arrow: Tensor) -> Tensor:
+def _power(arrow: Tensor, timing: Timing) -> Tensor:
     """Return the squared length, kept from zero where the pulse fades."""
     power = arrow.square().sum(0)
-    floor = FADED * power.mean(-1, keepdim=True)
-    return (power.square() + floor.square() + TINY).sqrt()
+    return (power.square() + (FADED * timing.mean(power)).square() + TINY).sqrt()
 
 
-def _turning_bpm(arrow: Tensor) -> Tensor:
+def _swept(arrow: Tensor) -> Tensor:
+    """Return the cross product of each sample with its predecessor."""
     real, imaginary = arrow
-    cross = real[..., :-1] * imaginary[..., 1:] - imaginary[..., :-1] * real[..., 1:]
-    return pad(cross, (1, 0)) / _power(arrow) * (60 * CLOCK_FPS / (2 * math.pi))
+    return pad(real[..., :-1] * imaginary[..., 1:] - imaginary[..., :-1] * real[..., 1:], (1, 0))
 
 
-def _over_a_beat(turns: Tensor, period_s: Tensor) -> Tensor:
+def _over_a_beat(turns: Tensor, period_s: Tensor, timing: Timing) -> Tensor:
     position, reach = ramp(turns.shape[-1], turns), period_s * (CLOCK_FPS / 2)
-    return sample(turns, position + reach) - sample(turns, position - reach)
+    return sample(turns, position + reach, timing) - sample(turns, position - reach, timing)
 
 
-def _weights(noise_s: Tensor, sure: Tensor, present: Tensor) -> Tensor:
+def _weights(noise_s: Tensor, sure: Tensor, traces: Traces) -> Tensor:
     edge = round(EDGE_S * CLOCK_FPS)
-    settled = sure & (moving_sum(present.to(noise_s.dtype), edge) > 2 * edge + 0.5)
-    power = moving_mean(noise_s.square(), edge)
+    settled = sure & (moving_sum(traces.present.to(noise_s.dtype), edge) > 2 * edge + 0.5)
+    power = moving_mean(noise_s.square(), edge, traces.timing)
     usual = median_of(power, settled).nan_to_num().unsqueeze(-1)
     return settled / (1 + (power / (BURST * usual + 1e-7)).clamp(max=1e3) ** 4)
 
 
-def _doubtful_turns(arrow: Tensor) -> Tensor:
+def _doubtful_turns(arrow: Tensor, timing: Timing) -> Tensor:
     """Where the tip passes near zero, noise decides on which side, and so adds or drops a beat."""
     power = arrow.square().sum(0)
-    floor = FADED * power.mean(-1, keepdim=True) + TINY
-    real, imaginary = arrow
-    cross = real[..., :-1] * imaginary[..., 1:] - imaginary[..., :-1] * real[..., 1:]
-    radians = pad(cross, (1, 0)).abs() / (power + floor / 100)
+    floor = FADED * timing.mean(power) + TINY
+    radians = _swept(arrow).abs() / (power + floor / 100)
     return radians / (2 * math.pi) / (1 + (power / floor).clamp(max=1e3) ** 2)
 
 
-def follow_intervals(tracked: Tracked, present: Tensor) -> Intervals:
-    samples = present.shape[-1]
-    wave = tracked.pulse * (tracked.pulse.square().mean(-1, keepdim=True) + TINY).rsqrt()
-    ridge_bpm = bpm = along_ridge(tracked.bpm, samples)
+def follow_intervals(traces: Traces, tracked: Tracked) -> Intervals:
+    timing, windowing = traces.timing, tracker_windows(traces.timing)
+    wave = tracked.pulse * (timing.mean(tracked.pulse.square()) + TINY).rsqrt()
+    both = torch.stack([tracked.bpm, tracked.confidence], 1)
+    ridge_bpm, confidence = windowing.along(both).unbind(1)
+    bpm = ridge_bpm
     for cutoff_hz in (FOLLOW_HZ, FOLLOW_HZ, SLOW_HZ):
-        bpm = bpm + _turning_bpm(_lowpass(mixed_down(wave, bpm), cutoff_hz, 2))
+        arrow = _lowpass(mixed_down(wave, bpm), timing, cutoff_hz, 2)
+        bpm = bpm + _swept(arrow) / _power(arrow, timing) * (60 * CLOCK_FPS / (2 * math.pi))
     bpm = bpm.clamp(ridge_bpm / 2, 2 * ridge_bpm)
 
     mixed = mixed_down(wave, bpm)
-    slow = _lowpass(mixed, SLOW_HZ, 2)
-    top_hz = (INTERVAL_SHARE / 60 * bpm.mean(-1, keepdim=True)).clamp(max=INTERVAL_HZ)
-    arrow = _lowpass(mixed, top_hz, 4)
+    slow = _lowpass(mixed, timing, SLOW_HZ, 2)
+    top_hz = (INTERVAL_SHARE / 60 * timing.mean(bpm)).clamp(max=INTERVAL_HZ)
+    arrow = _lowpass(mixed, timing, top_hz, 4)
     fast = arrow - slow
     along, across = (slow * fast).sum(0), slow[0] * fast[1] - slow[1] * fast[0]
-    period_s = 60 / bpm
-    turns = torch.stack([across, along]) / (2 * math.pi * _power(slow))
-    early_s, noise_s = period_s * _over_a_beat(turns, period_s)
+    period_s = (60 / bpm).unsqueeze(1)
+    turns = torch.stack([across, along], 1) / (2 * math.pi * _power(slow, timing).unsqueeze(1))
+    early_s, noise_s = (period_s * _over_a_beat(turns, period_s, timing)).unbind(1)
 
-    sure = present & (along_ridge(tracked.confidence, samples) >= SURE_CONFIDENCE)
-    weight = _weights(noise_s, sure, present)
-    return Intervals(bpm, period_s - early_s, noise_s, sure, weight, _doubtful_turns(arrow) * sure)
+    sure = traces.present & (confidence >= SURE_CONFIDENCE)
+    weight, doubtful_turns = _weights(noise_s, sure, traces), _doubtful_turns(arrow, timing) * sure
+    return Intervals(bpm, period_s.squeeze(1) - early_s, noise_s, sure, weight, doubtful_turns)

@@ -10,7 +10,8 @@ from rppg_torch._core.options import RELIABLE_CONFIDENCE, Band
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import JudgedVariability
 from rppg_torch._core.series import ramp, sample
-from rppg_torch.functional.estimator import CLOCK_FPS, Tracked
+from rppg_torch._core.timing import Timing
+from rppg_torch.functional.estimator import CLOCK_FPS, Traces, Tracked
 from rppg_torch.functional.signals.beats import beat_wave, find_beats, variability
 from rppg_torch.functional.vitals.intervals import Intervals
 
@@ -51,7 +52,7 @@ def _root(square: Tensor) -> Tensor:
     return (square.relu() + 1e-6).sqrt()
 
 
-def _from_phase(found: Intervals, present: Tensor) -> tuple[Figure, Figure]:
+def _from_phase(found: Intervals, present: Tensor, timing: Timing) -> tuple[Figure, Figure]:
     """Return the mean interval and SDNN."""
     beats = found.weight * found.bpm  # a fast heart has more intervals in the same time
     interval_ms = 1000 * found.interval_s
@@ -63,7 +64,7 @@ def _from_phase(found: Intervals, present: Tensor) -> tuple[Figure, Figure]:
     sdnn_error = _root(NOISE_ERROR**2 * noise + unseen)
 
     # With no moment sure, the best guess is the mean of them all.
-    mean = 60_000 / (_mean(found.bpm, found.sure + 1e-3) + TINY)
+    mean = 60_000 / (_mean(found.bpm, timing.cut(found.sure.to(sdnn.dtype) + 1e-3)) + TINY)
     count = (found.bpm * present).sum(-1) / (60 * CLOCK_FPS) + 1
     slipped_ms = SLIP_SHARE * found.doubtful_turns.sum(-1) * mean
     miscount = (noise + slipped_ms.square()) / count.square()
@@ -98,13 +99,14 @@ def _outliers_ms(intervals_ms: Tensor, rmssd: Tensor) -> Tensor:
 
 
 def judge_variability(
-    tracked: Tracked, intervals: Intervals, present: Tensor, video_fps: float, band_bpm: Band
+    traces: Traces, tracked: Tracked, intervals: Intervals, band_bpm: Band
 ) -> tuple[JudgedVariability, Tensor]:
     """Return the figures, and the single intervals in ms with NaN for the rejected ones."""
-    band_hz, duration_s = (band_bpm[0] / 60, band_bpm[1] / 60), present.shape[-1] / CLOCK_FPS
-    wave, period = beat_wave(tracked.pulse, CLOCK_FPS, band_hz), 60 * CLOCK_FPS / intervals.bpm
-    most_beats = math.ceil(duration_s * band_hz[1]) + 3
-    beats_s = find_beats(wave, period.detach(), CLOCK_FPS, band_hz, most_beats).accepted()
+    band_hz, present, timing = (band_bpm[0] / 60, band_bpm[1] / 60), traces.present, traces.timing
+    wave, period = beat_wave(tracked.pulse, timing, band_hz), 60 * CLOCK_FPS / intervals.bpm
+    most = timing.counting(lambda fps, count: min(math.ceil(count / fps * band_hz[1]) + 3, count))
+    beats = find_beats(wave, period.detach(), timing, band_hz, most.width)
+    beats_s = most.cut(beats.accepted(), math.nan)
     index = (CLOCK_FPS * beats_s.nan_to_num()).long().clamp(0, present.shape[-1] - 1)
     beats_s = torch.where(intervals.sure.gather(-1, index), beats_s, math.nan)
     single = variability(beats_s)
@@ -112,7 +114,7 @@ def judge_variability(
     rmssd, jitter = single.rmssd_ms.nan_to_num(), _jitter_ms(wave, settled_s, period)
     rmssd_error = torch.where(jitter < rmssd, rmssd - _root(rmssd**2 - jitter**2), jitter)
     rmssd_error = rmssd_error + _outliers_ms(single.intervals_ms, rmssd)
-    mean, sdnn = _from_phase(intervals, present)
+    mean, sdnn = _from_phase(intervals, present, timing)
 
     seen_s = present.sum(-1) / CLOCK_FPS
     followed = tracked.whole_confidence >= RELIABLE_CONFIDENCE
@@ -120,7 +122,7 @@ def judge_variability(
     long_enough = followed & lasts(seen_s, MIN_VARIABILITY_S)
     clean = long_enough & (single.intervals_ms.nansum(-1) / 1000 >= CLEAN_SHARE * seen_s)
     clean = clean & (rmssd_error <= (RMSSD_LIMIT_SHARE * rmssd).clamp(min=RMSSD_LIMIT_MS))
-    clean = clean & (video_fps >= MIN_VARIABILITY_FPS)
+    clean = clean & timing.spread([fps >= MIN_VARIABILITY_FPS for fps in traces.video_fps], clean)
     # Clean beats also show the changes that are too fast for the phase.
     timed_sdnn = single.sdnn_ms.nan_to_num()
     timed_error = _root(rmssd_error.square() + (MISSED_SHARE / 2 * timed_sdnn).square())

@@ -1,21 +1,22 @@
 """From scans to measurements: the estimator's results, on each video's own clock."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rppg_torch._core.options import Band
-from rppg_torch._core.results import Rate, Windows
+from rppg_torch._core.results import Rate
 from rppg_torch._core.series import moving_mean
 from rppg_torch.functional import bandpass, estimator, pulsatility_map
-from rppg_torch.functional.estimator import CLOCK_FPS, Hints
+from rppg_torch.functional.estimator import CLOCK_FPS, Hints, Traces, Tracked
 from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline.custom import CustomMethod, name_of
 from rppg_torch.pipeline.judging.advice import advise
+from rppg_torch.pipeline.judging.batching import batches, item_of, on_host
 from rppg_torch.pipeline.judging.vital_signs import VitalSigns, vital_signs
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
 from rppg_torch.pipeline.scan.result import Scan
@@ -54,7 +55,7 @@ def _measurement(
     device: torch.device,
 ) -> Measurement:
     clock, present = scan.clock, scan.traces.present[0]
-    pulse, reliable = rate.pulse[0].cpu(), bool(rate.reliable)
+    pulse, reliable = rate.pulse, bool(rate.reliable)
     boxes = scan.traces.boxes[0] if scan.boxes is None else scan.boxes
     window_s = settings.window_s or METHODS[method if isinstance(method, str) else "auto"].window_s
     return Measurement(
@@ -69,7 +70,7 @@ def _measurement(
         pulse=clock.give(pulse, present, 0),
         boxes=clock.give(boxes, present, math.nan).T.contiguous(),
         trace=clock.give(scan.traces.skin_trace()[0], present, math.nan),
-        windows=Windows(*(values[0].cpu() for values in vars(rate.windows).values())),
+        windows=rate.windows,
         advice=() if reliable else advise(scan, hints, settings.band_bpm),
         warnings=tuple(scan.warnings),
         map=_map(scan, pulse if reliable else None, settings.band_bpm, device),
@@ -79,15 +80,49 @@ def _measurement(
     )
 
 
-def _custom_rate(scan: Scan, method: CustomMethod, reading: dict[str, Any]) -> Rate:
+def _custom_rate(
+    scan: Scan, method: CustomMethod, settings: Settings, device: torch.device
+) -> Rate:
     """Judge a custom method's waveform by itself, as `track_rate` does."""
     waveform = torch.from_numpy(scan.waveforms[method.name])[None]
     clock = scan.clock.with_frames(waveform.shape[-1], method.fps)
-    traces = estimator.waveform_traces(clock, waveform.float(), waveform.isfinite())
-    [([rate], _)] = estimator.estimate([traces], {"auto": METHODS["auto"]}, **reading)
-    band_hz = METHODS["auto"].band_for(reading["band_bpm"])
-    pulse = bandpass(rate.pulse.cpu(), fps=CLOCK_FPS, band_hz=band_hz)
-    return replace(rate, pulse=pulse * traces.present)
+    own = estimator.waveform_traces(clock, waveform.float(), waveform.isfinite())
+    traces = estimator.joined([own], device)
+    rate = _read(traces, estimator.track(traces, settings.band_bpm), "auto", settings)
+    pulse = bandpass(rate.pulse, fps=CLOCK_FPS, band_hz=METHODS["auto"].band_for(settings.band_bpm))
+    return item_of(replace(rate, pulse=pulse * own.present), 0, clock.samples)
+
+
+def _read(traces: Traces, tracked: Tracked, name: str, settings: Settings) -> Rate:
+    rate = estimator.read_rate(
+        traces,
+        tracked,
+        name,
+        METHODS[name],
+        window_s=settings.window_s,
+        hop_s=settings.hop_s,
+        band_bpm=settings.band_bpm,
+        options=settings.options,
+    )
+    return on_host(rate)
+
+
+def _estimate_batch(
+    scans: list[Scan], settings: Settings, device: torch.device
+) -> Iterator[list[Measurement]]:
+    traces = estimator.joined([scan.traces for scan in scans], device)
+    tracked = estimator.track(traces, settings.band_bpm)
+    named = {name: _read(traces, tracked, name, settings) for name in settings.named_methods}
+    signs, hints = vital_signs(scans, traces, tracked, settings.band_bpm), on_host(tracked.hints)
+    for row, scan in enumerate(scans):
+        rates = [
+            item_of(named[method], row, scan.clock.samples)
+            if isinstance(method, str)
+            else _custom_rate(scan, method, settings, device)
+            for method in settings.methods
+        ]
+        shared = (Hints(*(values[row] for values in hints)), signs[row], settings, device)
+        yield [_measurement(scan, m, rate, *shared) for m, rate in zip(settings.methods, rates)]
 
 
 @torch.no_grad()
@@ -95,22 +130,7 @@ def estimate(
     scans: list[Scan], settings: Settings, device: torch.device
 ) -> list[list[Measurement]]:
     """Return, for each scan, a measurement by each method of `settings`."""
-    named = {name: METHODS[name] for name in settings.named_methods}
-    reading: dict[str, Any] = {
-        "device": device,
-        "window_s": settings.window_s,
-        "hop_s": settings.hop_s,
-        "band_bpm": settings.band_bpm,
-    }
-    estimates = estimator.estimate(
-        [scan.traces for scan in scans], named, options=settings.options, **reading
-    )
-    found = []
-    for scan, (named_rates, tracked) in zip(scans, estimates):
-        rates: dict[str | CustomMethod, Rate] = dict(zip(named, named_rates))
-        rates |= {method: _custom_rate(scan, method, reading) for method in settings.custom_methods}
-        shared = (tracked.hints, vital_signs(scan, tracked.cpu(), settings.band_bpm))
-        found.append(
-            [_measurement(scan, m, rates[m], *shared, settings, device) for m in settings.methods]
-        )
-    return found
+    found: dict[int, list[Measurement]] = {}
+    for places in batches(scans):
+        found |= zip(places, _estimate_batch([scans[k] for k in places], settings, device))
+    return [found[place] for place in range(len(scans))]

@@ -8,12 +8,12 @@ from rppg_torch._core.options import RELIABLE_CONFIDENCE, Band
 from rppg_torch._core.results import (
     Breathing,
     BreathingRate,
-    BreathingWindows,
     HeartRateVariability,
     JudgedVariability,
 )
 from rppg_torch.functional import vitals
-from rppg_torch.functional.estimator import CLOCK_FPS, Tracked
+from rppg_torch.functional.estimator import CLOCK_FPS, Traces, Tracked
+from rppg_torch.pipeline.judging.batching import item_of, on_host
 from rppg_torch.pipeline.scan.result import Scan
 
 VitalSigns = tuple[Breathing, HeartRateVariability]
@@ -47,8 +47,8 @@ def _breathing(scan: Scan, found: BreathingRate) -> Breathing:
         reason="" if reliable else reason,
         per_min=float(found.per_min) if reliable else math.nan,
         confidence=float(found.confidence),
-        windows=BreathingWindows(*(values[0] for values in vars(found.windows).values())),
-        waveform=scan.clock.give(found.waveform[0], scan.traces.present[0], 0),
+        windows=found.windows,
+        waveform=scan.clock.give(found.waveform, scan.traces.present[0], 0),
     )
 
 
@@ -64,12 +64,12 @@ def _reason(name: str, scan: Scan, has_pulse: bool) -> str:
     return "the pulse is too noisy to time single beats"
 
 
-def _trusted_figures(judged: JudgedVariability) -> dict[str, float]:
-    figures = {"lf_hf": float(judged.lf_hf)} if judged.lf_hf_reliable else {}
+def _trusted_figures(judged: JudgedVariability, row: int) -> dict[str, float]:
+    figures = {"lf_hf": float(judged.lf_hf[row])} if judged.lf_hf_reliable[row] else {}
     for figure in FIGURES:
-        if getattr(judged, f"{figure}_reliable"):
+        if getattr(judged, f"{figure}_reliable")[row]:
             names = (f"{figure}_ms", f"{figure}_error_ms")
-            figures |= {name: float(getattr(judged, name)) for name in names}
+            figures |= {name: float(getattr(judged, name)[row]) for name in names}
     return figures
 
 
@@ -83,23 +83,34 @@ def _variability(
             False, reasons[missing[0]], intervals_ms[:0], **figures, reasons=reasons
         )
     last = int(intervals_ms.isfinite().nonzero().max())
-    return HeartRateVariability(True, "", intervals_ms[: last + 1], **figures, reasons=reasons)
+    return HeartRateVariability(
+        True, "", intervals_ms[: last + 1].clone(), **figures, reasons=reasons
+    )
 
 
-def vital_signs(scan: Scan, tracked: Tracked, band_bpm: Band) -> VitalSigns:
-    """Judge both from `auto`'s track of the scan, which is on the CPU."""
-    present, too_short = scan.traces.present, _lacks(scan, vitals.MIN_BREATHING_S)
-    has_pulse = bool(tracked.whole_confidence >= RELIABLE_CONFIDENCE)
-    breathing = Breathing(False, too_short, confidence=0.0)
-    variability = _variability(scan, {}, tracked.pulse[0], has_pulse)
-    if _lacks(scan, vitals.MIN_MEAN_S):
-        return breathing, variability
-    intervals = vitals.follow_intervals(tracked, present)
-    if has_pulse:
-        fps = scan.clock.video_fps
-        judged, single = vitals.judge_variability(tracked, intervals, present, fps, band_bpm)
-        variability = _variability(scan, _trusted_figures(judged), single[0], has_pulse)
-    if not too_short:
-        sources = vitals.gather_sources(scan.traces, tracked, intervals, scan.body)
-        breathing = _breathing(scan, vitals.follow_breathing(sources, present))
-    return breathing, variability
+def vital_signs(
+    scans: list[Scan], traces: Traces, tracked: Tracked, band_bpm: Band
+) -> list[VitalSigns]:
+    """Judge both from `auto`'s track of the scans' joined traces, on its device."""
+    has_pulse = (tracked.whole_confidence >= RELIABLE_CONFIDENCE).tolist()
+    breathing = [Breathing(False, _lacks(x, vitals.MIN_BREATHING_S), confidence=0.0) for x in scans]
+    none = tracked.pulse.new_empty(0, device="cpu")
+    variability = [_variability(scan, {}, none, own) for scan, own in zip(scans, has_pulse)]
+    timed = [k for k, x in enumerate(scans) if has_pulse[k] and not _lacks(x, vitals.MIN_MEAN_S)]
+    long_enough = [row for row, each in enumerate(breathing) if not each.reason]
+    if timed or long_enough:
+        intervals = vitals.follow_intervals(traces, tracked)
+    if timed:
+        judged, single = vitals.judge_variability(traces, tracked, intervals, band_bpm)
+        judged, single = on_host(judged), single.cpu()
+        for row in timed:
+            figures = _trusted_figures(judged, row)
+            variability[row] = _variability(scans[row], figures, single[row], True)
+    if long_enough:
+        bodies = [scan.body for scan in scans if scan.body]
+        body = vitals.joined_bodies(bodies, traces.present.device) if bodies else None
+        sources = vitals.gather_sources(traces, tracked, intervals, body)
+        found = on_host(vitals.follow_breathing(sources, traces.present, traces.timing))
+        for row in long_enough:
+            breathing[row] = _breathing(scans[row], item_of(found, row, scans[row].clock.samples))
+    return list(zip(breathing, variability))

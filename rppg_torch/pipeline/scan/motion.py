@@ -57,7 +57,7 @@ class MotionRecorder:
         cells = self.log.at("cells", numbers).mT
         return vitals.gather_body(
             clock,
-            torch.from_numpy(numbers - first),
+            torch.from_numpy(numbers - first)[None],
             parts=region.body.at("parts", numbers).mT,
             cells=cells,
             side=region.body.at("side", numbers),

@@ -120,9 +120,9 @@ class Scanner:
         if not people:
             raise no_face(self._name, self._settings.face_model)
         paths = [regions[self._face_rois[0]].frames["boxes"] for regions in people]
-        stays = [len(path) for path in paths if is_long_enough(len(path) / clock.read_fps)]
+        stays = [len(path) for path in paths if is_long_enough(len(path) / clock.read.fps)]
         if not stays:
-            seen_s = max(map(len, paths)) / clock.read_fps
+            seen_s = max(map(len, paths)) / clock.read.fps
             raise NoFaceError(too_short("a face is in view for only", seen_s, f"of {self._name}"))
         return [people[k] for k in choose_people(paths, min(stays), self._settings.everyone)]
 
@@ -130,7 +130,7 @@ class Scanner:
         for roi, region in self._given.items():
             if isinstance(roi, Shape) and roi.per_frame:
                 roi.check_length(self._count, self._name)
-                if not is_long_enough(seen_s := len(region.frames) / clock.read_fps):
+                if not is_long_enough(seen_s := len(region.frames) / clock.read.fps):
                     cause = "the roi is in view for only"
                     raise TooShortError(too_short(cause, seen_s, f"of {self._name}"))
 

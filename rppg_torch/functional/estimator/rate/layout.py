@@ -5,9 +5,9 @@ import math
 from torch import Tensor
 
 from rppg_torch._core.options import BAND_LIMITS_BPM, Band
-from rppg_torch._core.series import mean_around, ramp, window_sizes, windows
-from rppg_torch.functional.estimator.clock import CLOCK_FPS
-from rppg_torch.functional.signals.spectrograms import spectrogram, stft
+from rppg_torch._core.series import mean_around, ramp
+from rppg_torch._core.timing import Timing
+from rppg_torch.functional.signals.spectrograms import Windowing
 
 WINDOW_S, HOP_S = 10.0, 1.0  # confidence is calibrated at these, whatever the user's windows
 LEAST_SPAN_BPM, TOP_BPM = 200, round(BAND_LIMITS_BPM[1])
@@ -27,24 +27,14 @@ def rate_grid(band_bpm: Band, other: Tensor) -> Tensor:
     return (low + ramp(high - low + 1, other)) / 60
 
 
-def centers_s(samples: int, window_s: float, hop_s: float, other: Tensor) -> Tensor:
-    length, hop = window_sizes(samples, CLOCK_FPS, window_s, hop_s)
-    return (hop * ramp((samples - length) // hop + 1, other) + length / 2) / CLOCK_FPS
+def tracker_windows(timing: Timing) -> Windowing:
+    return Windowing(timing, WINDOW_S, HOP_S)
 
 
-def presence(present: Tensor, window_s: float = WINDOW_S, hop_s: float = HOP_S) -> Tensor:
-    """Return the share of each window's samples that are `present`."""
-    return windows(present.float(), CLOCK_FPS, window_s, hop_s).mean(-1)
-
-
-def spectra(signals: Tensor, freqs: Tensor) -> Tensor:
-    return stft(signals, fps=CLOCK_FPS, window_s=WINDOW_S, hop_s=HOP_S, freqs_hz=freqs).mT
-
-
-def total_power(signals: Tensor, freqs: Tensor) -> Tensor:
-    """Return the summed power of `(B, N, T)` signals, `(B, windows, F)`."""
-    power = spectrogram(signals, fps=CLOCK_FPS, window_s=WINDOW_S, hop_s=HOP_S, freqs_hz=freqs)
-    return power.mT.sum(1)
+def presence(present: Tensor, windowing: Windowing) -> Tensor:
+    """Return the share of each window's samples that are `present`; 0 for one in the padding."""
+    counted = windowing.frames(present).sum(-1)
+    return windowing.windows.cut(counted / windowing.within.each(lambda _, length: length, counted))
 
 
 def lasting(snr: Tensor, measured: Tensor, reach: int) -> Tensor:

@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, max_pool2d
 
 from rppg_torch._core.options import Band
-from rppg_torch._core.series import mean_around, moving_mean, nan_median, power_of, ramp
-from rppg_torch.functional.estimator.rate.layout import LOBE_BPM, total_power
+from rppg_torch._core.series import mean_around, moving_mean, nan_median, ramp
+from rppg_torch.functional.estimator.rate.layout import LOBE_BPM
+from rppg_torch.functional.signals.spectrograms import Windowing
 
 QUANTISATION = 2e-10  # the least noise power; a picture that is stiller than this is frozen
 # The floor follows the slope only in part, since that holds some pulse, and over several lobes.
@@ -81,21 +82,21 @@ def line_remains(power: Tensor) -> Tensor:
     return LINE_LEAK * power + SKIRT_LEAK * nearby
 
 
-def lamp_harmonics(speeds: Tensor, freqs: Tensor, measured: Tensor) -> Tensor:
+def lamp_harmonics(speeds: Tensor, windowing: Windowing, freqs: Tensor, measured: Tensor) -> Tensor:
     """Return what a steady lamp may put at its harmonics."""
-    power = total_power(speeds, torch.cat([freqs / 2, freqs / 3])).unflatten(-1, (2, -1)).sum(-2)
+    power = windowing.power(speeds, torch.cat([freqs / 2, freqs / 3]))
+    power = power.unflatten(-1, (2, -1)).sum((1, 3))
     power = torch.where(measured.unsqueeze(-1), power, 1).mT  # (B, F, windows)
     return LAMP_LEAK**2 * -max_pool1d(-power, STEADY_WINDOWS, 1, STEADY_WINDOWS // 2).mT
 
 
-def white_flicker(red: Tensor, green: Tensor, usable: Tensor) -> Tensor:
-    """Return the share of the power that has the colour of white light, by two channels' spectra.
+def white_flicker(shared: Tensor, green: Tensor, floor: Tensor, usable: Tensor) -> Tensor:
+    """Return the share of the power that has the colour of white light.
 
+    `green` is that channel's power, with its `floor`, and `shared` is its product with red's.
     Only a rhythm counts. Motion spreads white noise over all rates, and the floor has that.
     """
-    green_power = power_of(green)
-    floor = noise_floor(green_power, usable)
-    both = torch.stack([(red * green.conj()).real, green_power]) / floor
-    shared, snr = mean_around(both.mT, usable.any(-1).unsqueeze(1), COLOR_WINDOWS).mT
+    both = torch.stack([shared, green]) / floor
+    shared, snr = mean_around(both.mT, usable.any(-1).unsqueeze(-2), COLOR_WINDOWS).mT
     red_share, rhythmic = shared / (snr + NO_POWER), 1 - RHYTHM_SNR / snr.clamp(min=RHYTHM_SNR)
     return ((red_share - RED_SHARE).relu() / RED_SHARE_SPREAD) ** 2 * rhythmic

@@ -38,7 +38,7 @@ def _subharmonic(spectra: Spectra, ridge: Ridge, low_bpm: float) -> tuple[Tensor
     bpm, carrier = ridge.bpm, ridge.carrier[:, None, None]
     divisors, beside = constant((1, *DIVISORS), bpm), constant((0, *BESIDE_BPM), bpm)
     rates = carrier / divisors[:, None, None] + beside[:, None]  # (B, divisors, beside, T)
-    parts = window_means(mixed_down(spectra.steps[:, None, None], rates))
+    parts = window_means(mixed_down(spectra.steps[:, None, None], rates), spectra.windowing)
     power = mean_around(parts, spectra.measured[:, None, None], LOCK_WINDOWS).square().sum(0)
     own, slower, noise = power[:, :1, 0], power[:, 1:, 0], power[:, 1:, 1:].mean(2)
     slower_bpm = bpm.unsqueeze(1) / divisors[1:, None]  # (B, divisors - 1, windows)
@@ -58,7 +58,7 @@ def outside_band(spectra: Spectra, ridge: Ridge, band_bpm: Band) -> Outside:
     bpm, (low, high) = ridge.bpm, band_bpm
     first, last = BAND_LIMITS_BPM[0], min(ABOVE_SHARE * high, BAND_LIMITS_BPM[1])
     rates = first + ramp(int(last - first) + 1, bpm)
-    power = layout.total_power(spectra.steps.unsqueeze(1), rates / 60)  # (B, windows, rates)
+    power = spectra.windowing.power(spectra.steps, rates / 60)  # (B, windows, rates)
     noise = power.median(-1, keepdim=True).values / math.log(2) + NO_POWER
     snr = layout.lasting(power / noise, spectra.measured, LOCK_WINDOWS)
     distance = rates - bpm.unsqueeze(-1)

@@ -10,25 +10,14 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.precision import precise
-from rppg_torch._core.series import fast_length, ramp, sample, window_sizes
+from rppg_torch._core.series import ramp
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
-from rppg_torch.functional.estimator.rate.layout import HOP_S, WINDOW_S
 from rppg_torch.functional.estimator.rate.noise_model import NO_POWER
-from rppg_torch.functional.signals.filters import apply_gain, butterworth_gain
-from rppg_torch.functional.signals.spectrograms import taper_weights
+from rppg_torch.functional.signals.filters import apply_gain, butterworth_gain, fft_lengths
+from rppg_torch.functional.signals.spectrograms import Windowing
 
 FOLLOW_HZ = 0.15  # how far the rate may stray from the ridge; any wider lets in more noise
 FILTER_ORDER, SETTLING_S = 2, 10.0
-
-
-def _sizes(samples: int) -> tuple[int, int]:
-    return window_sizes(samples, CLOCK_FPS, WINDOW_S, HOP_S)
-
-
-def along_ridge(bpm: Tensor, samples: int) -> Tensor:
-    """Interpolate the windows' rates, `(B, windows)`, to each sample."""
-    length, hop = _sizes(samples)
-    return sample(bpm, (ramp(samples, bpm) - length / 2) / hop)
 
 
 def mixed_down(signal: Tensor, bpm: Tensor) -> Tensor:
@@ -42,27 +31,27 @@ def mixed_down(signal: Tensor, bpm: Tensor) -> Tensor:
     return torch.stack([signal * angle.cos(), -signal * angle.sin()])
 
 
-def window_means(values: Tensor) -> Tensor:
-    """Average `(..., T)` over each window, under a Hann taper."""
-    length, hop = _sizes(values.shape[-1])
-    weights = taper_weights((ramp(length, values) + 0.5) / length, "hann")
-    return values.unfold(-1, length, hop) @ (weights / weights.sum())
+def window_means(values: Tensor, windowing: Windowing) -> Tensor:
+    """Average `(N, B, ..., T)` over each window, under a Hann taper."""
+    frames = windowing.frames(values)
+    if windowing.within.is_full:
+        return frames @ windowing.weights("hann", frames, 0.5)
+    return (frames * windowing.weights("hann", frames[0], 0.5)).sum(-1)
 
 
-def followed_rates(wave: Tensor, ridge_bpm: Tensor) -> Tensor:
+def followed_rates(wave: Tensor, windowing: Windowing, ridge_bpm: Tensor) -> Tensor:
     """Return each window's mean beat rate, `(B, windows)`, for a `(B, T)` wave near a ridge."""
-    samples = wave.shape[-1]
-    carrier = along_ridge(ridge_bpm, samples)
-    length = fast_length(samples + round(SETTLING_S * CLOCK_FPS))
-    gain = butterworth_gain(length, CLOCK_FPS, (0, FOLLOW_HZ), FILTER_ORDER, wave)
-    real, imaginary = apply_gain(mixed_down(wave, carrier), gain, length)
+    carrier, lengths = windowing.along(ridge_bpm), fft_lengths(windowing.timing, SETTLING_S)
+    gain = butterworth_gain(lengths, (0, FOLLOW_HZ), FILTER_ORDER, wave)
+    real, imaginary = apply_gain(mixed_down(wave, carrier), gain, lengths.width)
 
     # The angle from each sample to the next, for small angles.
     cross = real * imaginary.roll(-1, -1) - imaginary * real.roll(-1, -1)
-    cross = cross * (ramp(samples, wave) < samples - 1)
+    cross = cross * (ramp(wave.shape[-1], wave) < windowing.timing.counts(wave) - 1)
     power = real.square() + imaginary.square() + NO_POWER
     offset_bpm = cross / power * (60 * CLOCK_FPS / (2 * math.pi))
     # Where the pulse fades its phase is noise, so each moment counts by its amplitude.
     amplitude = power.sqrt()
-    rates, weights = window_means(torch.stack([(carrier + offset_bpm) * amplitude, amplitude]))
+    weighted = torch.stack([(carrier + offset_bpm) * amplitude, amplitude])
+    rates, weights = window_means(weighted, windowing)
     return rates / weights

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.options import Band
+from rppg_torch._core.precision import constant, precise
 from rppg_torch._core.series import moving_sum, pick
-from rppg_torch.functional.estimator.clock import CLOCK_FPS
 from rppg_torch.functional.estimator.rate.layout import HOP_S, WINDOW_S, lasting, rate_grid
-from rppg_torch.functional.estimator.rate.phase import along_ridge, followed_rates
+from rppg_torch.functional.estimator.rate.phase import followed_rates
 from rppg_torch.functional.estimator.rate.whitening import Spectra
 from rppg_torch.functional.signals.ridge import peak_among, step_costs, viterbi
 
@@ -23,6 +23,7 @@ HARMONIC_CAP = 0.3  # of its own score, per unit of it, that a rate may gain fro
 NEAR_BPM = 10  # of the path: a peak's lobe, and a resting heart's swing
 PHASE_SNR = 2.0  # from here on, the phase tells the rate better than the posterior does
 LEAST_LOG_CHANCE = -30.0  # keeps products of probabilities within float32's range
+LEVEL_EVERY = 10  # windows, through which float64 holds them and their gradients with no scaling
 
 
 class Ridge(NamedTuple):
@@ -57,28 +58,28 @@ def _news(measured: Tensor) -> Tensor:
     return measured * (1 - neighbours * (1 - OVERLAP) / 2)
 
 
-def _log_transition(freqs: Tensor, step_bpm: float = STEP_BPM) -> Tensor:
-    return 1 - (1 - 2 * step_costs(freqs, HOP_S, step_bpm)).sqrt()
+def _log_transitions(freqs: Tensor) -> Tensor:
+    """Return `(2, F, F)`, for a usual and a calm heart."""
+    steps = constant([[[STEP_BPM**-2]], [[CALM_STEP_BPM**-2]]], freqs)
+    return 1 - (1 - 2 * steps * step_costs(freqs, HOP_S, 1)).sqrt()
 
 
-def _moves(freqs: Tensor, step_bpm: float) -> Tensor:
-    moves = _log_transition(freqs, step_bpm).clamp(min=LEAST_LOG_CHANCE).exp()  # (F, F)
-    moves = moves / moves.sum(-1).max()
-    return moves + torch.diag(1 - moves.sum(-1))  # symmetric, so the band's edges attract nothing
-
-
-def _posteriors(log_likelihood: Tensor, freqs: Tensor) -> Tensor:
+def _posteriors(log_likelihood: Tensor, log_transitions: Tensor) -> Tensor:
     """Return each rate's probability for a usual and a calm heart, by forward-backward."""
-    moves = torch.stack([_moves(freqs, step_bpm) for step_bpm in (STEP_BPM, CALM_STEP_BPM)])
-    relative = log_likelihood - log_likelihood.amax(-1, keepdim=True)
+    moves = precise(log_transitions).clamp(min=LEAST_LOG_CHANCE).exp()
+    moves = moves / moves.sum(-1, keepdim=True).amax(1, keepdim=True)
+    moves = moves + torch.diag_embed(1 - moves.sum(-1))  # symmetric, so the edges attract nothing
+    relative = precise(log_likelihood - log_likelihood.amax(-1, keepdim=True))
     likelihood = relative.clamp(min=LEAST_LOG_CHANCE).exp()
     # Both hearts and both directions run side by side, as (2, 2 * B, F).
     both_ways = torch.cat([likelihood, likelihood.flip(1)]).unbind(1)
     messages = [torch.ones_like(both_ways[0]).expand(2, -1, -1)]
-    for window in both_ways[:-1]:
+    level_every = LEVEL_EVERY if moves.dtype == torch.float64 else 1
+    for step, window in enumerate(both_ways[:-1], 1):
         message = torch.bmm(messages[-1] * window, moves)
-        messages.append(message / message.sum(-1, keepdim=True))
-    forward, backward = torch.stack(messages, 2).log().chunk(2, 1)
+        messages.append(message if step % level_every else message / message.sum(-1, keepdim=True))
+    logs = torch.stack(messages, 2).log()
+    forward, backward = (logs - logs.amax(-1, keepdim=True)).to(log_likelihood.dtype).chunk(2, 1)
     return torch.softmax(forward + log_likelihood + backward.flip(2), -1)
 
 
@@ -91,18 +92,21 @@ def _mean_near(posterior: Tensor, freqs: Tensor, index: Tensor) -> Tensor:
 
 
 def follow_ridge(spectra: Spectra, band_bpm: Band) -> Ridge:
-    freqs = rate_grid(band_bpm, spectra.snr)
+    freqs, windowing = rate_grid(band_bpm, spectra.snr), spectra.windowing
     news = _news(spectra.measured.to(freqs.dtype))
     log_likelihood = _log_likelihood(spectra, freqs) * news.unsqueeze(-1)
     log_likelihood = torch.where(spectra.allowed, log_likelihood, LEAST_LOG_CHANCE)
-    index = viterbi(log_likelihood, _log_transition(freqs))
-    posterior, calm_posterior = _posteriors(log_likelihood, freqs)
+    log_likelihood = windowing.windows.cut(log_likelihood.mT).mT  # padding tells nothing
+    log_transitions = _log_transitions(freqs)
+    index = viterbi(log_likelihood, log_transitions[0])
+    posterior, calm_posterior = _posteriors(log_likelihood, log_transitions)
     mean_bpm = _mean_near(posterior, freqs, index)
-    if spectra.wave.shape[-1] < WINDOW_S * CLOCK_FPS:  # the lobe is wider, and the floor tilts it
+    are_short = windowing.timing.values(lambda fps, count: count < WINDOW_S * fps)
+    if any(are_short):  # the lobe is wider, and the floor tilts it
         near = (60 * freqs - mean_bpm.unsqueeze(-1)).abs() <= NEAR_BPM
+        near = near & windowing.timing.spread(are_short, near)
         mean_bpm = 60 * peak_among(spectra.power, freqs, near, mean_bpm / 60)
     snr = pick(spectra.snr, index)
-    bpm = mean_bpm.lerp(followed_rates(spectra.wave, mean_bpm), snr / (snr + PHASE_SNR))
+    bpm = mean_bpm.lerp(followed_rates(spectra.wave, windowing, mean_bpm), snr / (snr + PHASE_SNR))
     bpm = bpm.clamp(*band_bpm)
-    carrier = along_ridge(bpm, spectra.wave.shape[-1])
-    return Ridge(bpm, index, news, carrier, posterior, calm_posterior)
+    return Ridge(bpm, index, news, windowing.along(bpm), posterior, calm_posterior)

@@ -30,7 +30,7 @@ def uneven_beats(spectra: Spectra, ridge: Ridge, noise: Tensor) -> Tensor:
     steps = pad(spectra.pulse.detach().diff(), (1, 0))
     orders = 1 + ramp(HARMONICS, bpm).unsqueeze(-1)
     rates = carrier / constant(DIVISORS, bpm)[:, None, None] * orders  # (B, divisors, harmonics, T)
-    real, imaginary = window_means(mixed_down(steps[:, None, None], rates))
+    real, imaginary = window_means(mixed_down(steps[:, None, None], rates), spectra.windowing)
     phase, size = imaginary.atan2(real), imaginary.hypot(real)
     phase = phase - orders * phase[:, :, :1]  # from the same point of each window's cycle
     parts = size * torch.stack([phase.cos(), phase.sin()])

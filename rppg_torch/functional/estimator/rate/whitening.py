@@ -1,7 +1,7 @@
 """How much each rate stands out, in each window, from all that is not a pulse."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,17 +10,18 @@ from torch.nn.functional import pad
 from rppg_torch._core.options import Band
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.precision import constant
-from rppg_torch._core.series import power_of, steps
+from rppg_torch._core.series import steps
+from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator.clock import CLOCK_FPS, USABLE_SHARE
 from rppg_torch.functional.estimator.rate import layout, noise_model
 from rppg_torch.functional.estimator.waveform import combining, machine_lines
 from rppg_torch.functional.estimator.waveform.traces import Traces
+from rppg_torch.functional.signals.spectrograms import Windowing
 
 # Changes smaller than these are not cancelled: the pulse itself moves the head, and the codec and
 # the camera's exposure carry a trace of it into the background.
 LIGHT_UNIT = 5e-4  # relative
 MOTION_UNIT = 2e-3  # of the box's side
-PADDING_S = 5.0  # lengths are rounded up to this, so that more of them can share a batch
 LONE_SHARE = 0.3  # of a given waveform's SNR stands in for the second, which it lacks
 # The second waveform distorts a pulse's size, so it is given only where it is clearly the better.
 CHOICE_WINDOWS, CHOICE_POWER, CHOICE_LEAD, AMPLE_SNR = 10, 8.0, 0.5, 10.0
@@ -38,66 +39,16 @@ class Spectra(NamedTuple):
     artefact_share: Tensor  # (B, windows, F), of the power, that a lamp may have put there
     machine: Tensor  # (B, windows, F), the SNR of what a machine left, removed or discounted
     has_bands: Tensor  # (B, windows) bool: mains light drifts through the picture
+    windowing: Windowing
 
 
 SIGNALS = 3  # the fields of `Spectra` that come first, and run over samples
-
-
-def padded_length(traces: Traces) -> int:
-    """Traces that pad to one length share a batch, so a result never depends on its company."""
-    samples, unit = traces.samples, round(PADDING_S * CLOCK_FPS)
-    return samples if samples < layout.WINDOW_S * CLOCK_FPS else -(-samples // unit) * unit
-
-
-def _join(signals: list[Tensor], part: slice, device: torch.device) -> Tensor:
-    """Cut each batch of signals to `part`, pad those that end sooner, and join them."""
-    pieces = (signal[..., part] for signal in signals)
-    return torch.cat([pad(x, (0, part.stop - part.start - x.shape[-1])) for x in pieces]).to(device)
 
 
 def _only_color_tells(traces: Traces) -> Tensor:
     """Mark the regions, `(B,)`, with no background, whose colour can tell a lamp from a pulse."""
     least, most = traces.color.amin(-1), traces.color.amax(-1)
     return ~traces.light_known & (most - least > combining.GREY) & (least > 2 * DARK)
-
-
-class _Piece(NamedTuple):
-    """A stretch of several `Traces`, joined into one batch."""
-
-    cells: Tensor
-    present: Tensor  # (B, T), 0 or 1
-    measured: Tensor  # (B, windows) bool
-    light: Tensor
-    stripes: Tensor
-    motion: Tensor
-    coding: Tensor
-    coverage: Tensor
-    top_hz: Tensor  # (B,)
-    video_fps: Tensor  # (B,)
-    by_color: Tensor  # (B,) bool, see `_only_color_tells`
-
-
-def _piece(group: list[Traces], part: slice, device: torch.device) -> _Piece:
-    cells = _join([each.cells["auto"] for each in group], part, device)
-    present = _join([each.present for each in group], part, device).to(cells.dtype)
-    padding = ~_join([torch.ones_like(each.present) for each in group], part, device)
-
-    def of_each(values: list[float]) -> Tensor:
-        return torch.cat([cells.new_full((len(x.present),), own) for x, own in zip(group, values)])
-
-    return _Piece(
-        cells=cells,
-        present=present,
-        measured=(layout.presence(present) >= layout.MIN_PRESENT) & (layout.presence(padding) == 0),
-        light=_join([each.light for each in group], part, device),
-        stripes=_join([each.stripes for each in group], part, device),
-        motion=_join([each.motion() for each in group], part, device),
-        coding=_join([each.coding for each in group], part, device),
-        coverage=torch.cat([each.coverage for each in group]).to(device),
-        top_hz=of_each([each.top_hz for each in group]),
-        video_fps=of_each([min(each.video_fps, CLOCK_FPS) for each in group]),
-        by_color=torch.cat([_only_color_tells(each) for each in group]).to(device),
-    )
 
 
 def _shares(snr: Tensor, measured: Tensor) -> Tensor:
@@ -108,80 +59,120 @@ def _shares(snr: Tensor, measured: Tensor) -> Tensor:
     return (CHOICE_POWER * (level - constant([[0], [CHOICE_LEAD]], level))).softmax(1)
 
 
-def _piece_spectra(piece: _Piece, band_bpm: Band, is_waveform: bool) -> Spectra:
-    measured, seen = piece.measured, piece.present.unsqueeze(1)
-    low, high = layout.analysed_band(band_bpm)
-    band_hz, freqs = (low / 60, high / 60), layout.rate_grid(band_bpm, seen)
+class _Waves(NamedTuple):
+    """Each is `(B, N, T)`, but the last."""
 
-    # Two waveforms, less light, motion and machine lines.
-    others = torch.cat([piece.light / LIGHT_UNIT, piece.motion / MOTION_UNIT, piece.coding], 1)
-    nuisance, coding = combining.in_band(others, seen, CLOCK_FPS, band_hz).split([6, 2], 1)
-    combined = combining.combine(
-        piece.cells, piece.present, CLOCK_FPS, nuisance, piece.coverage, band_hz
-    )
-    steadiness = combined.steadiness.unsqueeze(1)
-    raw = torch.stack([combined.steps, combined.jumps], 1) * steadiness
+    pulses: Tensor  # the two waveforms
+    steps: Tensor  # as in `Combination`
+    # Those waveforms, their machine lines, red and green, the frames' types and the `speeds`.
+    steadied: Tensor
+    speeds: Tensor  # of the light's three channels and of the motion, as amplitudes at 1 Hz
+    has_bands: Tensor  # (B,)
+
+
+def _waves(traces: Traces, band_hz: Band) -> _Waves:
+    """Return two waveforms, less light, motion and machine lines, beside what may be in them."""
+    timing, cells, motion = traces.timing, traces.cells["auto"], traces.motion()
+    present = traces.present.to(cells.dtype)
+    seen = present.unsqueeze(1)
+    gain = combining.band_gain(timing, band_hz, seen)
+    others = steps(torch.cat([traces.light, motion, traces.coding], 1), seen)
+    units = constant([[LIGHT_UNIT]] * 3 + [[MOTION_UNIT]] * 3 + [[1]] * 2, others)
+    nuisance, coding = combining.in_band(others / units, seen, gain).split([6, 2], 1)
+    combined = combining.combine(cells, present, timing, gain, traces.skin, nuisance)
+    steadiness, raw = combined.steadiness * seen, combined.steps * combined.steadiness
     # The light's three channels count once.
-    changes = steps(torch.cat([piece.light / math.sqrt(3), piece.motion], 1), seen) * steadiness
-    suspects = (piece.stripes * seen * steadiness, combined.contrasts * steadiness, changes[:, 3:])
-    lines, has_bands = machine_lines.machine_lines(
-        raw, suspects, piece.video_fps, piece.top_hz / USABLE_SHARE, band_hz
+    changes = others.narrow(1, 0, 6) * constant([[3**-0.5]] * 3 + [[1]] * 3, others) * steadiness
+    suspects = traces.stripes * steadiness, combined.contrasts * steadiness, changes.narrow(1, 3, 3)
+    frame_rates = (
+        [min(fps, CLOCK_FPS) for fps in traces.video_fps],
+        [top_hz / USABLE_SHARE for top_hz in traces.tops_hz],
     )
-    pulses = torch.stack([combined.pulse, combined.chromatic], 1)
-    machine = machine_lines.line_part(pulses, lines)
-    pulses = pulses - machine
+    lines, has_bands = machine_lines.machine_lines(raw, suspects, timing, frame_rates, band_hz)
+    machine = machine_lines.line_part(combined.pulses, timing, lines)
+    pulses, speeds = combined.pulses - machine, changes * (CLOCK_FPS / (2 * math.pi))
+    waves = torch.cat([pulses, machine, combined.colors.narrow(1, 0, 2), coding], 1)
+    return _Waves(
+        pulses, raw, torch.cat([waves * combined.steadiness, speeds], 1), speeds, has_bands
+    )
 
-    speeds = changes * (CLOCK_FPS / (2 * math.pi))  # as amplitudes at 1 Hz
-    waves = torch.cat([pulses, machine, combined.colors[:, :2], coding], 1) * steadiness
-    spectra = layout.spectra(torch.cat([waves, speeds], 1), freqs)  # (B, 14, windows, F)
-    power, line_power, _, of_coding, of_speeds = power_of(spectra).split([2, 2, 2, 2, 6], 1)
-    in_reach = freqs <= piece.top_hz[:, None, None]
-    power = power * in_reach.unsqueeze(1)
 
-    usable, whole = in_reach & measured.unsqueeze(-1), power + line_power
-    if is_waveform:  # which the user may have filtered
-        floor = noise_model.flank_floor(whole[:, 0], freqs, measured).unsqueeze(1)
+def _piece_spectra(traces: Traces, band_bpm: Band) -> Spectra:
+    low, high = layout.analysed_band(band_bpm)
+    band_hz, windowing = (low / 60, high / 60), layout.tracker_windows(traces.timing)
+    waves = _waves(traces, band_hz)
+    freqs = layout.rate_grid(band_bpm, waves.pulses)
+    measured = layout.presence(traces.present, windowing) >= layout.MIN_PRESENT
+    real, imaginary = windowing.spectra(waves.steadied, freqs)  # (B, 14, windows, F)
+    powers = (real * real).addcmul(imaginary, imaginary).split([2, 2, 1, 1, 2, 6], 1)
+    power, line_power, _, green, of_coding, of_speeds = powers
+    in_reach = freqs <= traces.timing.spread(traces.tops_hz, power)
+    power = power * in_reach
+
+    usable = in_reach & measured.view(len(measured), 1, -1, 1)
+    whole, first = power + line_power, power.select(1, 0)
+    if traces.waveform is not None:  # which the user may have filtered
+        floor = noise_model.flank_floor(whole.select(1, 0), freqs, measured).unsqueeze(1)
+        artefact_share = torch.zeros_like(first)
     else:
-        floor = noise_model.noise_floor(whole, usable.unsqueeze(1))
+        floors = noise_model.noise_floor(torch.cat([whole, green], 1), usable)
+        floor, green_floor = floors.split([2, 1], 1)
+        products = (torch.mul(*part.narrow(1, 4, 2).chunk(2, 1)) for part in (real, imaginary))
+        shared = torch.add(*products)  # of red and green
+        flicker = noise_model.white_flicker(shared, green, green_floor, usable).squeeze(1)
+        lamp = noise_model.lamp_harmonics(waves.speeds.narrow(1, 0, 3), windowing, freqs, measured)
+        flicker = _only_color_tells(traces).view(-1, 1, 1) * flicker
+        artefact_share = flicker + lamp / (first + noise_model.NO_POWER)
     codec = noise_model.CODEC_STEP**2 * of_coding.sum(1)
     leaks = codec + noise_model.LEAK**2 * of_speeds.sum(1)
     noise = floor + leaks.unsqueeze(1) + noise_model.line_remains(line_power)
     snr = noise_model.discounted(power / noise, freqs, band_bpm)
 
-    red, green = spectra[:, 4:6].unbind(1)
-    flicker = piece.by_color[:, None, None] * noise_model.white_flicker(red, green, usable)
-    lamp = noise_model.lamp_harmonics(speeds[:, :3], freqs, measured)
-    in_band = (60 * freqs > band_bpm[0] - 0.5) & (60 * freqs < band_bpm[1] + 0.5)
+    in_band = (freqs > (band_bpm[0] - 0.5) / 60) & (freqs < (band_bpm[1] + 0.5) / 60)
     shares = _shares(snr, measured)
     return Spectra(
-        pulse=combining.untilted((pulses * shares).sum(1), CLOCK_FPS, band_hz),
-        wave=(waves[:, :2] * shares).sum(1),
-        steps=raw[:, 0],
+        pulse=combining.untilted((waves.pulses * shares).sum(1), traces.timing, band_hz),
+        wave=(waves.steadied.narrow(1, 0, 2) * shares).sum(1),
+        steps=waves.steps.select(1, 0),
         measured=measured,
-        allowed=(in_reach & in_band).expand_as(codec),
+        allowed=(in_reach & in_band).expand_as(green).squeeze(1),
         power=(power * shares.unsqueeze(-1)).sum(1),
         snr=snr.amax(1),
-        lesser_snr=snr.amin(1) * (LONE_SHARE if is_waveform else 1),
-        artefact_share=flicker + lamp / (power[:, 0] + noise_model.NO_POWER),
-        machine=(line_power[:, 0] + torch.minimum(codec, power[:, 0])) / floor[:, 0],
-        has_bands=has_bands.unsqueeze(-1) & measured,
+        lesser_snr=snr.amin(1) * (1 if traces.waveform is None else LONE_SHARE),
+        artefact_share=artefact_share,
+        machine=(line_power.select(1, 0) + torch.minimum(codec, first)) / floor.select(1, 0),
+        has_bands=waves.has_bands.unsqueeze(-1) & measured,
+        windowing=windowing,
     )
 
 
-def rate_spectra(group: list[Traces], band_bpm: Band, device: torch.device) -> Spectra:
-    """Return the spectra of traces of one kind and one `padded_length`, a piece at a time."""
-    window, hop = round(layout.WINDOW_S * CLOCK_FPS), round(layout.HOP_S * CLOCK_FPS)
-    piece, margin = round(combining.PIECE_S * CLOCK_FPS), window
-    count = padded_length(group[0])
-    pieces = []
-    for start in range(0, count, piece):
-        lead, stop = min(start, margin), min(start + piece + window + margin, count)
-        joined = _piece(group, slice(start - lead, stop), device)
-        found = _piece_spectra(joined, band_bpm, group[0].waveform is not None)
-        end = lead + piece if stop < count else count
-        kept = slice(lead // hop, end // hop)
-        signals = [values[:, lead:end] for values in found[:SIGNALS]]
-        pieces.append((*signals, *(values[:, kept] for values in found[SIGNALS:])))
-        if stop == count:
-            break
-    return Spectra(*(torch.cat(parts, 1) for parts in zip(*pieces)))
+def _continued(tail: Tensor, values: Tensor, goes_on: list[bool], timing: Timing) -> Tensor:
+    """Put what is left of the last piece in place of this one, for the items that ended in it."""
+    if all(goes_on):
+        return values
+    tail = pad(tail, [0, 0] * (tail.ndim - 2) + [0, values.shape[1] - tail.shape[1]])
+    return torch.where(timing.spread(goes_on, values), values, tail)
+
+
+def rate_spectra(traces: Traces, band_bpm: Band) -> Spectra:
+    """Work a piece at a time, with a margin. A piece also takes an end that is just beyond it."""
+    margin, hop = round(layout.WINDOW_S * CLOCK_FPS), round(layout.HOP_S * CLOCK_FPS)
+    piece, timing = round(combining.PIECE_S * CLOCK_FPS), traces.timing
+    starts = range(0, max(timing.width - 2 * margin, 1), piece)
+    if len(starts) == 1:
+        return _piece_spectra(traces, band_bpm)
+    counts, kept = timing.values(lambda _, count: count), list[list[Tensor]]()
+    for start in starts:
+        first, stop = max(start - margin, 0), min(start + piece + 2 * margin, timing.width)
+        goes_on = [start == 0 or count > start + 2 * margin for count in counts]
+        stops = [min(count, stop) if on else stop for count, on in zip(counts, goes_on)]
+        part = traces.part(first, Timing([(CLOCK_FPS, own - first) for own in stops]))
+        fields = _piece_spectra(part, band_bpm)[:-1]
+        units = [1] * SIGNALS + [hop] * (len(fields) - SIGNALS)
+        found = [values[:, (start - first) // unit :] for values, unit in zip(fields, units)]
+        for k, unit in enumerate(units if kept else ()):
+            kept[-1][k], tail = kept[-1][k].tensor_split([piece // unit], 1)
+            found[k] = _continued(tail, found[k], goes_on, timing)
+        kept.append(found)
+    joined: list[Any] = [torch.cat(parts, 1) for parts in zip(*kept)]
+    return Spectra._make([*joined, layout.tracker_windows(timing)])

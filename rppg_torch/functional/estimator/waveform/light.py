@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.series import nan_median, ramp
+from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator.waveform.skin import HUE_SIGMA
 
 BACKGROUND_GRID = (6, 8)  # over the whole frame
@@ -47,23 +48,24 @@ class Light(NamedTuple):
     )
 
 
-def find_light(scene: Scene, boxes: Tensor, skin: Tensor | None) -> Light:
+def find_light(scene: Scene, timing: Timing, boxes: Tensor, skin: Tensor | None) -> Light:
     """Read the light from the background.
 
     Args:
         scene: The whole frame.
+        timing: Its items' lengths.
         boxes: `(B, 4, T)`, the region.
         skin: `(B, 3)`, the colour of a region that is not a face. Where such skin ends is unknown,
             so cells of its hue are left out.
     """
     background, size = scene
-    color = background.mean(-1).clamp(min=0)  # (B, rows, cols, 3)
+    color = timing.mean(background).squeeze(-1).clamp(min=0)  # (B, rows, cols, 3)
     usable = (color[..., 1] > DARK) & (color[..., 1] < 1 - DARK)
     if skin is not None:
         offset = ((color + DARK) / (skin.clamp(min=0)[:, None, None] + DARK)).log()
         usable = usable & ((offset - offset.mean(-1, keepdim=True)).norm(dim=-1) > 2 * HUE_SIGMA)
     clear = (_clear_of(boxes, size, skin is None) & usable.unsqueeze(-1)).flatten(1, 2)
-    known = clear.sum(1).median(-1).values >= MIN_CELLS
+    known = timing.mean((clear.sum(1) >= MIN_CELLS).float()).squeeze(-1) > 1 / 2
 
     cells, steps = background.flatten(1, 2), []  # (B, cells, 3, T)
     for start in range(0, max(clear.shape[-1] - 1, 1), CHUNK_SAMPLES):

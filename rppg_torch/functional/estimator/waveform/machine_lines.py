@@ -11,19 +11,21 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import pad
 
 from rppg_torch._core.options import Band
 from rppg_torch._core.precision import TINY, constant
-from rppg_torch._core.series import centered, fast_length, is_peak, moving_mean, power_of, ramp
+from rppg_torch._core.series import centered, is_peak, moving_mean, power_of, ramp
+from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
-from rppg_torch.functional.signals.spectrograms import taper_weights
+from rppg_torch.functional.estimator.waveform.fine_grid import Grid, fft_length, in_bins, lobe_bins
+from rppg_torch.functional.signals.filters import apply_gain
+from rppg_torch.functional.signals.spectrograms import Windowing
 
-OVERSAMPLING = 4
+HARMONICS_A_PLACE = 4
 COMB_FROM_HZ = 4.0  # below this, a pulse's own harmonics are strong
 TOP_SHARE = 0.98  # of half the frame rate
 FLOOR_REACH_HZ, NEIGHBOUR_HZ = 0.6, 0.3
-LOBE_BINS = 2  # the half-width of a line under a Hann taper
 LINE_SNR = 3.0  # a harmonic counts by what it has above this
 COMB_SNR = 6.0  # noise gives two harmonics this much more about once in 10,000 tries
 # A line may have this much more power than its harmonics, since a second encoding smooths a jump.
@@ -41,22 +43,19 @@ PRIMES = (2, 3, 5, 7)
 EULER_GAMMA = 0.5772  # by which the mean logarithm of noise power lies below that of its mean
 
 
-def _amplitudes(signals: Tensor, length: int) -> Tensor:
-    weights = taper_weights(ramp(signals.shape[-1], signals) / signals.shape[-1], "hann")
-    tapered = centered(signals) * (2 * weights / (weights.sum() + TINY))
-    return torch.fft.rfft(tapered.detach(), length)
-
-
-def _floor(power: Tensor, bin_hz: float, resolution_hz: float) -> Tensor:
+def _floor(power: Tensor, grid: Grid) -> Tensor:
     """Return what a line must stand above: the noise, and any peak close beside it.
 
     Key frames that are seconds apart leave a dense comb, which no window resolves into lines.
     """
-    noise = (moving_mean(power.log(), round(FLOOR_REACH_HZ / bin_hz)) + EULER_GAMMA).exp()
-    near = round(LOBE_BINS * resolution_hz / bin_hz)
-    width = max(round(NEIGHBOUR_HZ / bin_hz) - near, 1)
-    peaks = max_pool1d(pad(power, (near + width, near + width)), width, 1)
-    below, above = (peaks.narrow(-1, k, power.shape[-1]) for k in (0, 2 * near + width + 1))
+    reach = grid.each(lambda count: round(in_bins(FLOOR_REACH_HZ, count)), power, 1)
+    noise = (moving_mean(power.log(), reach, grid.bins) + EULER_GAMMA).exp()
+    lobes = grid.of_each(lobe_bins)
+    widths = grid.of_each(
+        lambda count: max(round(in_bins(NEIGHBOUR_HZ, count)) - lobe_bins(count), 1)
+    )
+    sides = [-lobe - width for lobe, width in zip(lobes, widths)], [lobe + 1 for lobe in lobes]
+    below, above = grid.maxima(grid.bins.cut(power), widths, *sides)
     return torch.maximum(noise, torch.minimum(below, above) / LINE_SNR)
 
 
@@ -74,86 +73,93 @@ def _overtones(lines: Tensor, harmonics: tuple[int, ...]) -> Tensor:
     return (lines * is_peak(lines)).index_select(-1, index.flatten()).view(-1, *index.shape).amax(1)
 
 
-def _causes(pulse: Tensor, suspects: Sequence[Tensor], count: int) -> tuple[Tensor, Tensor]:
-    """Return the power, `(B, bins)`, of the lines that mains light may leave, and of a sway."""
-    stripes, contrasts, motion = suspects
-    in_several = power_of(stripes).topk(SEVERAL, 1).values[:, -1]
+def _powers(signals: Tensor, suspects: Sequence[Tensor], grid: Grid) -> Tensor:
+    """Return `(B, N + 3, bins)`: of the signals; of what mains light may leave; of the motion."""
+    joined, sizes = torch.cat([signals, *suspects], 1), [x.shape[1] for x in (signals, *suspects)]
+    whole = Windowing(grid.timing, joined.shape[-1] / CLOCK_FPS, 1)
+    tapered = centered(joined.detach(), grid.timing) * (2 * whole.weights("hann", joined))
+    amplitudes = torch.fft.rfft(tapered, grid.lengths.width)
+    own, stripes, _, motion = power_of(amplitudes).split(sizes, 1)
+    in_several = stripes.topk(SEVERAL, 1).values.narrow(1, SEVERAL - 1, 1)
     # A pulse is stronger in some parts of the skin too, but in step with itself.
-    out_of_step = (contrasts * pulse.conj()).imag.square() / (power_of(pulse) + TINY)
-    signs = [STRIPE_GAIN * in_several, CONTRAST_GAIN * out_of_step.amax(1), power_of(motion).sum(1)]
-    power = torch.stack(signs, 1) + TINY
-    floor = _floor(power, CLOCK_FPS / (2 * pulse.shape[-1] - 2), CLOCK_FPS / count)
-    background, skin, sway = (power * (power > CAUSE_SNR * floor)).unbind(1)
-    return background.maximum(skin), sway
+    pulse, contrasts = amplitudes.narrow(1, 0, 1), amplitudes.split(sizes, 1)[2]
+    across = (contrasts * pulse.conj()).imag.square().amax(1, keepdim=True)
+    out_of_step = across / (own.narrow(1, 0, 1) + TINY)
+    signs = [STRIPE_GAIN * in_several, CONTRAST_GAIN * out_of_step, motion.sum(1, keepdim=True)]
+    return grid.from_longest(torch.cat([own, *signs], 1)) + TINY
 
 
 def _comb_power(
-    power: Tensor, snr: Tensor, band: slice, video_fps: Tensor, read_fps: Tensor
+    own: Tensor, snr: Tensor, grid: Grid, band_hz: Band, frame_rates: Sequence[Sequence[float]]
 ) -> Tensor:
-    """Return the power, `(B, bins)`, that key frames may have left at each bin of the `band`."""
-    top = power.shape[-1] - 1
-    bin_hz, bins = CLOCK_FPS / 2 / top, ramp(top + 1, power)
+    """Return the power, `(B, bins)`, that key frames may have left at each bin of the band."""
+    top = own.shape[-1] - 1
+    start = min(grid.of_each(lambda count: int(in_bins(band_hz[0], count))))
+    stop = min(max(grid.of_each(lambda count: math.ceil(in_bins(band_hz[1], count)))) + 1, top)
 
     # Each bin is tried in several places, so that a high harmonic falls on its own line.
-    most = top // max(band.start, 1)
-    places = max(most // OVERSAMPLING, 1)
-    tried = band.start + (ramp((band.stop - band.start) * places, power) + 0.5) / places - 0.5
-    harmonics = 2 + ramp(max(most - 1, 1), power)
-    position = tried.unsqueeze(-1) * harmonics  # (tried, harmonics), in bins
-    index = position.round().long().clamp(0, top)
+    most = int(CLOCK_FPS / 2 / band_hz[0])
+    places = max(most // HARMONICS_A_PLACE, 1)
+    tried = ramp((stop - start) * places, own) + (start * places + (1 - places) / 2)
+    harmonics = 2 + ramp(max(most - 1, 1), own)
+    position = tried.unsqueeze(-1) * harmonics / places  # (tried, harmonics), in bins
+    index = position.round().long().clamp(0, top).flatten()
     # A codec's frames also differ in turn, whatever they show, which puts a line at the very top.
-    least_fps = 2 * position * bin_hz / TOP_SHARE
-    counted = (position * bin_hz > COMB_FROM_HZ) & (least_fps < video_fps[:, None, None])
+    highest = grid.each(lambda count: in_bins(TOP_SHARE / 2, count), own, 2)
+    shown, read = (position < highest * grid.timing.spread(fps, own, 2) for fps in frame_rates)
+    counted = shown & (position > grid.each(lambda count: in_bins(COMB_FROM_HZ, count), own, 2))
     # A frame that was left out spreads a jump, whose high harmonics then show but are too small.
-    in_full = counted & (least_fps < read_fps[:, None, None])  # (B, tried, harmonics)
+    in_full = counted & read  # (..., tried, harmonics)
     in_full = torch.where(in_full.any(-1, keepdim=True), in_full, counted)
 
     def at_harmonics(values: Tensor) -> Tensor:
-        return values.index_select(-1, index.flatten()).unflatten(-1, index.shape)
+        return values.index_select(-1, index).unflatten(-1, position.shape)
 
-    lines = (at_harmonics(snr) - LINE_SNR).relu() * counted.unsqueeze(1)
+    lines = at_harmonics((snr - LINE_SNR).relu()) * counted.unsqueeze(-3)
     is_comb = _own_part(lines, harmonics).amax(1) > COMB_SNR  # (B, tried)
 
-    own = power[:, 0]
-    sizes = torch.stack([own, own * (snr[:, 0] > LINE_SNR)]).sqrt()
+    size = own.sqrt()
+    sizes = torch.stack([size, size * (snr.select(1, 0) > LINE_SNR)])
     level = (at_harmonics(sizes) * in_full).sum(-1) / in_full.sum(-1).clamp(min=1)
     combs = (level * is_comb).unflatten(-1, (-1, places)).amax(-1).square()
-    with_noise, above_noise = pad(combs, (band.start, top + 1 - band.stop))
-    is_faint = own.sqrt() < FAINT_LINE * math.pi * bins / top
+    with_noise, above_noise = pad(combs, (start, top + 1 - stop))
+    faint = grid.each(lambda count: FAINT_LINE * 2 * math.pi / fft_length(count), own)
+    is_faint = size < faint * ramp(top + 1, own)
     return torch.where(is_faint, FAINT_EXPLAINED * with_noise, EXPLAINED * above_noise)
 
 
 def machine_lines(
-    signals: Tensor, suspects: Sequence[Tensor], video_fps: Tensor, read_fps: Tensor, band_hz: Band
+    signals: Tensor,
+    suspects: Sequence[Tensor],
+    timing: Timing,
+    frame_rates: Sequence[Sequence[float]],
+    band_hz: Band,
 ) -> tuple[Tensor, Tensor]:
-    """Mark the bins of a real FFT that hold a machine's line, `(B, bins)`; and mains light, `(B,)`.
+    """Mark each item's bins that hold a machine's line, `(B, bins)`; and mains light, `(B,)`.
 
     Args:
         signals: `(B, N, T)`: the pulse's unfiltered changes, and other signs of a comb.
         suspects: Each `(B, N, T)`: the changes of the background's stripes, of the skin's
             contrasts, and of the region's place.
-        video_fps: `(B,)`, the video's own rate, up to `CLOCK_FPS`.
-        read_fps: `(B,)`, the same for the frames that were read.
+        timing: Their lengths.
+        frame_rates: The videos' own, up to `CLOCK_FPS`; and the same for the frames that were read.
         band_hz: Where to look.
     """
-    count = signals.shape[-1]
-    length = fast_length(OVERSAMPLING * count)
-    bin_hz = CLOCK_FPS / length
-    joined, sizes = torch.cat([signals, *suspects], 1), [x.shape[1] for x in (signals, *suspects)]
-    amplitudes, *of_suspects = _amplitudes(joined, length).split(sizes, 1)  # each (B, N, bins)
-    power = power_of(amplitudes) + TINY
-    snr = power / _floor(power, bin_hz, CLOCK_FPS / count)
-
-    band = slice(int(band_hz[0] / bin_hz), min(math.ceil(band_hz[1] / bin_hz) + 1, length // 2))
-    comb = _comb_power(power, snr, band, video_fps, read_fps)
-    mains, sway = _causes(amplitudes[:, :1], of_suspects, count)
+    grid = Grid(timing)
+    power = _powers(signals, suspects, grid)
+    every_snr, count = power / _floor(power, grid), signals.shape[1]
+    own, snr = power.select(1, 0), every_snr.narrow(1, 0, count)
+    background, skin, sway = (power * (every_snr > CAUSE_SNR)).unbind(1)[count:]
+    comb, mains = _comb_power(own, snr, grid, band_hz, frame_rates), background.maximum(skin)
     leaked = SWAY_LEAK**2 * _overtones(sway, SWAY_HARMONICS)
 
     # A cause must explain all that the notch would take, or a pulse beside the line would go too.
-    bins, lobe = ramp(power.shape[-1], power), round(LOBE_BINS * length / count)
-    in_band, own = (bins >= band.start) & (bins < band.stop), power[:, 0]
-    strongest = max_pool1d((own * in_band).unsqueeze(1), 2 * lobe + 1, 1, lobe).squeeze(1)
-    is_line = in_band & (snr[:, 0] > LINE_SNR) & (strongest < BESIDE * own)
+    bins = ramp(own.shape[-1], own)
+    first = grid.each(lambda count: int(in_bins(band_hz[0], count)), own)
+    last = grid.each(lambda count: math.ceil(in_bins(band_hz[1], count)), own)
+    in_band = (bins >= first) & (bins <= last)
+    strongest = grid.around((own * in_band).unsqueeze(1), lobe_bins).squeeze(1)
+    is_line = in_band & (snr.select(1, 0) > LINE_SNR) & (strongest < BESIDE * own)
     found = is_line & (own < comb + mains + leaked)
     # A step or a nod moves the picture's parts in turn too, but its motion accounts for that.
     is_mains = in_band & (mains > comb + sway + leaked) & (mains > own)
@@ -164,9 +170,11 @@ def machine_lines(
     return found | is_overtone, (is_mains & found).any(-1)
 
 
-def line_part(signals: Tensor, lines: Tensor) -> Tensor:
+def line_part(signals: Tensor, timing: Timing, lines: Tensor) -> Tensor:
     """Return what `(B, N, T)` signals hold at `machine_lines`."""
-    count, length = signals.shape[-1], fast_length(OVERSAMPLING * signals.shape[-1])
-    reach = round(length * max(NOTCH_BINS / count, NOTCH_HZ / CLOCK_FPS))
-    notch = max_pool1d(lines.to(signals.dtype).unsqueeze(1), 2 * reach + 1, 1, reach)
-    return torch.fft.irfft(torch.fft.rfft(signals, length) * notch, length)[..., :count]
+    grid = Grid(timing)
+    notch = grid.around(
+        lines.to(signals.dtype).unsqueeze(1),
+        lambda count: round(fft_length(count) * max(NOTCH_BINS / count, NOTCH_HZ / CLOCK_FPS)),
+    )
+    return timing.cut(apply_gain(signals, grid.to_longest(notch), grid.lengths.width))

@@ -33,13 +33,13 @@ def _scaled(squares: Tensor, least_sigma: float, votes: Tensor) -> Tensor:
     return squares / (SPREAD * _weighted_median(squares, votes)).clamp(min=least_sigma**2)
 
 
-def skin_weights(color: Tensor, coverage: Tensor | None = None) -> Tensor:
+def skin_shares(color: Tensor, coverage: Tensor | None = None) -> Tensor:
     """Weigh `(..., rows, cols, 3)` mean colours by their likeness to the central, reddish cells.
 
     `coverage`, `(..., rows, cols)`, is the share of the time in which each cell held anything.
 
     Returns:
-        `(..., rows * cols)`, in 0-1.
+        `(..., rows * cols)`, with a sum of 1.
     """
     rows, cols = color.shape[-3:-1]
     y, x = ((ramp(size, color) + 0.5) / size - 0.5 for size in (rows, cols))
@@ -53,4 +53,5 @@ def skin_weights(color: Tensor, coverage: Tensor | None = None) -> Tensor:
     hue = (offset - shade.unsqueeze(-2)).square().sum(-2)
     distance = _scaled(hue, HUE_SIGMA, votes) + _scaled(shade.square(), SHADE_SIGMA, votes)
     outskirts = ((y.unsqueeze(-1) - BEST_LEVEL) / BEST_REACH) ** 4 + (x / BEST_REACH) ** 4
-    return covered * torch.exp(-(distance.clamp(max=MAX_DISTANCE) + outskirts.flatten()) / 2)
+    weights = covered * torch.exp((distance.clamp(max=MAX_DISTANCE) + outskirts.flatten()) / -2)
+    return weights / weights.sum(-1, keepdim=True)

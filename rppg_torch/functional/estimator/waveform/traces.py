@@ -1,31 +1,42 @@
 """What is known of a region, on the estimator's clock."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.precision import TINY, constant
-from rppg_torch._core.series import steps, zscore
-from rppg_torch.functional.estimator.clock import CLOCK_FPS, Clock, EvenClock
+from rppg_torch._core.series import nan_median, padded_together, steps, zscore
+from rppg_torch._core.timing import Timing
+from rppg_torch.functional.estimator.clock import Clock, EvenClock
 from rppg_torch.functional.estimator.waveform.light import BACKGROUND_GRID, Scene, find_light
-from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_weights
-from rppg_torch.functional.signals.filters import detrend
+from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_shares
+from rppg_torch.functional.signals.filters import detrended
 
 BRIGHTEST = 0.7  # where colours of unknown scale are put: neither dark nor clipped
 DRIFT_HZ = 0.3  # half of the slowest pulse
 GREY_LEVEL, GREY_SWING = 0.5, 0.01  # a waveform is drawn as grey skin with this relative deviation
 
 
+# The fields that run over samples, and those that do not.
+SIGNALS = ("present", "boxes", "light", "stripes", "coding")
+FIGURES = ("skin", "coverage", "color", "light_known")
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Traces:
-    """A batch of regions of one length."""
+    """A padded batch of regions."""
 
-    present: Tensor  # (B, T) bool
-    top_hz: float  # the highest rate that the frames which were read can show
-    video_fps: float  # counts the frames that were left out too
+    timing: Timing
+    present: Tensor  # (B, T) bool, and false in the padding
+    # These two have a value for each item, or one for all.
+    tops_hz: Sequence[float]  # the highest rate that the frames which were read can show
+    video_fps: Sequence[float]  # counts the frames that were left out too
     cells: dict[str, Tensor]  # by method, (B, rows, cols, 3, T); `auto`'s give the confidence
     boxes: Tensor  # (B, 4, T), of the face for a forehead too
     skin: Tensor  # (B, rows * cols), the share of each of `auto`'s cells in the skin's mean
@@ -44,14 +55,50 @@ class Traces:
     def motion(self) -> Tensor:
         """Return the box's centre and width, `(B, 3, T)`, in units of its usual width."""
         x1, y1, x2, y2 = self.boxes.unbind(1)
-        side = (x2 - x1).median(-1).values[:, None, None].clamp(min=EMPTY)
-        return torch.stack([(x1 + x2) / 2, (y1 + y2) / 2, x2 - x1], 1) / side
+        place = torch.stack([(x1 + x2) / 2, (y1 + y2) / 2, width := x2 - x1], 1)
+        return place / nan_median(self.timing.cut(width, math.nan), -1).clamp(min=EMPTY).view(
+            -1, 1, 1
+        )
 
     def skin_trace(self) -> Tensor:
         """Return the skin's mean colour, `(B, 3, T)`, less the changes in light."""
         mean = self.skin.unsqueeze(1) @ self.cells["auto"].flatten(1, 2).flatten(2)
         mean = mean.view(self.light.shape)
-        return mean * (self.light.mean(-1, keepdim=True) - self.light).exp()
+        return mean * (self.timing.mean(self.light) - self.light).exp()
+
+    def part(self, start: int, timing: Timing) -> "Traces":
+        """Return the stretch with this `timing` from sample `start` on, with its own skin."""
+        signals = {name: getattr(self, name).narrow(-1, start, timing.width) for name in SIGNALS}
+        present = signals["present"] = timing.cut(signals["present"], False)
+        cells = self.cells["auto"].narrow(-1, start, timing.width)
+        skin = skin_shares(mean_color(cells, present.to(cells.dtype)), self.coverage)
+        return replace(self, timing=timing, cells={"auto": cells}, skin=skin, **signals)
+
+
+def joined(batches: Sequence[Traces], device: torch.device) -> Traces:
+    """Make one batch on `device` of several, which must have the same kinds of cells."""
+
+    def of_each(values: Callable[[Traces], Sequence[Any]]) -> list[Any]:
+        return [
+            x for own in batches for x in [*values(own)] * (len(own.present) // len(values(own)))
+        ]
+
+    names = (*SIGNALS, *FIGURES) + ("waveform",) * (batches[0].waveform is not None)
+    fields = {
+        name: padded_together([getattr(each, name) for each in batches]).to(device)
+        for name in names
+    }
+    cells = {
+        name: padded_together([each.cells[name] for each in batches]).to(device)
+        for name in batches[0].cells
+    }
+    return Traces(
+        timing=Timing(of_each(lambda each: each.timing.clocks)),
+        tops_hz=of_each(attrgetter("tops_hz")),
+        video_fps=of_each(attrgetter("video_fps")),
+        cells=cells,
+        **fields,
+    )
 
 
 def gather_traces(
@@ -77,7 +124,7 @@ def gather_traces(
         is_face: Whether the boxes are faces.
         coding: `(B, 2, frames)`, the frames' types, if they are known.
     """
-    present = clock.present(seen)
+    present, seen = clock.present(seen), clock.read.cut(seen, False)
     cells = {name: clock.take_seen(own, seen) for name, own in cells.items()}
     colors = mean_color(cells["auto"], present.to(cells["auto"].dtype))  # (B, rows, cols, 3)
     zeros = colors.new_zeros(len(seen), 1, clock.samples)
@@ -87,17 +134,19 @@ def gather_traces(
     if covered is not None:
         coverage = (covered & seen[:, None, None]).sum(-1).to(colors.dtype)
         coverage = coverage / seen.sum(-1).clamp(min=1)[:, None, None]
-    weights = skin_weights(colors, coverage)
-    skin = weights / weights.sum(-1, keepdim=True)
+    skin = skin_shares(colors, coverage)
     color = (skin.unsqueeze(1) @ colors.flatten(1, 2)).squeeze(1)
     light, light_known = zeros.expand(-1, 3, -1), torch.zeros_like(seen[:, 0])
     stripes = zeros.expand(-1, sum(BACKGROUND_GRID), -1)
     if scene is not None:
-        light, light_known, stripes = find_light(scene, boxes, None if is_face else color)
+        light, light_known, stripes = find_light(
+            scene, clock.timing, boxes, None if is_face else color
+        )
     return Traces(
+        timing=clock.timing,
         present=present,
-        top_hz=clock.top_hz,
-        video_fps=clock.video_fps,
+        tops_hz=clock.tops_hz,
+        video_fps=clock.shown.values(lambda fps, _: fps),
         cells=cells,
         boxes=boxes,
         skin=skin,
@@ -126,13 +175,12 @@ def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) ->
         signal = clock.bridge(torch.where(seen, signal, 0), seen)
     present = clock.present(seen)
     levels = steps(clock.take(signal), present).cumsum(-1)  # a jump across a gap is left out
-    waveform = detrend(levels, fps=CLOCK_FPS, cutoff_hz=DRIFT_HZ) * present
+    waveform = detrended(levels, clock.timing, DRIFT_HZ) * present
     size = waveform.detach().abs().amax(-1, keepdim=True) + TINY
-    grey = GREY_LEVEL * torch.exp(-GREY_SWING * zscore(waveform / size))
+    grey = GREY_LEVEL * torch.exp(-GREY_SWING * zscore(waveform / size, clock.timing))
     cell = grey[:, None, None, None].expand(-1, 1, 1, 3, -1)
-    traces = gather_traces(
-        EvenClock(clock.samples, CLOCK_FPS), {"auto": cell}, seen=torch.ones_like(present)
-    )
+    traces = gather_traces(EvenClock(clock.timing), {"auto": cell}, seen=torch.ones_like(present))
+    video_fps = clock.shown.values(lambda fps, _: fps)
     return replace(
-        traces, present=present, top_hz=clock.top_hz, video_fps=clock.video_fps, waveform=waveform
+        traces, present=present, tops_hz=clock.tops_hz, video_fps=video_fps, waveform=waveform
     )

@@ -11,6 +11,7 @@ from rppg_torch._core.checks import check_choice, expands_to
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.precision import beside, constant
 from rppg_torch._core.results import Pooled
+from rppg_torch._core.timing import UNPADDED, Timing
 from rppg_torch._kernels import dispatch
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional.pixels.boxes import cell_crops, check_boxes, has_area, part_boxes
@@ -26,8 +27,8 @@ from rppg_torch.functional.pixels.pooling.fused import fused_sums, is_fusable
 MAX_CELLS = 2**20  # in one box; 4K video at 4-pixel cells fits
 
 
-def frame_boxes(video: Tensor, boxes: Tensor | None) -> Tensor:
-    """Return `(..., T, R, 4 or 5)`, with an absent or inverted box as one of no area."""
+def frame_boxes(video: Tensor, boxes: Tensor | None, timing: Timing = UNPADDED) -> Tensor:
+    """Return `(..., T, R, 4 or 5)`, with no area for a box that is absent, inverted or padding."""
     dtype, (height, width) = working_dtype(video), video.shape[-2:]
     if boxes is None:
         boxes = constant([[[0, 0, width, height]]], video.new_empty(0, dtype=dtype))
@@ -39,7 +40,8 @@ def frame_boxes(video: Tensor, boxes: Tensor | None) -> Tensor:
             f"got {tuple(boxes.shape)}"
         )
     boxes = beside(boxes.to(dtype), video)
-    return boxes.where(has_area(boxes), 0).expand(*frames, -1, -1)
+    boxes = boxes.where(has_area(boxes), 0).expand(*frames, -1, -1)
+    return boxes if timing.is_full else timing.cut(boxes.movedim(-3, -1)).movedim(-1, -3)
 
 
 def _frame_masks(video: Tensor, mask: Tensor | None) -> Tensor | None:
@@ -96,6 +98,7 @@ def pool_widely(
     softness: float = 0.0,
     bounds: Tensor | None = None,
     mask: Tensor | None = None,
+    timing: Timing = UNPADDED,
 ) -> Pooled:
     """`pool`, with results that stay in float32 for half-precision video."""
     check_pixels(video)
@@ -103,7 +106,7 @@ def pool_widely(
     if len(grid) != 2 or min(grid) < 1 or grid[0] * grid[1] > MAX_CELLS:
         raise ValueError(f"grid must be (rows, cols) with 1 to {MAX_CELLS} cells, got {grid}")
     if skin or color == "luv":
-        check_scale(video)
+        check_scale(video, timing)
         check_bounds(bounds)
     options: dict[str, Any] = {
         "grid": tuple(grid),
@@ -111,7 +114,7 @@ def pool_widely(
         "skin": skin,
         "softness": softness,
     }
-    regions, masks = frame_boxes(video, boxes), _frame_masks(video, mask)
+    regions, masks = frame_boxes(video, boxes, timing), _frame_masks(video, mask)
     if regions.shape[-1] == 4:
         sums = _sums(video, regions, bounds, masks, options)
     else:  # each cell of a tilted grid is a box of its own
