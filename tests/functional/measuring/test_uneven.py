@@ -100,7 +100,7 @@ def test_so_are_rates_breaths_and_beats(function, make, options, clocks):
 
 
 def test_those_items_have_something_to_agree_on():
-    _, padded, timing = batch_of(wave, [(25, 40), (60, 33)])
+    _, padded, timing = batch_of(wave, [(25, 40), (20, 33)])
     assert F.track_rate(padded, **timing).bpm.round().tolist() == [66, 74]
     assert F.track_breathing(padded, **timing).per_min.round().tolist() == [12, 13]
     assert (F.track_variability(padded, **timing).rmssd_ms > 1).all()
