@@ -4,7 +4,9 @@ LLVM maps these vectors to whatever the processor has. Its own vectoriser cannot
 colour conversion in registers behind a branch, which makes it twice as slow.
 """
 
+import sys
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from llvmlite import ir
@@ -16,21 +18,44 @@ from rppg_torch._kernels.cpu.jit import inline
 
 WIDTH = 16
 FLOATS, INTS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
+BYTE = ir.IntType(8)
+TABLE_SIZE = 128
 FLAGS = ("contract", "nsz")
-
-
-def _indices(values: range | list[int]) -> ir.Constant:
-    return ir.Constant(INTS, list(values))
 
 
 def _load(builder: ir.IRBuilder, pointer: ir.Value, vector: ir.VectorType) -> ir.Value:
     return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=1, typ=vector)
 
 
+def _shuffled(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: Any) -> ir.Value:
+    indices = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
+    return builder.shuffle_vector(first, second, indices)
+
+
+def _unpacked(builder: ir.IRBuilder, pointer: ir.Value) -> list[ir.Value]:
+    """Return 16 RGB pixels of bytes as three `INTS`, reading 4 bytes past them.
+
+    Each four pixels go to their own 16 bytes first, within which a processor shuffles in one step.
+    """
+    starts = (builder.gep(pointer, [ir.IntType(32)(12 * k)]) for k in range(4))
+    a, b, c, d = (_load(builder, start, ir.VectorType(BYTE, 16)) for start in starts)
+    halves = (_shuffled(builder, *pair, range(32)) for pair in ((a, b), (c, d)))
+    whole = _shuffled(builder, next(halves), next(halves), range(64))
+    zeros, channels = ir.Constant(whole.type, None), []
+    for channel in range(3):
+        order = np.full((WIDTH, 4), 64)  # the first of the zeros
+        order[:, 0] = [16 * (k // 4) + 3 * (k % 4) + channel for k in range(WIDTH)]
+        order = order if sys.byteorder == "little" else order[:, ::-1]
+        channels.append(
+            builder.bitcast(_shuffled(builder, whole, zeros, order.ravel().tolist()), INTS)
+        )
+    return channels
+
+
 def prefetch(builder: ir.IRBuilder, pointer: ir.Value, ahead: int) -> None:
     """Ask for the bytes that are `ahead`, since a processor's own guess stops at each page."""
-    byte, word = ir.IntType(8), ir.IntType(32)
-    target = builder.gep(builder.bitcast(pointer, byte.as_pointer()), [word(ahead)])
+    word = ir.IntType(32)
+    target = builder.gep(builder.bitcast(pointer, BYTE.as_pointer()), [word(ahead)])
     kind = ir.FunctionType(ir.VoidType(), [target.type, word, word, word])
     fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(fetch, [target, word(0), word(3), word(1)])  # to read, to keep, as data
@@ -52,6 +77,45 @@ def any_exceeds(
     )
 
 
+class _Table:
+    """A function's constants, as whole vectors behind one pointer that LLVM cannot see through.
+
+    An instruction can then read one as its operand. Left alone, each use would cost two more
+    instructions: to fetch its address, and to spread it over the lanes.
+    """
+
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        kind, name = ir.ArrayType(FLOATS, TABLE_SIZE), builder.module.get_unique_name("lanes")
+        self._numbers: list[float] = []
+        self._table = ir.GlobalVariable(builder.module, kind, name)
+        self._table.linkage, self._table.global_constant, self._table.align = "private", True, 64
+        with builder.goto_entry_block():
+            first = builder.bitcast(self._table, FLOATS.as_pointer())
+            same = ir.FunctionType(first.type, [first.type])
+            self._first = builder.asm(same, "", "=r,0", [first], side_effect=False)
+
+    def load(self, builder: ir.IRBuilder, number: float) -> ir.Value:
+        if number not in self._numbers:
+            self._numbers.append(number)
+            assert len(self._numbers) <= TABLE_SIZE, "raise TABLE_SIZE"
+            rows = [ir.Constant(FLOATS, [each] * WIDTH) for each in self._numbers]
+            unused = [ir.Constant(FLOATS, None)] * (TABLE_SIZE - len(rows))
+            self._table.initializer = ir.Constant(self._table.value_type, rows + unused)
+        row = builder.gep(self._first, [ir.IntType(32)(self._numbers.index(number))])
+        return builder.load(row, align=64, typ=FLOATS)
+
+
+_tables: WeakKeyDictionary[ir.IRBuilder, _Table] = WeakKeyDictionary()
+
+
+def _constant(builder: ir.IRBuilder, number: float) -> ir.Value:
+    if number == 0:
+        return ir.Constant(FLOATS, [0.0] * WIDTH)
+    if builder not in _tables:
+        _tables[builder] = _Table(builder)
+    return _tables[builder].load(builder, number)
+
+
 class Lanes:
     """A vector of floats, or of the truth values that comparing them gives."""
 
@@ -61,17 +125,19 @@ class Lanes:
     @classmethod
     def spread(cls, builder: ir.IRBuilder, scalar: ir.Value) -> "Lanes":
         first = builder.insert_element(ir.Constant(FLOATS, None), scalar, ir.IntType(32)(0))
-        return cls(builder, builder.shuffle_vector(first, first, _indices([0] * WIDTH)))
+        return cls(builder, _shuffled(builder, first, first, [0] * WIDTH))
 
     @classmethod
     def load(
         cls, builder: ir.IRBuilder, pointer: ir.Value, kind: ir.Type, channels: int = 1
     ) -> list["Lanes"]:
         """Load interleaved channels of floats or unsigned integers, as floats."""
+        if (kind, channels) == (BYTE, 3):
+            return [cls(builder, builder.sitofp(x, FLOATS)) for x in _unpacked(builder, pointer)]
         vector = ir.VectorType(kind, WIDTH * channels)
         loaded = _load(builder, pointer, vector)
         parts = [
-            builder.shuffle_vector(loaded, loaded, _indices(range(k, WIDTH * channels, channels)))
+            _shuffled(builder, loaded, loaded, range(k, WIDTH * channels, channels))
             for k in range(channels)
         ]
         if isinstance(kind, ir.IntType):
@@ -87,11 +153,7 @@ class Lanes:
         (total + self).store(pointer)
 
     def _raw(self, other: "Lanes | float") -> ir.Value:
-        return (
-            other._value
-            if isinstance(other, Lanes)
-            else ir.Constant(FLOATS, [float(other)] * WIDTH)
-        )
+        return other._value if isinstance(other, Lanes) else _constant(self._builder, float(other))
 
     def _do(self, name: str, *arguments: Any, **options: Any) -> "Lanes":
         return Lanes(self._builder, getattr(self._builder, name)(*arguments, **options))
@@ -102,16 +164,19 @@ class Lanes:
     def __sub__(self, other: "Lanes | float") -> "Lanes":
         return self._do("fsub", self._value, self._raw(other), flags=FLAGS)
 
+    def __rsub__(self, other: float) -> "Lanes":
+        return self._do("fsub", self._raw(other), self._value, flags=FLAGS)
+
     def __mul__(self, other: "Lanes | float") -> "Lanes":
         return self._do("fmul", self._value, self._raw(other), flags=FLAGS)
 
     def __rtruediv__(self, other: float) -> "Lanes":
         return self._do("fdiv", self._raw(other), self._value, flags=FLAGS)
 
-    def __gt__(self, other: float) -> "Lanes":
+    def __gt__(self, other: "Lanes | float") -> "Lanes":
         return self._do("fcmp_ordered", ">", self._value, self._raw(other))
 
-    def __lt__(self, other: float) -> "Lanes":
+    def __lt__(self, other: "Lanes | float") -> "Lanes":
         return self._do("fcmp_ordered", "<", self._value, self._raw(other))
 
     def __and__(self, other: "Lanes") -> "Lanes":
@@ -131,10 +196,12 @@ class Lanes:
     def choose(self, yes: "Lanes | float", no: "Lanes | float") -> "Lanes":
         return self._do("select", self._value, self._raw(yes), self._raw(no))
 
-    def at_least(self, floor: float) -> "Lanes":
+    def at_least(self, floor: "Lanes | float") -> "Lanes":
+        floor = Lanes(self._builder, self._raw(floor))
         return (self > floor).choose(self, floor)
 
-    def at_most(self, ceiling: float) -> "Lanes":
+    def at_most(self, ceiling: "Lanes | float") -> "Lanes":
+        ceiling = Lanes(self._builder, self._raw(ceiling))
         return (self < ceiling).choose(self, ceiling)
 
     def any(self) -> ir.Value:

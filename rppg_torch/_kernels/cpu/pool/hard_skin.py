@@ -1,4 +1,8 @@
-"""The skin mask and L*u*v* of 16 pixels at once, with no table and no call."""
+"""The skin mask and L*u*v* of 16 pixels at once, with no table and no call.
+
+It takes two passes over a row. In one, the chain of steps that wait for each other is too long for
+a processor to begin the next block meanwhile.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -7,6 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rppg_torch._kernels import colorimetry as c
@@ -22,8 +27,9 @@ AHEAD_BYTES = 16384
 ONE_BITS = (127 - 0.05) * 2**23  # those of 1.0, less what centres the approximation's error
 _NODES = np.polynomial.chebyshev.chebpts1(64)
 # A rough inverse cube root's cube is off by a factor 1 + e. This fits (1 + e) ** (-2 / 3) to 1e-7.
-ROOT_CORRECTION = np.polyfit(0.12 * _NODES, (1 + 0.12 * _NODES) ** (-2 / 3), 5).tolist()
+ROOT_CORRECTION = np.polyfit(0.12 * _NODES, (1 + 0.12 * _NODES) ** (-2 / 3), 5)
 _X, _Y, _Z = np.array(c.RGB_TO_XYZ)
+_X_BY_Y, _TOTAL_BY_Y = (_X / _Y).tolist(), ((_X + 15 * _Y + 3 * _Z) / _Y).tolist()
 
 
 def mix(rgb: Sequence[Lanes], weights: Any) -> Lanes:
@@ -33,14 +39,15 @@ def mix(rgb: Sequence[Lanes], weights: Any) -> Lanes:
 def _is_skin(rgb: Sequence[Lanes], peak: int) -> Lanes:
     luma, level = mix(rgb, c.LUMA), peak / 255
     least, *ranges = c.SKIN_BOUNDS
-    skin = luma > (least + c.ON_BOUND) * level
+    margin = luma - (least + c.ON_BOUND) * level  # the least by which any bound is kept
     for channel, scale, (low, high) in (
         (rgb[2], c.CB_SCALE, ranges[:2]),
         (rgb[0], c.CR_SCALE, ranges[2:]),
     ):
         middle, reach = (low + high) / 2 - 128, (high - low) / 2 - c.ON_BOUND
-        skin &= abs(channel - luma - middle * scale * level) < reach * scale * level
-    return skin
+        offset = channel - middle * scale * level - luma
+        margin = margin.at_most(reach * scale * level - abs(offset))
+    return margin > 0
 
 
 def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
@@ -50,15 +57,15 @@ def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     return total
 
 
-def _linear(value: Lanes, peak: int, least_level: float) -> Lanes:
-    """Undo sRGB's curve. Values under `least_level` of 255 give something that is only finite."""
+def _linear(value: Lanes, peak: int, least_level: float, gain: float) -> Lanes:
+    """Undo sRGB's curve, times `gain`. Under `least_level` of 255 the result is only finite."""
     level, low = value if peak == 255 else value * (255 / peak), max(least_level, KNEE_LEVEL)
     x = low + (255 - low) * (1 + _NODES) / 2
     fit = np.polyfit(x, ((x / 255 + 0.055) / 1.055) ** 2.4, CURVE_DEGREES[low])
-    curve = _polynomial(level, fit.tolist())
+    curve = _polynomial(level, (gain * fit).tolist())
     if least_level > KNEE_LEVEL:
         return curve
-    return (level > KNEE_LEVEL).choose(curve, level * (1 / (12.92 * 255)))
+    return (level > KNEE_LEVEL).choose(curve, level * (gain / (12.92 * 255)))
 
 
 def _rough_inverse_root(y: Lanes, degree: int) -> Lanes:
@@ -77,41 +84,79 @@ def inverse_root(y: Lanes, degree: int) -> Lanes:
     return root
 
 
-def _cube_root(y: Lanes) -> Lanes:
-    """Correct a rough root in one step, which is a shorter chain than Newton's three."""
+def _lightness(y: Lanes) -> Lanes:
+    """Correct a rough cube root in one step, which is a shorter chain than Newton's three."""
     root = _rough_inverse_root(y, 3)
     rough = y * root * root
-    return rough * _polynomial(rough * root - 1, ROOT_CORRECTION)
+    return rough * _polynomial(rough * root - 1, (116 * ROOT_CORRECTION).tolist()) - 16
 
 
-def _luv(rgb: Sequence[Lanes], peak: int, only_skin: bool) -> list[Lanes]:
+def _tristimulus(rgb: Sequence[Lanes], peak: int, only_skin: bool) -> list[Lanes]:
+    """Return Y, X and X + 15 Y + 3 Z, the last two over their first weight, which saves a step."""
     least_levels = LEAST_SKIN_LEVELS if only_skin else (0, 0, 0)
-    linear = [_linear(channel, peak, least) for channel, least in zip(rgb, least_levels)]
-    y, scale = mix(linear, _Y), 1 / mix(linear, _X + 15 * _Y + 3 * _Z).at_least(c.BLACK)
-    lightness = _cube_root(y.at_least(c.LIGHTNESS_KNEE)) * 116 - 16
+    red, green, blue = (_linear(x, peak, *own) for x, *own in zip(rgb, least_levels, _Y))
+    others = (red + green * (w[1] / w[0]) + blue * (w[2] / w[0]) for w in (_X_BY_Y, _TOTAL_BY_Y))
+    return [red + green + blue, *others]
+
+
+def _luv(y: Lanes, x: Lanes, total: Lanes, share: Lanes, only_skin: bool) -> list[Lanes]:
+    """Return L*u*v* times `share`."""
+    lightness = _lightness(y.at_least(c.LIGHTNESS_KNEE))
     if not only_skin:  # which is never so dark
         lightness = (y > c.LIGHTNESS_KNEE).choose(lightness, y * c.LIGHTNESS_SLOPE)
-    u = mix(linear, 13 * 4 * _X) * scale - 13 * c.WHITE_U
-    return [lightness, lightness * u, lightness * (y * (13 * 9) * scale - 13 * c.WHITE_V)]
+    lightness, scale = lightness * share, 13 * 9 / _TOTAL_BY_Y[0] / total.at_least(c.BLACK)
+    u, v = x * (4 / 9 * _X_BY_Y[0]) * scale - 13 * c.WHITE_U, y * scale - 13 * c.WHITE_V
+    return [lightness, lightness * u, lightness * v]
 
 
-def block_adder(*, packed: bool, luv: bool, skin: bool) -> Callable[..., None]:
-    """Return an intrinsic that adds 16 pixels' colour and count, weighted, to column totals.
+def _vectors(context: Any, builder: ir.IRBuilder, kind: Any, array: Any, block: Any) -> list[Any]:
+    """Return pointers to the four vectors of a block of a `(blocks, 4, 16)` array."""
+    data = context.make_array(kind)(context, builder, array).data
+    start = builder.gep(data, [builder.mul(block, block.type(4 * WIDTH))])
+    return [builder.gep(start, [block.type(k * WIDTH)]) for k in range(4)]
 
-    It takes the samples, the first pixel's index, the step between planes, the weight, the
-    `(blocks, 4, 16)` totals and the block's number. It checks no bounds, and may read 6 pixels
-    past the block.
+
+def block_adder(*, luv: bool, skin: bool) -> Callable[..., None]:
+    """Return an intrinsic that adds what a `block_reader` staged to column totals.
+
+    It takes the stage and a place on it, then the totals and a block's number.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
-        kinds, (_, at, apart, weight, _, block) = signature.args, arguments
-        data, totals = (
-            context.make_array(kinds[k])(context, builder, arguments[k]).data for k in (0, 4)
+        staged, totals = (
+            _vectors(context, builder, signature.args[k], *arguments[k : k + 2]) for k in (0, 2)
         )
+        first, second, third, share = (Lanes.load(builder, x, ir.FloatType())[0] for x in staged)
+        if luv:
+            color = _luv(first, second, third, share, skin)
+        else:
+            color = [channel * share for channel in (first, second, third)]
+        for value, total in zip([*color, share], totals):
+            value.add_to(total)
+
+    @intrinsic
+    def add_block(_: Any, stage: Any, place: Any, totals: Any, block: Any) -> Any:
+        return types.void(stage, types.intp, totals, types.intp), generate
+
+    return add_block
+
+
+def block_reader(*, packed: bool, luv: bool, skin: bool) -> Callable[..., bool]:
+    """Return an intrinsic that stages 16 pixels' colour and weight, and says whether any counts.
+
+    It takes the samples, the first pixel's index, the step between planes, the weight, the
+    `(blocks, 4, 16)` stage and a place on it. It checks no bounds, and may read 6 pixels past the
+    block.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        kinds, (_, at, apart, weight, *_) = signature.args, arguments
+        data = context.make_array(kinds[0])(context, builder, arguments[0]).data
         sample = ir.IntType(kinds[0].dtype.bitwidth)
         peak, first = 2**sample.width - 1, builder.gep(data, [at])
         planes = [builder.gep(first, [builder.mul(apart, apart.type(k))]) for k in range(3)]
         share = Lanes.spread(builder, weight)
+        is_staged = cgutils.alloca_once_value(builder, cgutils.false_bit)
         for plane in planes[: 1 if packed else 3]:
             prefetch(builder, plane, AHEAD_BYTES)
         with ExitStack() as branches:
@@ -127,15 +172,18 @@ def block_adder(*, packed: bool, luv: bool, skin: bool) -> Callable[..., None]:
                 mask = _is_skin(rgb, peak)
                 branches.enter_context(builder.if_then(mask.any()))
                 share = mask.choose(share, 0)
-            color = _luv(rgb, peak, skin) if luv else [channel * (1 / peak) for channel in rgb]
-            start = builder.gep(totals, [builder.mul(block, block.type(4 * WIDTH))])
-            for k, value in enumerate([*(channel * share for channel in color), share]):
-                value.add_to(builder.gep(start, [block.type(k * WIDTH)]))
+            color = _tristimulus(rgb, peak, skin) if luv else [x * (1 / peak) for x in rgb]
+            places = _vectors(context, builder, kinds[4], *arguments[4:])
+            for value, place in zip([*color, share], places):
+                value.store(place)
+            builder.store(cgutils.true_bit, is_staged)
+        return builder.load(is_staged)
 
     @intrinsic
-    def add_block(
-        _: Any, data: Any, at: Any, apart: Any, weight: Any, totals: Any, block: Any
+    def read_block(
+        _: Any, data: Any, at: Any, apart: Any, weight: Any, stage: Any, place: Any
     ) -> Any:
-        return types.void(data, types.intp, types.intp, types.float32, totals, types.intp), generate
+        arguments = (data, types.intp, types.intp, types.float32, stage, types.intp)
+        return types.boolean(*arguments), generate
 
-    return add_block
+    return read_block

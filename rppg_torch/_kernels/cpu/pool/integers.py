@@ -9,18 +9,21 @@ from torch import Tensor
 
 from rppg_torch._kernels.cpu.jit import kernel
 from rppg_torch._kernels.cpu.lanes import WIDTH
-from rppg_torch._kernels.cpu.pool.hard_skin import block_adder
+from rppg_torch._kernels.cpu.pool.hard_skin import block_adder, block_reader
 from rppg_torch._kernels.cpu.threads import in_threads
 
 BAND = 96  # rows summed in float32 before they move to float64
 COPY_FRAMES = 16  # at a time, for strides that the kernel cannot read
 
-_packed_skin = block_adder(packed=True, luv=False, skin=True)
-_packed_luv = block_adder(packed=True, luv=True, skin=False)
-_packed_skin_luv = block_adder(packed=True, luv=True, skin=True)
-_planar_skin = block_adder(packed=False, luv=False, skin=True)
-_planar_luv = block_adder(packed=False, luv=True, skin=False)
-_planar_skin_luv = block_adder(packed=False, luv=True, skin=True)
+_packed_skin = block_reader(packed=True, luv=False, skin=True)
+_packed_luv = block_reader(packed=True, luv=True, skin=False)
+_packed_skin_luv = block_reader(packed=True, luv=True, skin=True)
+_planar_skin = block_reader(packed=False, luv=False, skin=True)
+_planar_luv = block_reader(packed=False, luv=True, skin=False)
+_planar_skin_luv = block_reader(packed=False, luv=True, skin=True)
+_add_skin = block_adder(luv=False, skin=True)
+_add_luv = block_adder(luv=True, skin=False)
+_add_skin_luv = block_adder(luv=True, skin=True)
 
 
 @kernel
@@ -34,24 +37,35 @@ def _add_rows(
     mode: int,
 ) -> None:
     """Add a row for each weight. `mode`'s bits are skin, L*u*v* and planar."""
+    stage, blocks = np.empty_like(totals), np.empty(len(totals), np.intp)
     for y in range(len(weights)):
-        at, weight = start + y * pitch, weights[y]
+        at, weight, staged = start + y * pitch, weights[y], 0
         if mode == 3:
             for block in range(len(totals)):
-                _packed_skin_luv(data, at + 3 * WIDTH * block, 1, weight, totals, block)
+                if _packed_skin_luv(data, at + 3 * WIDTH * block, 1, weight, stage, staged):
+                    blocks[staged], staged = block, staged + 1
         elif mode == 7:
             for block in range(len(totals)):
-                _planar_skin_luv(data, at + WIDTH * block, apart, weight, totals, block)
+                if _planar_skin_luv(data, at + WIDTH * block, apart, weight, stage, staged):
+                    blocks[staged], staged = block, staged + 1
         else:
             for block in range(len(totals)):
+                blocks[staged] = block
                 if mode == 1:
-                    _packed_skin(data, at + 3 * WIDTH * block, 1, weight, totals, block)
+                    staged += _packed_skin(data, at + 3 * WIDTH * block, 1, weight, stage, staged)
                 elif mode == 2:
-                    _packed_luv(data, at + 3 * WIDTH * block, 1, weight, totals, block)
+                    staged += _packed_luv(data, at + 3 * WIDTH * block, 1, weight, stage, staged)
                 elif mode == 5:
-                    _planar_skin(data, at + WIDTH * block, apart, weight, totals, block)
+                    staged += _planar_skin(data, at + WIDTH * block, apart, weight, stage, staged)
                 else:
-                    _planar_luv(data, at + WIDTH * block, apart, weight, totals, block)
+                    staged += _planar_luv(data, at + WIDTH * block, apart, weight, stage, staged)
+        for place in range(staged):
+            if mode & 3 == 3:
+                _add_skin_luv(stage, place, totals, blocks[place])
+            elif mode & 3 == 2:
+                _add_luv(stage, place, totals, blocks[place])
+            else:
+                _add_skin(stage, place, totals, blocks[place])
 
 
 @kernel
