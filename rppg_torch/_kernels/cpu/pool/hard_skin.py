@@ -37,17 +37,17 @@ def mix(rgb: Sequence[Lanes], weights: Any) -> Lanes:
 
 
 def _is_skin(rgb: Sequence[Lanes], peak: int) -> Lanes:
-    luma, level = mix(rgb, c.LUMA), peak / 255
-    least, *ranges = c.SKIN_BOUNDS
-    margin = luma - (least + c.ON_BOUND) * level  # the least by which any bound is kept
-    for channel, scale, (low, high) in (
-        (rgb[2], c.CB_SCALE, ranges[:2]),
-        (rgb[0], c.CR_SCALE, ranges[2:]),
-    ):
-        middle, reach = (low + high) / 2 - 128, (high - low) / 2 - c.ON_BOUND
-        offset = channel - middle * scale * level - luma
-        margin = margin.at_most(reach * scale * level - abs(offset))
-    return margin > 0
+    """Measure all three bounds in the unit of Cb's, so that one comparison decides."""
+    level, (least, *ranges) = peak / 255, c.SKIN_BOUNDS
+    (cb, cb_reach), (cr, cr_reach) = (
+        (((low + high) / 2 - 128) * scale * level, ((high - low) / 2 - c.ON_BOUND) * scale * level)
+        for scale, (low, high) in ((c.CB_SCALE, ranges[:2]), (c.CR_SCALE, ranges[2:]))
+    )
+    (red, green, blue), ratio = rgb, cb_reach / cr_reach
+    usual_blue = red * c.LUMA[0] + cb + green * c.LUMA[1] + blue * c.LUMA[2]  # for this Y
+    off_cb, off_cr = blue - usual_blue, (red - usual_blue) * ratio + (cb - cr) * ratio
+    too_dark = (least + c.ON_BOUND) * level + cb + cb_reach - usual_blue
+    return abs(off_cb).at_least(abs(off_cr)).at_least(too_dark) < cb_reach
 
 
 def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
@@ -58,7 +58,7 @@ def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
 
 
 def _linear(value: Lanes, peak: int, least_level: float, gain: float) -> Lanes:
-    """Undo sRGB's curve, times `gain`. Under `least_level` of 255 the result is only finite."""
+    """Undo sRGB's curve, times `gain`. Under `least_level` of 255 the result is only positive."""
     level, low = value if peak == 255 else value * (255 / peak), max(least_level, KNEE_LEVEL)
     x = low + (255 - low) * (1 + _NODES) / 2
     fit = np.polyfit(x, ((x / 255 + 0.055) / 1.055) ** 2.4, CURVE_DEGREES[low])
@@ -101,10 +101,13 @@ def _tristimulus(rgb: Sequence[Lanes], peak: int, only_skin: bool) -> list[Lanes
 
 def _luv(y: Lanes, x: Lanes, total: Lanes, share: Lanes, only_skin: bool) -> list[Lanes]:
     """Return L*u*v* times `share`."""
-    lightness = _lightness(y.at_least(c.LIGHTNESS_KNEE))
-    if not only_skin:  # which is never so dark
-        lightness = (y > c.LIGHTNESS_KNEE).choose(lightness, y * c.LIGHTNESS_SLOPE)
-    lightness, scale = lightness * share, 13 * 9 / _TOTAL_BY_Y[0] / total.at_least(c.BLACK)
+    if only_skin:  # which is never dark, and whose curves stay above 0 for any other pixel
+        lightness = _lightness(y)
+    else:
+        bright = _lightness(y.at_least(c.LIGHTNESS_KNEE))
+        lightness = (y > c.LIGHTNESS_KNEE).choose(bright, y * c.LIGHTNESS_SLOPE)
+        total = total.at_least(c.BLACK)
+    lightness, scale = lightness * share, 13 * 9 / _TOTAL_BY_Y[0] / total
     u, v = x * (4 / 9 * _X_BY_Y[0]) * scale - 13 * c.WHITE_U, y * scale - 13 * c.WHITE_V
     return [lightness, lightness * u, lightness * v]
 
