@@ -1,14 +1,17 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
 import rppg_torch.functional as F
 from benchmarks import peers
-from benchmarks.calls import calls_for_a_minute
+from benchmarks.calls import calls_for_a_minute, calls_of
 from rppg_torch.functional.methods import METHODS
 
 FPS = 30
-MOST_CALLS = 5000
+MOST_CALLS, MOST_CALLS_OF_AUTO = 5000, 2500
+MOST_UNEVEN_CALLS, MOST_UNEVEN_TIME = 1.2, 1.5  # over those of an even batch
 
 
 @pytest.fixture
@@ -114,7 +117,36 @@ def test_band_spectrogram(race, device):
 def test_tensor_calls(record, timed):
     counts = {method: calls_for_a_minute(method) for method in METHODS}
     most = max(counts, key=counts.get)
-    assert counts[most] <= MOST_CALLS
+    for method, budget in (("auto", MOST_CALLS_OF_AUTO), (most, MOST_CALLS)):
+        assert counts[method] <= budget
+        if timed:
+            costs = f"{counts[method]} | {budget}"
+            record(
+                f"Tensor calls for a minute, `{method}`",
+                "a budget",
+                costs,
+                budget / counts[method],
+                1,
+            )
+
+
+def test_an_uneven_batch(race, record, timed, device):
+    """Clips of 10 to 25 s at 24 to 30 fps. The peer has every frame, and resamples none."""
+    generator, side = torch.Generator().manual_seed(0), 36 if timed else 8
+    lengths = torch.linspace(300, 600, 24).long()
+    rates = torch.linspace(24, 30, 24)[torch.randperm(24, generator=generator)]
+    beat = torch.sin(2 * torch.pi * 1.2 * torch.arange(600) / rates[:, None])[..., None, None, None]
+    skin = torch.tensor([[[190.0]], [[140]], [[115]]]) + beat * torch.tensor(
+        [[[0.8]], [[1.5]], [[0.8]]]
+    )
+    video = (skin + torch.randn(24, 600, 3, side, side, generator=generator)).byte().to(device)
+    measure = partial(F.measure, video, boxes=torch.tensor([[[0.2, 0.2, 0.8, 0.8]]]) * side)
+    uneven, alike = partial(measure, fps=rates, lengths=lengths), partial(measure, fps=FPS)
+    work, peer = f"`F.measure`, 24 clips of 24 lengths and rates ({device})", "the same, all alike"
+    found, _ = race(work, uneven, peer, alike, round(1 / MOST_UNEVEN_TIME, 2), 9)
+    assert (found.bpm - 72).abs().max() < 1
+    ours, theirs = calls_of(uneven), calls_of(alike)
+    assert ours <= MOST_UNEVEN_CALLS * theirs
     if timed:
-        work = f"Tensor calls for a minute, `{most}`, which has the most"
-        record(work, "a budget", f"{counts[most]} | {MOST_CALLS}", MOST_CALLS / counts[most], 1)
+        target = round(1 / MOST_UNEVEN_CALLS, 2)
+        record("The same, in tensor calls", peer, f"{ours} | {theirs}", theirs / ours, target)
