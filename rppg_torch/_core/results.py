@@ -1,11 +1,14 @@
 """What the tensor functions return. A released tuple cannot grow, so new ones are dataclasses."""
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field, is_dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+WAVES = ("pulse", "waveform")  # the fields with a value for each sample
 
 
 class Pooled(NamedTuple):
@@ -176,3 +179,13 @@ class Rate:
 # So that `vmap`, `compile` and `tree_map` can take them apart.
 for _result in (Windows, Rate, BreathingWindows, BreathingRate, JudgedVariability):
     torch.export.register_dataclass(_result, serialized_type_name=f"rppg_torch.{_result.__name__}")
+
+
+def map_result(change: Callable[..., Tensor], *results: Any, name: str = "") -> Any:
+    """Rebuild a tensor, named tuple or dataclass from `change(field's name, *its values)`."""
+    first = results[0]
+    if isinstance(first, Tensor):
+        return change(name, *results)
+    names = vars(first) if is_dataclass(first) else first._fields
+    fields = (map_result(change, *(getattr(r, each) for r in results), name=each) for each in names)
+    return type(first)(*fields)

@@ -1,6 +1,5 @@
 """Batches as a DataLoader makes them: each item with its own frame rate and length."""
 
-import dataclasses
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -11,10 +10,9 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.options import Fps, Lengths
+from rppg_torch._core.results import map_result
 from rppg_torch._core.timing import Timing, even
 from rppg_torch._kernels.dispatch import is_free_to_read
-
-WAVES = ("pulse", "waveform")  # results with a value for each sample
 
 
 def per_item(name: str, values: Tensor, batch: Sequence[int]) -> Tensor:
@@ -46,16 +44,6 @@ def item_lengths(lengths: Lengths, batch: Sequence[int], count: int) -> Tensor:
 def within(lengths: Tensor, count: int) -> Tensor:
     """Mark the samples, `(..., count)`, that are not padding."""
     return torch.arange(count, device=lengths.device) < lengths.unsqueeze(-1)
-
-
-def map_result(change: Callable[..., Tensor], *results: Any, name: str = "") -> Any:
-    """Rebuild a tensor, named tuple or dataclass from `change(field's name, *its values)`."""
-    first = results[0]
-    if isinstance(first, Tensor):
-        return change(name, *results)
-    names = vars(first) if dataclasses.is_dataclass(first) else first._fields
-    fields = (map_result(change, *(getattr(r, each) for r in results), name=each) for each in names)
-    return type(first)(*fields)
 
 
 def in_shape(result: Any, batch: Sequence[int]) -> Any:

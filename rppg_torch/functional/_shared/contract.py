@@ -11,12 +11,11 @@ from torch import Tensor
 
 from rppg_torch._core.checks import check_shape
 from rppg_torch._core.precision import beside, is_apple, without_autocast
+from rppg_torch._core.results import WAVES, map_result
 from rppg_torch.functional._shared.batches import (
-    WAVES,
     by_clock,
     item_fps,
     item_lengths,
-    map_result,
     timing_of,
     within,
 )

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rppg_torch._core.results import map_result
 from rppg_torch._kernels.dispatch import is_free_to_read
-from rppg_torch.functional._shared.batches import map_result
 
 
 def _trailing(marks: Tensor, ndim: int) -> Tensor:

@@ -4,26 +4,31 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from rppg_torch.functional._shared.batches import WAVES, map_result
+from rppg_torch._core.results import WAVES, map_result
 from rppg_torch.pipeline.scan.result import Scan
 
 BATCH_SAMPLES = 2**15  # with the padding; bounds the memory
+CPU_PADDING_SAMPLES = 900  # more would cost a CPU as much as a pass of its own
 
 
-def batches(scans: list[Scan]) -> Iterator[list[int]]:
+def batches(scans: list[Scan], device: torch.device) -> Iterator[list[int]]:
     """Yield the places of scans of one kind, and of lengths as near as may be."""
     kinds: dict[tuple[Any, ...], list[int]] = defaultdict(list)
     for place, scan in enumerate(scans):
         has_head = scan.body and scan.body.head is not None
         kinds[scan.traces.coverage.shape, scan.traces.waveform is None, has_head].append(place)
+    samples = [scan.clock.samples for scan in scans]
     for places in kinds.values():
-        places.sort(key=lambda place: -scans[place].clock.samples)
+        places.sort(key=lambda place: -samples[place])
         while places:
-            size = max(BATCH_SAMPLES // scans[places[0]].clock.samples, 1)
-            yield places[:size]
-            del places[:size]
+            longest = samples[places[0]]
+            shortest = longest - CPU_PADDING_SAMPLES if device.type == "cpu" else 0
+            fitting = places[: max(BATCH_SAMPLES // longest, 1)]
+            yield (batch := [place for place in fitting if samples[place] >= shortest])
+            del places[: len(batch)]
 
 
 def on_host(result: Any) -> Any:

@@ -131,6 +131,6 @@ def estimate(
 ) -> list[list[Measurement]]:
     """Return, for each scan, a measurement by each method of `settings`."""
     found: dict[int, list[Measurement]] = {}
-    for places in batches(scans):
+    for places in batches(scans, device):
         found |= zip(places, _estimate_batch([scans[k] for k in places], settings, device))
     return [found[place] for place in range(len(scans))]

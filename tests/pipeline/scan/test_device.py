@@ -1,10 +1,15 @@
 """The way of the pixels on a device that stands in for a GPU."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 from rppg_torch import CustomMethod, Live, analyze, analyze_each, read_video
+from rppg_torch.pipeline.analysis import scan_source
+from rppg_torch.pipeline.judging.estimation import estimate
+from rppg_torch.pipeline.settings import Settings
 from rppg_torch.synthetic import Face, Video
 from tests.helpers import BPM, write
 from tests.stand_in import DEVICE, OnDevice, StandIn, decoding_on_it
@@ -93,3 +98,25 @@ def test_live_takes_frames_that_lie_there_in_a_buffer_that_is_used_again(frames)
         for index, frame in enumerate(on_device(frames)):
             found.append(live.update(buffer.copy_(frame), index / 30))
     assert [round(each.bpm) for each in found if each] == [BPM] * 3
+
+
+def test_videos_of_any_lengths_share_one_batch_for_rate_breaths_and_beats(long_clip, clip):
+    settings = Settings()
+    scans = [
+        scan_source(x, replace(settings, stop_s=s))[0]
+        for x, s in ((long_clip, None), (long_clip, 31), (clip, None))
+    ]
+
+    def on_stand_in(scans):
+        with StandIn() as device:
+            return [own for [own] in estimate(scans, settings, DEVICE)], device.calls
+
+    (together, calls), (_, of_one) = on_stand_in(scans), on_stand_in(scans[:1])
+    assert calls["_fft_r2c"] == of_one["_fft_r2c"]
+    assert [found.breathing().reliable for found in together] == [True, True, False]
+    for found, scan in zip(together, scans):
+        [[alone]] = estimate([scan], settings, torch.device("cpu"))
+        torch.testing.assert_close(vars(found.windows), vars(alone.windows), atol=1e-3, rtol=0)
+        for name, figure in (("breathing", "per_min"), ("variability", "sdnn_ms")):
+            ours, expected = (getattr(getattr(x, name)(), figure) for x in (found, alone))
+            assert ours == pytest.approx(expected, abs=0.01, nan_ok=True)
