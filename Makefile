@@ -8,7 +8,7 @@ COMPILE := $(if $(PYTHONDONTWRITEBYTECODE),--compile,--no-compile)
 INSTALL := -m pip install --quiet $(COMPILE) --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint reference bench lower-bounds
+.PHONY: demo test pytest lint reference bench lower-bounds
 
 # VIDEO reaches the shell as a variable, so that no character in its name is interpreted.
 override VIDEO := $(value VIDEO)
@@ -18,8 +18,11 @@ demo: .venv/.installed
 	@if [ -n "$$VIDEO" ]; then $(BIN)/rppg-torch run -- "$$VIDEO"; else $(BIN)/rppg-torch demo; fi
 
 test: .venv/.installed-all
-	$(MAKE) --no-print-directory --jobs 2 lint reference
-	$(BIN)/pytest -q -n 2 --dist worksteal --benchmark-disable tests rppg_torch benchmarks/test_*.py
+	$(MAKE) --no-print-directory --jobs 2 pytest lint reference
+
+# Each of its workers has one core, so their libraries start no threads.
+pytest: .venv/.installed-all
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --benchmark-disable tests rppg_torch benchmarks/test_*.py
 
 lint: .venv/.installed-all
 	$(BIN)/ruff check

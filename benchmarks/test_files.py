@@ -1,4 +1,5 @@
 import multiprocessing
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,19 +17,31 @@ from benchmarks.accuracy.ordinary import copy
 from rppg_torch.collection import ClipDataset, batch
 from rppg_torch.synthetic.encoding import encode
 
+UNTIMED_FRAMES = 330
 DECODING = "threaded PyAV, decoding every frame"
 
 
 @pytest.fixture
-def recordings(data, timed):
-    return sorted(data.glob("ubfc/*/vid.mp4"))[: None if timed else 1]
+def recordings(data, timed, tmp_path):
+    """Untimed, the first seconds of one show as well that both sides agree."""
+    paths = sorted(data.glob("ubfc/*/vid.mp4"))
+    if timed:
+        return paths
+    (folder := tmp_path / "ubfc/subject1").mkdir(parents=True)
+    with av.open(str(paths[0])) as given, av.open(str(folder / "vid.mp4"), "w") as container:
+        stream = container.add_stream_from_template(given.streams.video[0])
+        for packet in islice(given.demux(video=0), UNTIMED_FRAMES):
+            packet.stream = stream
+            container.mux(packet)
+    shutil.copy(paths[0].with_name("ground_truth.txt"), folder)
+    return [folder / "vid.mp4"]
 
 
-def copy_of(source, path, count, change=lambda frame: frame, fps=30):
+def copy_of(source, path, count, change=lambda frame: frame, fps=30, **options):
     """Encode again, at x264's default quality."""
     with av.open(str(source)) as container:
         frames = (f.to_ndarray(format="rgb24") for f in islice(container.decode(video=0), count))
-        encode(path, map(change, frames), fps=fps, crf=23)
+        encode(path, map(change, frames), fps=fps, crf=23, **options)
     return path
 
 
@@ -59,7 +72,8 @@ def test_analyze_1080p(race, recordings, timed, tmp_path, device):
     def enlarge(frame):
         return cv2.resize(frame[60:420], (1920, 1080), interpolation=cv2.INTER_CUBIC)
 
-    path = copy_of(recordings[0], tmp_path / "large.mp4", 1200 if timed else 245, enlarge, 60)
+    count, preset = (1200, "veryfast") if timed else (245, "ultrafast")
+    path = copy_of(recordings[0], tmp_path / "large.mp4", count, enlarge, 60, preset=preset)
     race_analyze(race, "`analyze`, 20 s at 1080p and 60 fps", [path], device, 1.7)
 
 
@@ -102,7 +116,7 @@ def test_track_boxes(race, recordings, timed, device):
 
 def test_cached_clips(race, recordings, timed, tmp_path):
     source = recordings[0].parents[1 if timed else 0]
-    cached, plain = (ClipDataset(source, cache=cache) for cache in (tmp_path, None))
+    cached, plain = (ClipDataset(source, cache=cache) for cache in (tmp_path / "cache", None))
     drawn = range(0, len(plain), 9)
     ours, theirs = race(
         f"{len(drawn)} cached clips of 160 x 72 x 72",

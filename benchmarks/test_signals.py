@@ -136,11 +136,12 @@ def test_an_uneven_batch(race, record, timed, device):
     lengths = torch.linspace(300, 600, 24).long()
     rates = torch.linspace(24, 30, 24)[torch.randperm(24, generator=generator)]
     beat = torch.sin(2 * torch.pi * 1.2 * torch.arange(600) / rates[:, None])[..., None, None, None]
-    skin = torch.tensor([[[190.0]], [[140]], [[115]]]) + beat * torch.tensor(
-        [[[0.8]], [[1.5]], [[0.8]]]
-    )
-    video = (skin + torch.randn(24, 600, 3, side, side, generator=generator)).byte().to(device)
-    measure = partial(F.measure, video, boxes=torch.tensor([[[0.2, 0.2, 0.8, 0.8]]]) * side)
+    face, low, high = torch.zeros(side, side), side // 4, side - side // 4
+    face[low:high, low:high] = 1
+    skin, blood = torch.tensor([[190, 140, 115], [0.8, 1.5, 0.8]])[..., None, None]
+    noise = torch.randn(24, 600, 3, side, side, generator=generator)
+    video = (100 + face * (skin - 100 + beat * blood) + noise).byte().to(device)
+    measure = partial(F.measure, video, boxes=torch.tensor([[[low, low, high, high]]]))
     uneven, alike = partial(measure, fps=rates, lengths=lengths), partial(measure, fps=FPS)
     work, peer = f"`F.measure`, 24 clips of 24 lengths and rates ({device})", "the same, all alike"
     found, _ = race(work, uneven, peer, alike, round(1 / MOST_UNEVEN_TIME, 2), 9)

@@ -77,12 +77,22 @@ def follow(
     window = np.empty((cells, cells), np.float32)
     picture = np.empty((cells - 2, cells - 2), np.float32)
     scratch, line = scratch_for(table, cells), np.empty(cells, np.float32)
+    # Loops, since Numba takes seconds to compile the same as expressions of arrays.
+    seen, move, pose = np.empty(4, np.float32), np.empty(4, np.float32), np.empty(4, np.float32)
     for item, region in np.ndindex(boxes.shape[:2]):
-        x1, y1, x2, y2, tilt = boxes[item, region].astype(np.float64)
+        own = boxes[item, region]
+        x1, y1, x2, y2 = (
+            np.float64(own[0]),
+            np.float64(own[1]),
+            np.float64(own[2]),
+            np.float64(own[3]),
+        )
         size, shape = complex(x2 - x1, y2 - y1), math.sqrt((x2 - x1) / (y2 - y1))
-        seen, move = last[item, region].copy(), np.zeros(4, np.float32)
+        for k in range(4):
+            seen[k], move[k] = last[item, region, k], 0
         for frame in range(out.shape[1]):
-            pose = seen + move
+            for k in range(4):
+                pose[k] = seen[k] + move[k]
             across, down = 2 * np.rint(pose[0] / shape / 2), 2 * np.rint(pose[1] * shape / 2)
             x, y = x1 + size.real * (0.5 + across / side), y1 + size.imag * (0.5 + down / side)
             reach = size * cells / (4 * side)
@@ -92,8 +102,10 @@ def follow(
             pose[0], pose[1] = pose[0] - across * shape, pose[1] - down / shape
             patch = _align(picture, basis[item, region], solver[item, region], limits, pose)
             mean = _dot(weights, patch)
-            patch -= mean
-            variance = _dot(weights * patch, patch) + flat * mean**2 + flat**1.5
+            variance = np.float32(flat * mean * mean + flat * math.sqrt(flat))
+            for k in range(len(patch)):
+                patch[k] -= mean
+                variance += weights[k] * patch[k] * patch[k]
             score = _dot(solver[item, region, 5], patch) / math.sqrt(variance)
             score *= max(abs(pose[0] / shape), abs(pose[1] * shape)) <= margin
 
@@ -101,8 +113,10 @@ def follow(
             pose[0], pose[1] = pose[0] + across * shape, pose[1] + down / shape
             a, b, found = pose[2], pose[3], out[item, frame, region]
             reach = size * math.hypot(a, b) / 2
-            found[:4], found[8] = pose, tilt - math.degrees(math.atan2(b, a))
-            found[4:8] = x - reach.real, y - reach.imag, x + reach.real, y + reach.imag
-            found[9], found[10] = score, math.hypot(a - 1, b)
-            move[:2] = MOMENTUM * (pose[:2] - seen[:2]) * (score >= lost_below)
-            seen = pose if score >= lost_below else seen
+            found[4], found[5] = x - reach.real, y - reach.imag
+            found[6], found[7] = x + reach.real, y + reach.imag
+            found[8] = own[4] - math.degrees(math.atan2(b, a))
+            found[9], found[10], is_held = score, math.hypot(a - 1, b), score >= lost_below
+            for k in range(4):
+                found[k], move[k] = pose[k], MOMENTUM * (pose[k] - seen[k]) * (is_held and k < 2)
+                seen[k] = pose[k] if is_held else seen[k]

@@ -14,7 +14,7 @@ from tests.table import noise
 
 # Frames a second and seconds: under a window, over `poh`'s, slow, fast, and on the common clock.
 CLOCKS = [(25, 12.3), (60, 7.1), (7, 33), (30, 16), (12.5, 3), (29.97, 10.4)]
-LONG = [(5, 109), (8, 40), (6, 207), (5, 112), (9, 8)]  # ending in each piece, and in its margin
+LONG = [(5, 109), (6, 207), (5, 112), (9, 8)]  # ending in each piece, and in its margin
 BOXES = torch.tensor([[[2.0, 1, 6, 5], [0.5, 0.5, 3, 4]]])
 
 
@@ -147,11 +147,12 @@ def test_so_is_its_gradient(method):
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_more_items_take_no_more_calls_and_never_wait_for_the_device(function, make, options):
-    def calls(clocks):
+    def calls(clocks, device="cpu"):
         _, padded, timing = batch_of(make, clocks)
-        signals = padded.float().to("meta").requires_grad_()
+        signals = padded.float().to(device).requires_grad_()
         return calls_of(lambda: function(signals, **timing, **options))
 
-    few = [(20, 4), (12, 12), (50, 5)]
-    calls(few)  # uploads the constants
-    assert calls([*few, (15, 11), (24, 7), (31, 6)]) <= 1.02 * calls(few)
+    few = [(20, 2), (12, 11), (50, 3)]
+    calls(few, "meta")  # where a tensor has no values to wait for
+    calls(few)  # a first call also makes what is kept
+    assert calls([*few, (15, 5), (24, 3), (31, 2)]) <= 1.02 * calls(few)

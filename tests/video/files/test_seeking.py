@@ -11,7 +11,7 @@ from rppg_torch.faces.viola_jones import ViolaJones
 from rppg_torch.video.random_access import read_clip
 from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import open_source
-from tests.helpers import frames_of, write
+from tests.helpers import write
 
 COUNT, STEP = 75, 3  # levels a frame
 X264, X265 = "scenecut=0:b-adapt=0:keyint=14:", "log-level=none:scenecut=0:b-adapt=0:keyint=14:"
@@ -79,8 +79,8 @@ def test_a_clip_starts_at_the_frame_asked_for(numbered, decoder):
 def test_a_part_starts_at_the_time_asked_for(numbered, decoder):
     path, shown = numbered
     for start in (0, 1, 7, 13, 27, 41, len(shown) - 1):
-        with open_source(path, decoder=decoder) as reader:
-            part = frames_of(reader, Span(max(start - 0.5, 0) / 30))
+        span = Span(max(start - 0.5, 0) / 30)
+        with open_source(path, decoder=decoder) as reader, reader.chunks(span, ahead=False) as part:
             assert numbers(part) == [*shown[start:]]
 
 
