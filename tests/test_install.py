@@ -37,7 +37,7 @@ def test_the_wheel_runs_the_main_job_with_no_extras(clip, tmp_path):
         (site / f"{name}.py").write_text("raise ImportError('not installed')")
     command, environment = (
         [site / "bin/rppg-torch", "run", clip],
-        os.environ | {"PYTHONPATH": str(site), "NUMBA_OPT": "0"},  # which compiles sooner
+        os.environ | {"PYTHONPATH": str(site)},
     )
     assert b"reliable" in subprocess.check_output(command, cwd=tmp_path, env=environment)
     assert list(site.glob("rppg_torch/_kernels/cpu/__pycache__/*.nbi")), (

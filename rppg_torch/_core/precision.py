@@ -16,6 +16,8 @@ def like(values: Any, other: Tensor) -> Tensor:
     dtype = other.real.dtype if other.is_complex() else other.dtype
     if isinstance(values, Tensor):
         return values.to(other.device, dtype)
+    if isinstance(values, np.ndarray) and torch.compiler.is_compiling():  # a tensor already
+        return torch.as_tensor(values).to(other.device, dtype)
     return sent(torch.tensor(values, dtype=dtype, device="cpu"), other.device)
 
 

@@ -91,6 +91,7 @@ def test_pos_compiles_with_no_graph_break(dtype, device):
 
 
 @pytest.mark.parametrize("case", ONE_EACH, ids=label)
+@pytest.mark.filterwarnings("error:To copy construct")
 def test_every_module_compiles(case):
     """`FitMarkov` alone breaks the graph, to draw its noise."""
     module, tensors = built(case)
