@@ -20,9 +20,12 @@ demo: .venv/.installed
 test: .venv/.installed-all
 	$(MAKE) --no-print-directory --jobs 2 pytest lint reference
 
-# Each of its workers has one core, so their libraries start no threads.
+# Each worker has one core, so its libraries start no threads. Page faults would take a tenth of
+# the time, so glibc keeps freed memory, in huge pages.
+MALLOC := glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=33554432:glibc.malloc.trim_threshold=536870912
 pytest: .venv/.installed-all
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --benchmark-disable tests rppg_torch benchmarks/test_*.py
+	OMP_NUM_THREADS=1 GLIBC_TUNABLES=$(MALLOC) \
+	$(BIN)/pytest -q -n 2 --dist worksteal --benchmark-disable tests rppg_torch benchmarks/test_*.py
 
 lint: .venv/.installed-all
 	$(BIN)/ruff check

@@ -1,22 +1,16 @@
 """What the tests, the doctests and the benchmarks share."""
 
-import ctypes
 import os
-import platform
 from pathlib import Path
 
 import pytest
 import torch
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the cores are already taken, one by each worker
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
-    if platform.libc_ver()[0] == "glibc":  # keep freed memory: faulting it in again is slow
-        for option, size in ((M_MMAP_THRESHOLD, 2**25), (M_TRIM_THRESHOLD, 2**29)):
-            ctypes.CDLL(None).mallopt(option, size)
 
 
 @pytest.fixture(autouse=True)

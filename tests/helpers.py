@@ -1,6 +1,7 @@
 """Small videos and data sets, built at run time."""
 
 from fractions import Fraction
+from functools import partial
 
 import av
 import numpy as np
@@ -40,7 +41,7 @@ def write(
         "mpeg2video": {"qmin": "1", "qmax": "1", "g": "600"},
         "mjpeg": {"qmin": "2", "qmax": "2"},
     }
-    convert, tags = VideoReformatter().reformat, tags or {}
+    convert, tags = partial(VideoReformatter().reformat, threads=1), tags or {}
     with av.open(f"file:{path}", "w", options=options or {}) as container:
         write_others = before(container) if before else None
         stream = container.add_stream(codec, fps, quality.get(codec, {}) | (encoder or {}))

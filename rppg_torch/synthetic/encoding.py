@@ -38,5 +38,5 @@ def encode(
             if index == 0:
                 stream.height, stream.width = pixels.shape[:2]
             frame = av.VideoFrame.from_ndarray(pixels, format="rgb24")
-            container.mux(stream.encode(convert(frame, format=stream.pix_fmt)))
+            container.mux(stream.encode(convert(frame, format=stream.pix_fmt, threads=1)))
         container.mux(stream.encode())

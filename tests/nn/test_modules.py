@@ -12,6 +12,7 @@ from rppg_torch.functional.methods import METHODS
 from tests.table import CASES, FPS, FREQS, ONE_EACH, label, signal, total, video
 
 MODULES = {name.lower(): getattr(nn, name) for name in nn.__all__}
+FEW_STEPS = {"jade": {"sweeps": 2}, "fastica": {"iterations": 2}}  # each is traced by itself
 
 
 def module_of(name):
@@ -94,6 +95,7 @@ def test_pos_compiles_with_no_graph_break(dtype, device):
 @pytest.mark.filterwarnings("error:To copy construct")
 def test_every_module_compiles(case):
     """`FitMarkov` alone breaks the graph, to draw its noise."""
+    case = case._replace(options=case.options | FEW_STEPS.get(case.name, {}))
     module, tensors = built(case)
     torch.compiler.reset()
     compiled = torch.compile(module, fullgraph=case.name != "fit_markov", backend="eager")

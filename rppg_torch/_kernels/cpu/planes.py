@@ -87,7 +87,7 @@ def scratch_for(table: Table, cells: int) -> tuple[np.ndarray, ...]:
     return sums, np.empty((cells, 2), np.uint64), np.empty((cells, 3), np.float32)
 
 
-@inline
+@kernel
 def box_means(table: Table, frame: int, box: Any, scratch: Any, out: np.ndarray) -> None:
     """Fill `out`, `(rows, cols)`, with the means of a box's cells; NaN if it has no area."""
     addresses, height, width, row_bytes, step, kind, (row_step, is_transposed, is_mirrored) = table

@@ -116,9 +116,8 @@ def _masked_band(
             for k in range(3):
                 for x in range(count):
                     copy[y, k, x] = data[start + y * pitch + k * apart + x * step]
-        _add_rows(
-            copy.reshape(-1), 0, blocks * WIDTH, 3 * blocks * WIDTH, weights, totals, mode | 4
-        )
+        first, line = np.int64(0), blocks * WIDTH  # a literal would compile it a second time
+        _add_rows(copy.reshape(-1), first, line, 3 * line, weights, totals, mode | 4)
     _spread(totals, edges, cells)
 
 
