@@ -55,14 +55,12 @@ def wavelet_bank(
 
 
 def each_transform(spectra: np.ndarray, gains: np.ndarray, length: int) -> Iterator[np.ndarray]:
-    """Yield each spectrum's coefficients, `(F, length)`, in one buffer that stays in the cache."""
-    from scipy.fft import ifft
-
-    scratch = np.empty((len(gains), length), spectra.dtype)
+    """Yield each spectrum's coefficients, `(F, length)`, which are few enough for the cache."""
+    scratch = np.zeros((len(gains), length), spectra.dtype)
+    product, padded = scratch[:, : gains.shape[1]], torch.from_numpy(scratch)
     for spectrum in spectra:
-        np.multiply(spectrum, gains, out=scratch[:, : gains.shape[1]])
-        scratch[:, gains.shape[1] :] = 0
-        yield ifft(scratch, norm="forward", overwrite_x=True)
+        np.multiply(spectrum, gains, out=product)
+        yield torch.fft.ifft(padded, norm="forward").numpy()
 
 
 def _inverted_by_item(spectra: Tensor, bank: Tensor, length: int, count: int) -> Tensor:
