@@ -41,7 +41,7 @@ ABLATIONS = {
     ],
     "The noise floor's slope": [(combining, "TILT", 0), (noise_model, "SLOPE_EXPONENT", 0)],
     "The pulse's harmonics": [(ridge_path, "HARMONIC_CAP", 0)],
-    "Following the phase": [(ridge_path, "followed_rates", lambda wave, bpm: bpm)],
+    "Following the phase": [(ridge_path, "followed_rates", lambda wave, windowing, bpm: bpm)],
 }
 BINS = (0, 0.3, 0.5, 0.7, 0.9, 0.97, 1.01)
 
