@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -186,6 +186,6 @@ def map_result(change: Callable[..., Tensor], *results: Any, name: str = "") -> 
     first = results[0]
     if isinstance(first, Tensor):
         return change(name, *results)
-    names = vars(first) if is_dataclass(first) else first._fields
+    names = type(first)._fields if issubclass(type(first), tuple) else vars(first)
     fields = (map_result(change, *(getattr(r, each) for r in results), name=each) for each in names)
     return type(first)(*fields)

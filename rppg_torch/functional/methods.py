@@ -62,7 +62,7 @@ def _greens(cells: Tensor) -> Tensor:
 
 
 def _auto_pulse(cells: Tensor, timing: Timing) -> Tensor:
-    def sizes(fps: float, count: int) -> tuple[int, int]:
+    def sizes(fps: float, count: int) -> "tuple[int, int]":
         length = min(round(combining.PIECE_S * fps), count)
         return length, max(length * 3 // 4, 1)
 
@@ -168,7 +168,7 @@ class Method:
     def pieces(self, timing: Timing, other: Tensor) -> Pieces:
         """Return the windows that a `by_window` pulse is made of."""
 
-        def sizes(fps: float, count: int) -> tuple[int, int]:
+        def sizes(fps: float, count: int) -> "tuple[int, int]":
             length, hop = window_sizes(count, fps, self.window_s, self.window_s / 2)
             return length, min(length, hop)
 

@@ -13,6 +13,10 @@ from tests.table import CASES, FPS, FREQS, ONE_EACH, label, signal, total, video
 
 MODULES = {name.lower(): getattr(nn, name) for name in nn.__all__}
 FEW_STEPS = {"jade": {"sweeps": 2}, "fastica": {"iterations": 2}}  # each is traced by itself
+BREAKS = {"fit_markov"}  # the graph, to draw its noise
+if torch.__version__ < "2.6":  # which cannot trace the copying of a dataclass or a named tuple
+    BREAKS |= {"measure", "measure_breathing", "track_boxes"}
+    BREAKS |= {"track_rate", "track_breathing", "track_variability"}
 
 
 def module_of(name):
@@ -94,15 +98,15 @@ def test_pos_compiles_with_no_graph_break(dtype, device):
 @pytest.mark.parametrize("case", ONE_EACH, ids=label)
 @pytest.mark.filterwarnings("error:To copy construct")
 def test_every_module_compiles(case):
-    """`FitMarkov` alone breaks the graph, to draw its noise."""
     case = case._replace(options=case.options | FEW_STEPS.get(case.name, {}))
     module, tensors = built(case)
     torch.compiler.reset()
-    compiled = torch.compile(module, fullgraph=case.name != "fit_markov", backend="eager")
+    compiled = torch.compile(module, fullgraph=case.name not in BREAKS, backend="eager")
     found = tuple(tree_leaves(compiled(*case.inputs, **tensors)))
     torch.testing.assert_close(found, case(), equal_nan=True)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="its FFT takes no symbolic shape")
 @pytest.mark.parametrize("method", ["auto", "pos", "bousefsaf"])
 def test_a_pulse_and_its_rate_export_with_any_batch_size(method):
     network = torch.nn.Sequential(nn.ExtractPulse(fps=FPS, method=method), nn.HeartRate(fps=FPS))

@@ -36,7 +36,7 @@ def _without_harmonics(spectrum: Periodogram) -> Tensor:
 def _peak_rate(
     signal: Tensor, fps: Fps, lengths: Lengths | None, band_hz: Band, softness: float
 ) -> Tensor:
-    spectrum = periodogram(signal, fps, band_hz, "hann", cast(Tensor | None, lengths))
+    spectrum = periodogram(signal, fps, band_hz, "hann", cast("Tensor | None", lengths))
     if softness > 0:
         scores = _without_harmonics(spectrum) / softness
         weights = torch.softmax(torch.where(spectrum.in_band, scores, -math.inf), -1)
@@ -123,5 +123,5 @@ def snr(
     if isinstance(bpm, Tensor):
         check_paired("bpm", bpm, 0, signal)
     return snr_of(
-        periodogram(signal, fps, SNR_BAND_HZ, "boxcar", cast(Tensor | None, lengths)), bpm
+        periodogram(signal, fps, SNR_BAND_HZ, "boxcar", cast("Tensor | None", lengths)), bpm
     )

@@ -39,7 +39,7 @@ def pos_pulse(traces: Tensor, timing: Timing, projection: Tensor | None = None) 
 
 
 def chrom_pulse(traces: Tensor, timing: Timing) -> Tensor:
-    def sizes(fps: float, count: int) -> tuple[int, int]:
+    def sizes(fps: float, count: int) -> "tuple[int, int]":
         return _short_length(fps, count), max(_short_length(fps, count) // 2, 1)
 
     pieces = Pieces(timing, sizes, traces)

@@ -169,7 +169,7 @@ def _color_weights(changes: Tensor, blood: Tensor, skin: Tensor, average: Tensor
     scale = variance + loading  # keeps the determinant within float32's range
     own, shared = (own + loading) / scale, shared / scale
 
-    def others(values: Tensor) -> tuple[Tensor, Tensor]:  # of each channel: the next, and the last
+    def others(values: Tensor) -> "tuple[Tensor, Tensor]":  # the next channel, and the last
         return values.roll(-1, -2), values.roll(1, -2)
 
     diagonal = torch.mul(*others(own)) - shared.square()
