@@ -63,10 +63,13 @@ def nested_length(least: int) -> int:
     return 9 * 2 ** max(math.ceil(math.log2(least / 9)), 1)
 
 
+def _running_total(signal: Tensor) -> Tensor:
+    return signal.cumsum(-1, dtype=torch.float32 if is_apple(signal) else torch.float64)
+
+
 def moving_sum(signal: Tensor, reach: int) -> Tensor:
     """Sum the samples within `reach` of each, counting those beyond the ends as zero."""
-    wide = torch.float32 if is_apple(signal) else torch.float64
-    total, count = pad(signal, (reach + 1, reach)).cumsum(-1, dtype=wide), signal.shape[-1]
+    total, count = _running_total(pad(signal, (reach + 1, reach))), signal.shape[-1]
     return (total.narrow(-1, 2 * reach + 1, count) - total.narrow(-1, 0, count)).to(signal.dtype)
 
 
@@ -74,8 +77,7 @@ def moving_mean(signal: Tensor, reach: Each, timing: Timing = UNPADDED) -> Tenso
     """Average the samples within `reach` of each. An item's own reach is `(*batch, 1)`."""
     if timing.is_full and not isinstance(reach, Tensor):
         return moving_sum(signal, reach) / moving_sum(signal.new_ones(signal.shape[-1]), reach)
-    wide = torch.float32 if is_apple(signal) else torch.float64
-    total, last = pad(signal, (1, 0)).cumsum(-1, dtype=wide), timing.lasts(signal)
+    total, last = _running_total(pad(signal, (1, 0))), timing.lasts(signal)
     index = torch.arange(signal.shape[-1], device=signal.device).clamp(max=last)
     low, high = (index - reach).clamp(min=0), (index + reach).clamp(max=last) + 1
     sums = (select(total, high) - select(total, low)).to(signal.dtype)

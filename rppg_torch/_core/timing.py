@@ -65,6 +65,9 @@ class Timing:
     def each(self, rule: Rule, other: Tensor, dims: int | None = None) -> Each:
         return self.spread(self.values(rule), other, dims)
 
+    def each_fps(self, other: Tensor, dims: int | None = None) -> Each:
+        return self.spread([fps for fps, _ in self.clocks], other, dims)
+
     def counts(self, other: Tensor) -> Each:
         if self.is_full:
             return other.shape[-1]

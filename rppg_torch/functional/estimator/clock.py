@@ -172,7 +172,7 @@ class EvenClock(Clock):
 
     def frame_times(self, other: Tensor) -> Tensor:
         wide = precise(other.new_empty(0))
-        return ramp(self.read.width, wide) / self.read.each(lambda fps, _: fps, wide, 1)
+        return ramp(self.read.width, wide) / self.read.each_fps(wide, 1)
 
     def _positions(self, other: Tensor) -> Tensor:
         wide = precise(other.new_empty(0))

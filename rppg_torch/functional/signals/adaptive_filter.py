@@ -73,7 +73,7 @@ def _select(
     # A low frame rate shows only some of the frequencies.
     is_shown = index < timing.each(lambda fps, _: len(_scales(band_hz, fps)[0]), rows)
     in_band = index < timing.each(lambda fps, _: _scales(band_hz, fps)[1].stop, rows)
-    gains = wavelet_gains(lengths.width, timing.each(lambda fps, _: fps, rows), freqs)
+    gains = wavelet_gains(lengths.width, timing.each_fps(rows), freqs)
     gains = at_own_bins(2 * gains * is_shown, lengths, rows)
     spectra = torch.fft.rfft(centered(rows, timing), lengths.width)
     coefficients = torch.fft.ifft(spectra * gains, lengths.width)[..., : timing.width]

@@ -32,7 +32,7 @@ def _is_learnt(band_hz: Edges) -> bool:
 def _warped_edges(band_hz: Edges, timing: Timing, other: Tensor) -> tuple[Each, Each]:
     """Return the lower edge, and the inverse of the upper, which is 0 for a high-pass."""
     if _is_learnt(band_hz):
-        fps = timing.each(lambda fps, _: fps, other)
+        fps = timing.each_fps(other)
         low, high = ((like(edge, other) / fps).clamp(0, 0.5) for edge in band_hz)
         return torch.tan(math.pi * low), torch.tan(math.pi * (0.5 - high))
     return (

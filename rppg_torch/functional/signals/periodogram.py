@@ -124,6 +124,6 @@ def own_periodogram(signal: Tensor, timing: Timing, band_hz: Band, taper: str) -
         return _shared(signal, timing.fps, band_hz, taper)
     usable_band(band_hz, min(timing.values(lambda fps, _: fps)))
     zeros = precise(signal.new_zeros([1] * (signal.ndim - 1)))
-    fps = zeros + timing.each(lambda fps, _: fps, zeros)
+    fps = zeros + timing.each_fps(zeros)
     lengths = zeros.long() + timing.each(lambda _, count: count, zeros)
     return _per_item(timing.cut(signal), fps, lengths, band_hz, taper)

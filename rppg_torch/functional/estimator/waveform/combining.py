@@ -62,7 +62,7 @@ class Combination(NamedTuple):
 
 
 def _tilt(lengths: Timing, other: Tensor) -> Tensor:
-    hz = bin_turns(lengths, other) * lengths.each(lambda fps, _: fps, other)
+    hz = bin_turns(lengths, other) * lengths.each_fps(other)
     return hz.clamp(min=LEAST_HZ) ** TILT
 
 
