@@ -7,9 +7,8 @@ from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoError,
 
 if TYPE_CHECKING:
     from rppg_torch.faces.people import track_faces
-    from rppg_torch.pipeline.analysis import analyze, analyze_each
+    from rppg_torch.pipeline.analysis import analyze, analyze_each, analyze_traces
     from rppg_torch.pipeline.custom import CustomMethod
-    from rppg_torch.pipeline.given_traces import analyze_traces
     from rppg_torch.pipeline.live import Live
     from rppg_torch.pipeline.measurement import Measurement
     from rppg_torch.video.clip import Clip
@@ -38,7 +37,7 @@ __all__ = [
 _HOMES = {
     "analyze": "pipeline.analysis",
     "analyze_each": "pipeline.analysis",
-    "analyze_traces": "pipeline.given_traces",
+    "analyze_traces": "pipeline.analysis",
     "Clip": "video.clip",
     "CustomMethod": "pipeline.custom",
     "Live": "pipeline.live",

@@ -12,7 +12,7 @@ import torch
 
 import rppg_torch.functional as F
 from rppg_torch import RppgError, analyze
-from rppg_torch._core import extras
+from rppg_torch._system import extras
 from rppg_torch.collection import batch
 from rppg_torch.faces import viola_jones
 

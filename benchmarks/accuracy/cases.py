@@ -13,14 +13,14 @@ import torch
 import rppg_torch.functional as F
 from benchmarks.accuracy import conditions, everyday, fingertip, ordinary
 from rppg_torch._core.timing import even
-from rppg_torch.collection.sensors.contact import Contact
-from rppg_torch.collection.sensors.reference_files import read_reference
-from rppg_torch.collection.sensors.reference_rates import window_rates
 from rppg_torch.functional.estimator import CLOCK_FPS, EvenClock, Traces, waveform_traces
 from rppg_torch.functional.estimator.rate import layout
-from rppg_torch.pipeline.given_traces import scan_traces
-from rppg_torch.pipeline.scan.scanner import scan_source
+from rppg_torch.pipeline.scan.given_traces import scan_traces
+from rppg_torch.pipeline.scan.sources import scan_source
 from rppg_torch.pipeline.settings import Settings
+from rppg_torch.sensors.references.contact import Contact
+from rppg_torch.sensors.references.files import read_reference
+from rppg_torch.sensors.references.rates import window_rates
 
 HUMAN_BPM, MONKEY_BPM = (39, 240), (90, 300)
 SAMPLES_A_SECOND = round(CLOCK_FPS)

@@ -14,8 +14,8 @@ import rppg_torch
 import rppg_torch.functional as F
 from benchmarks.accuracy import fingertip, signals
 from benchmarks.accuracy.cases import reference_rates, ubfc_reference
-from rppg_torch.collection.sensors.reference_files import read_reference
-from rppg_torch.collection.sensors.reference_rates import REFERENCE_BAND_HZ
+from rppg_torch.sensors.references.files import read_reference
+from rppg_torch.sensors.references.rates import REFERENCE_BAND_HZ
 from rppg_torch.synthetic import Face, Video
 
 

@@ -13,7 +13,7 @@ from rppg_torch._core.series import pick, relative, zscore
 from rppg_torch._core.timing import even
 from rppg_torch.functional.estimator import CLOCK_FPS as FPS
 from rppg_torch.functional.sources.fusion import fusion_features
-from rppg_torch.pipeline.scan.scanner import scan_source
+from rppg_torch.pipeline.scan.sources import scan_source
 from rppg_torch.pipeline.settings import Settings
 
 LENGTH, HOP = round(10 * FPS), round(FPS)

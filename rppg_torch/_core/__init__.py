@@ -1,1 +1,1 @@
-"""What several packages need and users do not: checks, options, results and window arithmetic."""
+"""What several packages need and users do not: checks, options, results and signal arithmetic."""

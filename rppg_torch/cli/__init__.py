@@ -6,8 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from rppg_torch import __version__
-from rppg_torch._core.extras import REPAIR_OPENCV
 from rppg_torch._kernels import notice
+from rppg_torch._system.extras import REPAIR_OPENCV
 from rppg_torch.cli import batch, demo, evaluate, live, run
 from rppg_torch.cli.terminal import say
 from rppg_torch.errors import RppgError

@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 
-from rppg_torch._core.progress import progress_bar
+from rppg_torch._system.progress import progress_bar
 from rppg_torch.cli import options
 from rppg_torch.cli.terminal import say
 

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rppg_torch._core.progress import progress_bar
+from rppg_torch._system.progress import progress_bar
 from rppg_torch.cli import options
 from rppg_torch.cli.terminal import printable, say
 from rppg_torch.errors import VideoWarning
@@ -93,7 +93,7 @@ def _print_readings(rows: list[dict[str, Any]]) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from rppg_torch._core.files import atomic, safe_name
+    from rppg_torch._system.files import atomic, safe_name
     from rppg_torch.collection import evaluate
     from rppg_torch.collection.evaluation.scores import as_row
     from rppg_torch.report import exports, plots

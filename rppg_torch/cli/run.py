@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rppg_torch._core.progress import progress_bar
+from rppg_torch._system.progress import progress_bar
 from rppg_torch.cli import options
 from rppg_torch.cli.terminal import say
 
@@ -46,24 +46,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _measure(arguments: argparse.Namespace, settings: "Settings") -> list["Measurement"]:
-    from rppg_torch._core.devices import parse_device
-    from rppg_torch.collection.sensors import trace_tables
-    from rppg_torch.pipeline.analysis import measure
-    from rppg_torch.pipeline.judging.estimation import estimate
+def _check_flags(arguments: argparse.Namespace) -> None:
+    """Refuse the flags that do not suit the kind of source."""
+    from rppg_torch.sensors.traces import is_table
 
-    source = Path(arguments.source[0])
-    if len(arguments.source) == 1 and trace_tables.is_table(source):
+    if len(arguments.source) == 1 and is_table(Path(arguments.source[0])):
         if arguments.roi or arguments.all_faces or arguments.map_cell or arguments.face_model:
             arguments.parser.error("a table of traces has no picture, so no regions, faces or map")
-        chosen = arguments.column, arguments.time_column
-        scan, reading = trace_tables.scan_table(source, settings, *chosen)
-        say(f"rppg-torch: read {reading}", sys.stderr)
-        return estimate([scan], settings, parse_device(arguments.device))[0]
-    if arguments.column or arguments.time_column:
+    elif arguments.column or arguments.time_column:
         arguments.parser.error("only a table has columns")
+
+
+def _measure(arguments: argparse.Namespace, settings: "Settings") -> list["Measurement"]:
+    from rppg_torch._system.devices import parse_device
+    from rppg_torch.pipeline.analysis import scan_here
+    from rppg_torch.pipeline.judging.estimation import estimate
+    from rppg_torch.pipeline.scan.given_traces import Columns
+
+    source = arguments.source[0] if len(arguments.source) == 1 else arguments.source
+    device = parse_device(arguments.device)
+    columns = Columns(arguments.column, arguments.time_column)
     with progress_bar("Seconds read") as progress:
-        return measure(arguments.source, settings, arguments.device, progress)
+        scans = scan_here(source, settings, device, columns=columns, progress=progress)
+    if scans[0].reading:
+        say(f"rppg-torch: read {scans[0].reading}", sys.stderr)
+    return [by_method[0] for by_method in estimate(scans, settings, device)]
 
 
 def execute(arguments: argparse.Namespace) -> int:
@@ -89,6 +96,7 @@ def execute(arguments: argparse.Namespace) -> int:
         map_cells=REPORT_CELLS if arguments.report else None,
         **options.reading(arguments),
     )
+    _check_flags(arguments)
     found = _measure(arguments, settings)
     for warning in found[0].warnings:
         say(f"rppg-torch: warning: {warning}", sys.stderr)

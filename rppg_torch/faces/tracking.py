@@ -13,8 +13,8 @@ from itertools import cycle
 import numpy as np
 import torch
 
-from rppg_torch._core.devices import CPU
 from rppg_torch._kernels.cpu.threads import on_this_thread
+from rppg_torch._system.devices import CPU
 from rppg_torch.faces.detectors import EQUALISED, UPRIGHT, Detector, View, overlap, side_of
 from rppg_torch.functional.pixels import LOST_BELOW, MOST_STRAIN, RENEW_BELOW, anchor_at, locate
 from rppg_torch.video.chunk import Chunk

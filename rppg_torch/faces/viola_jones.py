@@ -8,7 +8,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from rppg_torch._core.extras import REPAIR_OPENCV
+from rppg_torch._system.extras import REPAIR_OPENCV
 from rppg_torch.errors import RppgError
 from rppg_torch.faces.detectors import EQUALISED, TILED, UPRIGHT, Detector, View, may_be_skin
 from rppg_torch.functional.pixels import plane_means

@@ -8,7 +8,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from rppg_torch._core.extras import require
+from rppg_torch._system.extras import require
 from rppg_torch.errors import RppgError
 from rppg_torch.faces.detectors import Detector, View, colors, may_be_skin
 from rppg_torch.video.chunk import Chunk

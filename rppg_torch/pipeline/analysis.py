@@ -1,34 +1,54 @@
-"""Measuring one video."""
+"""Measuring one video, or traces that the user already has."""
 
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rppg_torch._core.devices import Device, parse_device
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch._system.devices import Device, parse_device
 from rppg_torch.errors import VideoWarning
 from rppg_torch.pipeline.custom import AnyMethod
 from rppg_torch.pipeline.inference import Inference, make_networks
 from rppg_torch.pipeline.judging.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Roi
-from rppg_torch.pipeline.scan.scanner import Progress, scan_source
+from rppg_torch.pipeline.scan.given_traces import Columns, scan_traces
+from rppg_torch.pipeline.scan.result import Scan
+from rppg_torch.pipeline.scan.scanner import Progress
+from rppg_torch.pipeline.scan.sources import scan_source
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.sources import Decoder, Source, gpu_for
 
 
-def measure(
-    source: Source, settings: Settings, device: Device, progress: Progress | None = None
-) -> list[Measurement]:
-    """Return a measurement per region, by the first method of `settings`."""
-    chosen = parse_device(device)
+def scan_here(
+    source: Source,
+    settings: Settings,
+    device: torch.device,
+    *,
+    columns: Columns | None = None,
+    progress: Progress | None = None,
+) -> list[Scan]:
+    """Scan a source in this process, and run any custom methods as its frames go by."""
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the video"
-    inference = Inference(make_networks(settings.custom_methods, chosen), name)
-    gpu = gpu_for(source, chosen)
-    scans = scan_source(source, settings, progress=progress, sink=inference.add, gpu=gpu)
+    inference = Inference(make_networks(settings.custom_methods, device), name)
+    gpu = gpu_for(source, device)
+    scans = scan_source(
+        source, settings, columns=columns, progress=progress, sink=inference.add, gpu=gpu
+    )
     for scan in scans:
         inference.complete(scan)
+    return scans
+
+
+def measure(source: Source, settings: Settings, device: Device) -> list[Measurement]:
+    """Return a measurement per region, by the first method of `settings`."""
+    chosen = parse_device(device)
+    scans = scan_here(source, settings, chosen)
     return [by_method[0] for by_method in estimate(scans, settings, chosen)]
 
 
@@ -159,3 +179,49 @@ def analyze_each(
         every_frame=every_frame,
     )
     return warned(measure(source, settings, device))
+
+
+def analyze_traces(
+    traces: ArrayLike | Tensor,
+    *,
+    fps: float | None = None,
+    time_s: ArrayLike | Tensor | None = None,
+    method: str = "auto",
+    device: Device = None,
+    window_s: float | None = None,
+    hop_s: float = 1.0,
+    options: Mapping[str, Any] | None = None,
+    band_bpm: Band = PULSE_BAND_BPM,
+) -> Measurement:
+    """Measure the heart rate of skin's mean colour, or of a waveform such as a contact PPG.
+
+    There is no picture to show the light or the motion, so a steady lamp or sway can pass as a
+    pulse. The result's times count from the first sample, and its ``boxes`` are a unit square.
+
+    Args:
+        traces: ``(3, T)`` RGB means at any scale, or a ``(T,)`` waveform. NaN is a gap, and so
+            is a colour of 0, 0, 0.
+        fps: Samples a second. It overrides ``time_s``.
+        time_s: ``(T,)``, at any spacing and from any origin. A step of over 0.5 s is a gap.
+        method: For RGB means, ``auto`` or a method that needs no more than those, such as ``pos``.
+        device: As in `analyze`, like ``window_s``, ``hop_s``, ``options`` and ``band_bpm``.
+
+    Raises:
+        TooShortError: There are under 4 s of numbers.
+
+    Example:
+        >>> time_s = torch.arange(2000) / 100
+        >>> found = analyze_traces(torch.sin(2 * torch.pi * 1.1 * time_s), time_s=time_s)
+        >>> round(found.bpm), found.reliable
+        (66, True)
+    """
+    settings = Settings(
+        methods=(method,),
+        fps=fps,
+        window_s=window_s,
+        hop_s=hop_s,
+        options=options,
+        band_bpm=band_bpm,
+    )
+    scan = scan_traces("the trace", traces, time_s, settings)
+    return warned(estimate([scan], settings, parse_device(device))[0])[0]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rppg_torch._core.devices import CPU
+from rppg_torch._system.devices import CPU
 from rppg_torch.errors import RppgError
 from rppg_torch.pipeline.custom import CustomMethod
 from rppg_torch.pipeline.scan.crops import Crops

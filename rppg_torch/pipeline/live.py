@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.devices import CPU, Device, parse_device
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._core.series import hold_gaps, relative
+from rppg_torch._system.devices import CPU, Device, parse_device
 from rppg_torch.errors import RppgError
 from rppg_torch.functional import bandpass
 from rppg_torch.pipeline.judging.estimation import estimate

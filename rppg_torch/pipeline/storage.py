@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.files import atomic
 from rppg_torch._core.options import RELIABLE_CONFIDENCE
+from rppg_torch._system.files import atomic
 from rppg_torch.errors import RppgError
 
 FORMAT, VERSION = "rppg-torch measurement", 3

@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from rppg_torch._core.files import write_csv
 from rppg_torch._core.series import ramp
+from rppg_torch._system.files import write_csv
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.report.words import delay_s
 

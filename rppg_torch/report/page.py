@@ -7,7 +7,7 @@ from functools import partial
 from html import escape
 from typing import Any
 
-from rppg_torch._core.files import atomic
+from rppg_torch._system.files import atomic
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.report import plots, words
 

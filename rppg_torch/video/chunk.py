@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch._core.devices import CPU
 from rppg_torch._core.precision import sent
 from rppg_torch._kernels.buffers import Buffers, Planes
+from rppg_torch._system.devices import CPU
 from rppg_torch.functional.pixels import fill_rgb, plane_means, rgb_means
 from rppg_torch.video.hdr import Transfer, as_sdr
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.devices import CPU, Device, parse_device
 from rppg_torch._core.precision import is_apple
 from rppg_torch._kernels.dispatch import large_empty
+from rppg_torch._system.devices import CPU, Device, parse_device
 from rppg_torch.errors import VideoError, VideoWarning
 from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.clip import Clip

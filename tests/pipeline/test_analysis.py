@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from rppg_torch import Live, Measurement, RppgError, analyze, analyze_each
-from rppg_torch._core.devices import CPU
+from rppg_torch._system.devices import CPU
 from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline import storage
 from rppg_torch.pipeline.judging.estimation import estimate
-from rppg_torch.pipeline.scan.scanner import scan_source
+from rppg_torch.pipeline.scan.sources import scan_source
 from rppg_torch.pipeline.settings import Settings
 from tests.helpers import BPM, small
 

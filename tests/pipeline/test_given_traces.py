@@ -8,7 +8,7 @@ import torch
 from scipy import signal
 
 from rppg_torch import RppgError, TooShortError, analyze_traces
-from rppg_torch.collection.sensors.trace_tables import read_traces
+from rppg_torch.sensors.traces import read_traces
 
 RNG = np.random.default_rng(0)
 TIME_S = np.cumsum(RNG.uniform(0.02, 0.05, 1200))

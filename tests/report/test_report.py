@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from rppg_torch import report
-from rppg_torch._core.files import write_csv
+from rppg_torch._system.files import write_csv
 
 
 @pytest.mark.parametrize(

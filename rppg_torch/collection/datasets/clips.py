@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from rppg_torch._core.cores import usable_cores
 from rppg_torch._core.options import GAP_S
-from rppg_torch._core.progress import progress_bar
 from rppg_torch._core.series import runs
+from rppg_torch._system.cores import usable_cores
+from rppg_torch._system.progress import progress_bar
 from rppg_torch.collection.datasets.face_cache import Cache, Cropping, Faces, Progress, find_faces
 from rppg_torch.collection.datasets.labels import Labels, is_flat, labels_at
 from rppg_torch.collection.datasets.layouts import Recording, check_subjects
@@ -26,13 +26,13 @@ from rppg_torch.collection.datasets.sources import find_any_recordings
 from rppg_torch.collection.runs.batch import check_run
 from rppg_torch.collection.runs.inputs import PathLike
 from rppg_torch.collection.runs.outcome import Failure, Job
-from rppg_torch.collection.sensors.contact import Reference
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoWarning
 from rppg_torch.functional import normalized_difference
 from rppg_torch.pipeline.custom import check_cropping
 from rppg_torch.pipeline.rois import Roi
 from rppg_torch.pipeline.scan.crops import ON_TICK, resampled
 from rppg_torch.pipeline.settings import Settings
+from rppg_torch.sensors.references.contact import Reference
 from rppg_torch.video.sources import Decoder
 
 Item = dict[str, Tensor]

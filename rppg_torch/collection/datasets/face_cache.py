@@ -14,8 +14,8 @@ from filelock import FileLock
 from torch import Tensor
 
 from rppg_torch import __version__
-from rppg_torch._core.files import atomic, safe_name
 from rppg_torch._kernels.dispatch import large_empty
+from rppg_torch._system.files import atomic, safe_name
 from rppg_torch.collection.runs.outcome import Failure, Job
 from rppg_torch.collection.runs.store import digest_of, file_state, model_state
 from rppg_torch.collection.runs.workers import run_all

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rppg_torch.collection.sensors.contact import Contact, Reference
-from rppg_torch.collection.sensors.reference_rates import MIN_COVERED, window_rates
 from rppg_torch.errors import RppgError
+from rppg_torch.sensors.references.contact import Contact, Reference
+from rppg_torch.sensors.references.rates import MIN_COVERED, window_rates
 
 PPG_WINDOW_S, RATE_WINDOW_S, HOP_S = 10.0, 2.0, 1.0
 EDGE_S = 0.25  # of a recording, which no window needs to reach

@@ -11,9 +11,9 @@ from typing import NamedTuple
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._text.tables import find_table, locate, read_text
 from rppg_torch.collection.runs.inputs import VIDEO_COLUMNS, VIDEO_SUFFIXES, PathLike, walk
-from rppg_torch.collection.sensors.contact import Reference
-from rppg_torch.collection.sensors.reference_files import read_reference, times_in_file
 from rppg_torch.errors import RppgError
+from rppg_torch.sensors.references.contact import Reference
+from rppg_torch.sensors.references.files import read_reference, times_in_file
 
 REFERENCE_COLUMNS = ("reference", "references", "ref", "ground_truth", "ppg", "reference_path")
 # A video's stem, and its reference: UBFC-rPPG 2 and 1, COHFACE, and UBFC-Phys.

@@ -11,11 +11,12 @@ from rppg_torch._core.checks import check_choice
 from rppg_torch._core.options import MIN_DURATION_S, PULSE_BAND_BPM, Band
 from rppg_torch.collection.evaluation import toolbox
 from rppg_torch.collection.evaluation.metrics import Estimates
-from rppg_torch.collection.sensors import reference_rates as rates
-from rppg_torch.collection.sensors.contact import EDGE_S, USUAL_FPS, Contact, Reference
 from rppg_torch.errors import RppgError
 from rppg_torch.functional import snr
 from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.sensors.references import rates
+from rppg_torch.sensors.references.contact import EDGE_S, Contact, Reference
+from rppg_torch.sensors.tables.sensor_table import USUAL_FPS
 from rppg_torch.video.reader import MAX_DURATION_S
 
 ProtocolName = Literal["windows", "video", "toolbox"]

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from rppg_torch._core.files import write_csv
 from rppg_torch._core.options import Band
+from rppg_torch._system.files import write_csv
 from rppg_torch.collection.datasets.layouts import Recording
 from rppg_torch.collection.evaluation import metrics as scoring
 from rppg_torch.collection.evaluation.metrics import Estimates
 from rppg_torch.collection.evaluation.protocols import Protocol
 from rppg_torch.collection.runs.inputs import PathLike
 from rppg_torch.collection.runs.outcome import Failure
-from rppg_torch.collection.sensors.contact import Reference
 from rppg_torch.errors import RppgError, VideoWarning
 from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.sensors.references.contact import Reference
 
 POOLED = "all"
 NOTHING = Estimates.missing(np.empty(0), np.empty(0))

@@ -5,9 +5,9 @@ from contextlib import closing
 from dataclasses import replace
 from typing import cast
 
-from rppg_torch._core.cores import usable_cores
-from rppg_torch._core.devices import Device, parse_device
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch._system.cores import usable_cores
+from rppg_torch._system.devices import Device, parse_device
 from rppg_torch.collection.datasets.clips import ClipDataset
 from rppg_torch.collection.datasets.layouts import check_subjects, find_recordings
 from rppg_torch.collection.evaluation import cached

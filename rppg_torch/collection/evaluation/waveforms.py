@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from rppg_torch._core.devices import CPU
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch._system.devices import CPU
 from rppg_torch.collection.datasets.layouts import Recording, find_recordings
 from rppg_torch.collection.evaluation.protocols import Protocol, ProtocolName
 from rppg_torch.collection.evaluation.scores import Evaluation, evaluation_of, score_recording
 from rppg_torch.collection.runs.outcome import Failure
-from rppg_torch.collection.sensors.contact import Reference
 from rppg_torch.errors import RppgError
-from rppg_torch.pipeline.given_traces import as_numbers, scan_traces
 from rppg_torch.pipeline.judging.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.scan.given_traces import as_numbers, scan_traces
 from rppg_torch.pipeline.settings import Settings
+from rppg_torch.sensors.references.contact import Reference
 
 Pair = tuple[Recording, Callable[[Band], Reference]]
 

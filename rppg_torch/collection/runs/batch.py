@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from rppg_torch._core.checks import check_choice
-from rppg_torch._core.cores import usable_cores
-from rppg_torch._core.devices import Device, parse_device
-from rppg_torch._core.extras import require
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch._system.cores import usable_cores
+from rppg_torch._system.devices import Device, parse_device
+from rppg_torch._system.extras import require
 from rppg_torch.collection.runs.cluster import measure_on_ray
 from rppg_torch.collection.runs.inputs import PathLike, find_videos
 from rppg_torch.collection.runs.local import measure_locally

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from rppg_torch._core.extras import require
+from rppg_torch._system.extras import require
 from rppg_torch.collection.runs.local import measure_locally
 from rppg_torch.collection.runs.outcome import Failure, Job, Outcome
 from rppg_torch.errors import RppgError

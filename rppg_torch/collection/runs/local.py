@@ -4,19 +4,18 @@ import time
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
-from pathlib import Path
 
 import torch
 
 from rppg_torch.collection.runs.outcome import Failure, Job, Outcome
 from rppg_torch.collection.runs.workers import run_all
-from rppg_torch.collection.sensors import trace_tables
 from rppg_torch.errors import RppgError
 from rppg_torch.pipeline.inference import Inference, Network, make_networks
 from rppg_torch.pipeline.judging.estimation import estimate
 from rppg_torch.pipeline.scan.crops import Crops, Sink
+from rppg_torch.pipeline.scan.given_traces import Columns
 from rppg_torch.pipeline.scan.result import Scan
-from rppg_torch.pipeline.scan.scanner import scan_source
+from rppg_torch.pipeline.scan.sources import scan_source
 from rppg_torch.video.files.hardware import usable_gpu
 
 BATCH_VIDEOS = {"cpu": 4, "other": 64}  # a CPU gains little from more, and its cache is small
@@ -25,9 +24,9 @@ BATCH_WAIT_S = 2.0  # no scan waits longer for company, so little is lost if the
 
 
 def _scan(job: Job, sink: Sink, gpu: int | None = None) -> Scan:
-    if trace_tables.is_table(Path(job.source)):
-        return trace_tables.scan_table(Path(job.source), job.settings)[0]
-    return scan_source(job.source, job.settings, threads=1, sink=sink, gpu=gpu)[0]
+    return scan_source(job.source, job.settings, columns=Columns(), threads=1, sink=sink, gpu=gpu)[
+        0
+    ]
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock
 
-from rppg_torch._core.files import atomic, safe_name, write_csv
+from rppg_torch._system.files import atomic, safe_name, write_csv
 from rppg_torch.collection.runs.fingerprint import fingerprint
 from rppg_torch.collection.runs.outcome import Failure
 from rppg_torch.collection.runs.release import FIRST_RELEASE, is_older, this_release

@@ -31,6 +31,7 @@ class Scan:
     greens: Tensor | None = None  # (rows, cols, T), for a map
     picture: Tensor | None = None
     warnings: list[str] = field(default_factory=list)
+    reading: str = ""  # says which columns and which clock of a table were taken
     region: int = 0  # as in its `Crops`
     waveforms: dict[str, np.ndarray] = field(
         default_factory=dict

@@ -194,7 +194,7 @@ class Scanner:
                 region.map.check_size(growth * self._count)
 
 
-def scan_source(
+def scan_video(
     source: Source,
     settings: Settings,
     *,

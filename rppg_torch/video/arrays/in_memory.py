@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from rppg_torch._core.devices import CPU
 from rppg_torch._core.pixels import FLOAT_CEILING
+from rppg_torch._system.devices import CPU
 from rppg_torch.video.arrays.axes import time_last_warning
 from rppg_torch.video.chunk import Chunk, frames_in_chunk
 from rppg_torch.video.hdr import Transfer

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rppg_torch._core.extras import require
+from rppg_torch._system.extras import require
 from rppg_torch.errors import RppgError, VideoError
 from rppg_torch.video.arrays import axes
 from rppg_torch.video.arrays.in_memory import to_chunk

@@ -9,7 +9,7 @@ import av
 import numpy as np
 import torch  # noqa: F401  # decord crashes if it is loaded first
 
-from rppg_torch._core.extras import require
+from rppg_torch._system.extras import require
 from rppg_torch.errors import VideoError
 from rppg_torch.video.chunk import Chunk, is_nearly_square
 from rppg_torch.video.files import containers

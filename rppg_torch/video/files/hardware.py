@@ -12,7 +12,7 @@ import torch
 from av.codec.hwaccel import HWAccel
 from av.video.reformatter import VideoReformatter
 
-from rppg_torch._core.devices import CPU
+from rppg_torch._system.devices import CPU
 from rppg_torch.errors import VideoWarning
 from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.files.pixel_formats import ON_GPU, Converter, format_name

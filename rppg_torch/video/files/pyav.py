@@ -7,7 +7,7 @@ from pathlib import Path
 
 import av
 
-from rppg_torch._core.cores import usable_cores
+from rppg_torch._system.cores import usable_cores
 from rppg_torch.errors import VideoError
 from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.files import containers, groups, hardware

@@ -15,8 +15,8 @@ import torch
 
 import rppg_torch
 from rppg_torch import Measurement, RppgError, __version__, analyze
-from rppg_torch._core import cores
-from rppg_torch._core.devices import CPU
+from rppg_torch._system import cores
+from rppg_torch._system.devices import CPU
 from rppg_torch.collection import batch
 from rppg_torch.collection.runs import local, release, workers
 from rppg_torch.collection.runs.outcome import Job

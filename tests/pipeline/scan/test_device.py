@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from rppg_torch import CustomMethod, Live, analyze, analyze_each, read_video
-from rppg_torch.pipeline.analysis import scan_source
 from rppg_torch.pipeline.judging.estimation import estimate
+from rppg_torch.pipeline.scan.sources import scan_source
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.synthetic import Face, Video
 from tests.helpers import BPM, write

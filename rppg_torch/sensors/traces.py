@@ -1,20 +1,15 @@
 """Tables of RGB means or of a contact PPG."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from rppg_torch._text.tables import read_text
-from rppg_torch.collection.sensors import names
-from rppg_torch.collection.sensors.columns import WORDS, choose_signal
-from rppg_torch.collection.sensors.sensor_table import Request, SensorTable, lost_warning
 from rppg_torch.errors import RppgError
-from rppg_torch.pipeline.given_traces import scan_traces
-from rppg_torch.pipeline.scan.result import Scan
-from rppg_torch.pipeline.settings import Settings
-from rppg_torch.video.reader import Span
+from rppg_torch.sensors.tables import names
+from rppg_torch.sensors.tables.columns import WORDS, choose_signal
+from rppg_torch.sensors.tables.sensor_table import Request, SensorTable, lost_warning
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 NAME_THEM = "name its columns r, g and b, or ppg"
@@ -58,17 +53,3 @@ def read_traces(path: Path, request: Request | None = None) -> TraceTable:
         values, time_s, known = values[..., is_timed], clock.time_s[is_timed], known & is_timed
     warnings = table.warnings + lost_warning(path, known.sum(), len(known))
     return TraceTable(values, time_s, reading, warnings)
-
-
-def scan_table(
-    path: Path, settings: Settings, column: str | None = None, time_column: str | None = None
-) -> tuple[Scan, str]:
-    """Return a table's scan, and which columns and clock it took."""
-    request = Request(column, time_column, settings.fps, settings.band_bpm)
-    values, time_s, reading, warnings = read_traces(path, request)
-    if time_s is not None:
-        kept = Span(settings.start_s, settings.stop_s).among(time_s - time_s[:1])
-        values, time_s = values[..., kept], time_s[kept]
-    scan = scan_traces(str(path), values, time_s, replace(settings, fps=None))
-    scan.warnings += warnings
-    return scan, reading

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from rppg_torch import RppgError, VideoWarning, analyze_traces
 from rppg_torch.collection import evaluate, score_waveforms
-from rppg_torch.collection.sensors.reference_files import read_reference
-from rppg_torch.collection.sensors.reference_rates import window_rates
-from rppg_torch.collection.sensors.trace_tables import read_traces
+from rppg_torch.sensors.references.files import read_reference
+from rppg_torch.sensors.references.rates import window_rates
+from rppg_torch.sensors.traces import read_traces
 
 START = datetime(2026, 3, 9, 23, 59, 31, tzinfo=UTC).timestamp()  # so that midnight is crossed
 DURATION_S, GAP_S = 80, (35, 50)

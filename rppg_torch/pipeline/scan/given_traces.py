@@ -1,25 +1,23 @@
-"""Measuring traces that the user already has."""
+"""Scanning traces that the user already has, as arrays or in a table."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from rppg_torch._core.devices import Device, parse_device
-from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch.errors import TooShortError
 from rppg_torch.functional.estimator import Clock, TimedClock, color_traces, waveform_traces
 from rppg_torch.functional.methods import METHODS
-from rppg_torch.pipeline.analysis import warned
 from rppg_torch.pipeline.custom import name_of
-from rppg_torch.pipeline.judging.estimation import estimate
-from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.scan.result import Scan, check_clock, is_long_enough, too_short
 from rppg_torch.pipeline.settings import Settings
-from rppg_torch.video.reader import MAX_DURATION_S
+from rppg_torch.sensors.tables.sensor_table import Request
+from rppg_torch.sensors.traces import read_traces
+from rppg_torch.video.reader import MAX_DURATION_S, Span
 
 RGB_METHODS = [
     name
@@ -27,6 +25,13 @@ RGB_METHODS = [
     if name == "auto" or (method.grid == (1, 1) and method.color == "rgb")
 ]
 NEGATIVE_SHARE = 0.1  # of the brightest mean; a black channel's noise does not go further below 0
+
+
+class Columns(NamedTuple):
+    """Which columns of a table to read, by name or by number. None leaves it to the table."""
+
+    signal: str | None = None
+    time: str | None = None
 
 
 def as_numbers(name: str, values: ArrayLike | Tensor) -> np.ndarray:
@@ -100,47 +105,11 @@ def scan_traces(
     return Scan(name, "colors" if values.ndim == 2 else "waveform", clock, found, warnings=warnings)
 
 
-def analyze_traces(
-    traces: ArrayLike | Tensor,
-    *,
-    fps: float | None = None,
-    time_s: ArrayLike | Tensor | None = None,
-    method: str = "auto",
-    device: Device = None,
-    window_s: float | None = None,
-    hop_s: float = 1.0,
-    options: Mapping[str, Any] | None = None,
-    band_bpm: Band = PULSE_BAND_BPM,
-) -> Measurement:
-    """Measure the heart rate of skin's mean colour, or of a waveform such as a contact PPG.
-
-    There is no picture to show the light or the motion, so a steady lamp or sway can pass as a
-    pulse. The result's times count from the first sample, and its ``boxes`` are a unit square.
-
-    Args:
-        traces: ``(3, T)`` RGB means at any scale, or a ``(T,)`` waveform. NaN is a gap, and so
-            is a colour of 0, 0, 0.
-        fps: Samples a second. It overrides ``time_s``.
-        time_s: ``(T,)``, at any spacing and from any origin. A step of over 0.5 s is a gap.
-        method: For RGB means, ``auto`` or a method that needs no more than those, such as ``pos``.
-        device: As in `analyze`, like ``window_s``, ``hop_s``, ``options`` and ``band_bpm``.
-
-    Raises:
-        TooShortError: There are under 4 s of numbers.
-
-    Example:
-        >>> time_s = torch.arange(2000) / 100
-        >>> found = analyze_traces(torch.sin(2 * torch.pi * 1.1 * time_s), time_s=time_s)
-        >>> round(found.bpm), found.reliable
-        (66, True)
-    """
-    settings = Settings(
-        methods=(method,),
-        fps=fps,
-        window_s=window_s,
-        hop_s=hop_s,
-        options=options,
-        band_bpm=band_bpm,
-    )
-    scan = scan_traces("the trace", traces, time_s, settings)
-    return warned(estimate([scan], settings, parse_device(device))[0])[0]
+def scan_table(path: Path, settings: Settings, columns: Columns) -> Scan:
+    request = Request(columns.signal, columns.time, settings.fps, settings.band_bpm)
+    values, time_s, reading, warnings = read_traces(path, request)
+    if time_s is not None:
+        kept = Span(settings.start_s, settings.stop_s).among(time_s - time_s[:1])
+        values, time_s = values[..., kept], time_s[kept]
+    scan = scan_traces(str(path), values, time_s, replace(settings, fps=None))
+    return replace(scan, warnings=scan.warnings + warnings, reading=reading)

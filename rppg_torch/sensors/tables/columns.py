@@ -6,11 +6,11 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from rppg_torch._text.times import is_written
-from rppg_torch.collection.sensors import clocks, names, values
-from rppg_torch.collection.sensors.names import ANYTHING, VAGUE, Kind, Meaning
-from rppg_torch.collection.sensors.sensor_table import SensorTable
-from rppg_torch.collection.sensors.sheets import holds_values
 from rppg_torch.errors import RppgError
+from rppg_torch.sensors.tables import clocks, names, values
+from rppg_torch.sensors.tables.names import ANYTHING, VAGUE, Kind, Meaning
+from rppg_torch.sensors.tables.sensor_table import SensorTable
+from rppg_torch.sensors.tables.sheets import holds_values
 
 KINDS: tuple[Kind, ...] = get_args(Kind)  # of a table that has several, the first is taken
 WORDS = {

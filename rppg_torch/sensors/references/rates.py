@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
-from rppg_torch.collection.sensors.contact import EDGE_S, Contact
 from rppg_torch.functional import bandpass, heart_rate
+from rppg_torch.sensors.references.contact import EDGE_S, Contact
 
 REFERENCE_FPS = 60.0
 REFERENCE_BAND_HZ = (0.65, 3.5)

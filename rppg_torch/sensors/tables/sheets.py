@@ -11,8 +11,9 @@ import numpy as np
 from rppg_torch._text import tables
 from rppg_torch._text.moments import DATE
 from rppg_torch._text.tables import DELIMITERS, LOST, Row, Table
-from rppg_torch.collection.sensors import names, preamble
-from rppg_torch.collection.sensors.headers import (
+from rppg_torch.errors import RppgError
+from rppg_torch.sensors.tables import names, preamble
+from rppg_torch.sensors.tables.headers import (
     ENOUGH_ROWS,
     Header,
     epoch_s,
@@ -21,7 +22,6 @@ from rppg_torch.collection.sensors.headers import (
     head_rows,
     is_value,
 )
-from rppg_torch.errors import RppgError
 
 HEAD_LINES, HEAD_CHARACTERS = 500, 200_000  # a header is looked for this far down
 MOST_HZ = 20_000

@@ -9,7 +9,7 @@ from scipy.signal import periodogram
 from rppg_torch import RppgError
 from rppg_torch.collection.datasets.layouts import find_recordings
 from rppg_torch.collection.runs.inputs import read_list
-from rppg_torch.collection.sensors.reference_files import read_reference
+from rppg_torch.sensors.references.files import read_reference
 
 FORMS = {
     "plain": str.encode,

@@ -5,12 +5,12 @@ from contextlib import suppress
 import numpy as np
 
 from rppg_torch._text.times import EPOCH_S, dated_unit
-from rppg_torch.collection.sensors import clocks, names, values
-from rppg_torch.collection.sensors.clocks import Stamps
-from rppg_torch.collection.sensors.columns import WORDS, Signal, choose_signal
-from rppg_torch.collection.sensors.contact import Reference, beats_reference
-from rppg_torch.collection.sensors.sensor_table import SensorTable
 from rppg_torch.errors import RppgError
+from rppg_torch.sensors.references.contact import Reference, beats_reference
+from rppg_torch.sensors.tables import clocks, names, values
+from rppg_torch.sensors.tables.clocks import Stamps
+from rppg_torch.sensors.tables.columns import WORDS, Signal, choose_signal
+from rppg_torch.sensors.tables.sensor_table import SensorTable
 
 # A clock that starts later than this is taken to start with the video.
 LATEST_SAMPLE_S, LATEST_BEAT_S = 1.0, 60.0

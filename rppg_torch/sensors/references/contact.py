@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
-from rppg_torch.collection.sensors.beats import interval_rates, r_peaks
-from rppg_torch.collection.sensors.names import Kind
 from rppg_torch.errors import RppgError
+from rppg_torch.sensors.references.beats import interval_rates, r_peaks
+from rppg_torch.sensors.tables.names import Kind
 
-USUAL_FPS = 30.0  # of a reference with a row for each frame, until its video is known
 FRAME_SLACK = 2  # samples by which a per-frame reference may differ from its video
 PPG_GAP_S = 0.3  # a longer loss may hide a beat
 RATE_GAP_S, RATE_GAP_STEPS = 3.0, 2.5  # rates are joined up over the longer of these

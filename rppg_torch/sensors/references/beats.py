@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from rppg_torch._core.options import Band
-from rppg_torch.collection.sensors import values
 from rppg_torch.errors import RppgError
+from rppg_torch.sensors.tables import values
 
 ODD_INTERVAL, NEAR_BEATS = 0.4, 9  # a missed beat doubles an interval, and a false one halves it
 UNEVEN_SHARE, AROUND_BEATS = 0.15, 41  # where more are odd than that, it is the heart's own way

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
-from rppg_torch.collection.sensors import clocks
-from rppg_torch.collection.sensors.clocks import Stamps
-from rppg_torch.collection.sensors.contact import USUAL_FPS
-from rppg_torch.collection.sensors.names import Kind
-from rppg_torch.collection.sensors.sheets import find_sheet
+from rppg_torch.sensors.tables import clocks
+from rppg_torch.sensors.tables.clocks import Stamps
+from rppg_torch.sensors.tables.names import Kind
+from rppg_torch.sensors.tables.sheets import find_sheet
 
+USUAL_FPS = 30.0  # of a reference with a row for each frame, until its video is known
 SAME_HZ = 0.01  # a given sample rate that is within this share of a clock's says nothing new
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from rppg_torch._text import times
 from rppg_torch._text.moments import DATE, DAY_S, written_times
-from rppg_torch.collection.sensors import names
-from rppg_torch.collection.sensors.sheets import Sheet, holds_values
 from rppg_torch.errors import RppgError
+from rppg_torch.sensors.tables import names
+from rppg_torch.sensors.tables.sheets import Sheet, holds_values
 
 UNIT_NAMES = {1: "s", 1e3: "ms", 1e6: "microseconds", 1e9: "ns", 1 / 60: "min", 1 / DAY_S: "days"}
 BURST_STEP = 0.2  # of the mean step: stamps nearer than this are of one packet

@@ -9,12 +9,12 @@ import numpy as np
 
 from rppg_torch._text.tables import Table, numeric_rows, parse_samples, read_text
 from rppg_torch._text.times import rising
-from rppg_torch.collection.sensors import names, values
-from rppg_torch.collection.sensors.clocks import mean_hz
-from rppg_torch.collection.sensors.contact import Reference, beats_reference
-from rppg_torch.collection.sensors.sensor_table import SAME_HZ, Request, SensorTable, lost_warning
-from rppg_torch.collection.sensors.table_references import table_reference
 from rppg_torch.errors import RppgError
+from rppg_torch.sensors.references.contact import Reference, beats_reference
+from rppg_torch.sensors.references.from_table import table_reference
+from rppg_torch.sensors.tables import names, values
+from rppg_torch.sensors.tables.clocks import mean_hz
+from rppg_torch.sensors.tables.sensor_table import SAME_HZ, Request, SensorTable, lost_warning
 from rppg_torch.video.arrays import on_disk
 
 # A stored array's name, and its rate unless it is per frame: MMPD, SCAMPS, COHFACE and any other.

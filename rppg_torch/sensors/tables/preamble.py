@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from rppg_torch._text.times import EPOCH_S
-from rppg_torch.collection.sensors.names import TIME_UNITS, meaning, words
+from rppg_torch.sensors.tables.names import TIME_UNITS, meaning, words
 
 NUMBER = r"([0-9]{1,12}(?:[.,][0-9]{1,12})?(?:e-[0-9]{1,2})?)"
 BETWEEN = r"""[ \t"':=,;()\[\]_]{1,12}"""

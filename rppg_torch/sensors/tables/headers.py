@@ -11,8 +11,8 @@ from rppg_torch._text import tables
 from rppg_torch._text.moments import DATE, TIME_OF_DAY
 from rppg_torch._text.tables import DELIMITERS, LOST, Row
 from rppg_torch._text.times import EPOCH_S
-from rppg_torch.collection.sensors import names
 from rppg_torch.errors import RppgError
+from rppg_torch.sensors.tables import names
 
 MOST_UNIT_ROWS = 3  # between a header and its values
 ENOUGH_ROWS = 5  # a summary above the table has fewer

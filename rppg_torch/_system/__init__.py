@@ -1,0 +1,1 @@
+"""What the machine provides: cores, devices, optional packages, files and a terminal."""

@@ -1,1 +1,0 @@
-"""What contact sensors recorded, and tables of traces."""

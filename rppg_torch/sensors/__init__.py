@@ -1,0 +1,1 @@
+"""What sensors wrote: traces to measure, and references to score against."""

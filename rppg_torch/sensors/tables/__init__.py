@@ -1,0 +1,1 @@
+"""Finding a table in a sensor's file, with its clock and the column that matters."""
