@@ -5,7 +5,6 @@ piece of code serves an even batch, with no mask and no upload, and an uneven on
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -104,19 +103,6 @@ class Timing:
         if self.is_full:
             return signal.mean(-1, keepdim=True)
         return self.cut(signal).sum(-1, keepdim=True) / self.counts(signal)
-
-    def in_turn(self, function: Callable[[Tensor, float], Tensor], signal: Tensor) -> Tensor:
-        """Call `function(signals, fps)` for each clock. Its results must have one shape."""
-        if self.is_even:
-            return function(signal, self.fps)
-        batch = signal.shape[: len(self.batch)]
-        flat, groups = signal.reshape(-1, *signal.shape[len(batch) :]), defaultdict(list)
-        for place in range(math.prod(batch)):
-            groups[self.clocks[place % len(self.clocks)]].append(place)
-        found: dict[int, Tensor] = {}
-        for (fps, count), places in groups.items():
-            found |= zip(places, function(torch.stack([flat[k, ..., :count] for k in places]), fps))
-        return torch.stack([found[k] for k in sorted(found)]).view(*batch, *found[0].shape)
 
 
 def even(fps: float, count: int) -> Timing:

@@ -83,6 +83,18 @@ def timing_of(fps: Fps, lengths: Lengths | None, values: Tensor, dims: int = 1) 
     return Timing(_clocks(fps, lengths, batch, count), count, batch)
 
 
+def clock_options(timing: Timing, values: Tensor) -> dict[str, Any]:
+    """Return the `fps` and `lengths` that a `timing` stands for, to give to an `operation`."""
+    if timing.is_even:
+        return {"fps": timing.fps}
+    batch = values.shape[: len(timing.batch)] if len(timing.clocks) > 1 else ()
+    rates, counts = zip(*timing.clocks)
+    return {
+        "fps": torch.tensor(rates, dtype=torch.float64, device="cpu").view(batch),
+        "lengths": torch.tensor(counts, device="cpu").view(batch),
+    }
+
+
 def by_clock(
     function: Callable[..., Any],
     given: dict[str, Any],
@@ -90,6 +102,7 @@ def by_clock(
 ) -> Any:
     """Call `function` once for each frame rate and length in a batch, and join the results.
 
+    This serves whatever cannot take an uneven batch in one pass, and nothing else loops over one.
     `item_dims` names the trailing dimensions of each batched argument, the main one first.
     """
     tensors = {name: given[name] for name in item_dims if given.get(name) is not None}

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_paired, usable_band
-from rppg_torch._core.extras import require
 from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps
 from rppg_torch._core.precision import like, precise
 from rppg_torch._core.results import Bands
 from rppg_torch._core.series import centered, nested_length, ramp, without_line
 from rppg_torch._core.timing import Each, Timing, aligned, select
 from rppg_torch._kernels.dispatch import is_free_to_read
+from rppg_torch._system.extras import require
 from rppg_torch.functional._shared.batches import timing_of
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.learning import refuse_learnt
@@ -121,10 +121,11 @@ def detrended(signal: Tensor, timing: Timing, cutoff_hz: float) -> Tensor:
     return zero_phase(signal, timing, (cutoff_hz, math.inf), 2)
 
 
-def _causal(signal: Tensor, fps: float, band_hz: Band, order: int) -> Tensor:
+@operation("T")
+def _causal(signal: Tensor, *, fps: Fps, band_hz: Band, order: int) -> Tensor:
     from scipy.signal import butter
 
-    refuse_learnt("a causal bandpass", {"band_hz": band_hz})
+    fps = float(fps)
     audio = require("torchaudio.functional", extra="torchaudio", feature="causal filtering")
     low, high = usable_band(band_hz, fps)
     edges, kind = ((low, high), "bandpass") if low else (high, "lowpass")
@@ -160,10 +161,10 @@ def bandpass(
         >>> bool(bandpass(torch.arange(300.0), fps=30).abs().max() < 1e-3)
         True
     """
-    timing = timing_of(fps, None, signal)
     if causal:
-        return timing.in_turn(lambda own, rate: _causal(own, rate, band_hz, order), signal)
-    return zero_phase(signal, timing, band_hz, order)
+        refuse_learnt("a causal bandpass", {"band_hz": band_hz})
+        return _causal(signal, fps=fps, band_hz=band_hz, order=order)
+    return zero_phase(signal, timing_of(fps, None, signal), band_hz, order)
 
 
 @operation("T", own_clocks="host", learns=("cutoff_hz",))

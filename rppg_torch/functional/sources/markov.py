@@ -8,7 +8,9 @@ from rppg_torch._core.checks import check_choice
 from rppg_torch._core.options import Fps, Model, Width
 from rppg_torch._core.precision import TINY, like
 from rppg_torch._core.series import is_peak, last_marked, power_of, ramp, sample, zscore
+from rppg_torch._core.timing import Timing
 from rppg_torch._kernels.gpu_check import checked
+from rppg_torch.functional._shared.batches import clock_options
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.operators import define
 from rppg_torch.functional.signals.filters import bandpass
@@ -134,10 +136,10 @@ def _transitions(signal: Tensor, *, fps: Fps, model: str, band: str) -> Tensor:
 
 
 def markov_score(
-    signal: Tensor, fps: float, model: str, band: str, matrix: Tensor | None = None
+    signal: Tensor, timing: Timing, model: str, band: str, matrix: Tensor | None = None
 ) -> Tensor:
     """Return the mean log-ratio of the signal's transitions, negated so that higher is better."""
-    counts = _transitions(signal, fps=fps, model=model, band=band)
+    counts = _transitions(signal, model=model, band=band, **clock_options(timing, signal))
     ratios = like(PUBLISHED[model, band] if matrix is None else matrix, signal)
     if ratios.shape != counts.shape[-2:]:
         expected, given = tuple(counts.shape[-2:]), tuple(ratios.shape)

@@ -33,7 +33,7 @@ def _scores(
         spectrum = own_periodogram(sources, timing, SNR_BAND_HZ, "boxcar")
         scores = snr_of(spectrum) if by == "snr" else (spectrum.power.amax(-1) + 1e-9).log()
     else:
-        scores = timing.in_turn(lambda own, fps: markov_score(own, fps, by, band, matrix), sources)
+        scores = markov_score(sources, timing, by, band, matrix)
     variance = timing.mean(centered(sources, timing).square()).squeeze(-1)
     audible = variance > 1e-10 * variance.amax(-1, keepdim=True) + FLAT
     return torch.where(audible, scores, SILENT_SCORE)
