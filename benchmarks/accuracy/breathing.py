@@ -79,11 +79,13 @@ def fit(found):
 
 def main(data, cache):
     found = [*rows(data, cache)]
-    print("WEIGHTS =", tuple(round(weight, 2) for weight in fit(found)))
+    print("BREATHING_WEIGHTS =", tuple(round(weight, 2) for weight in fit(found)))
     reliable = {}
     for subject in {row.subject for row in found}:  # by weights fitted to the others
         with patch.object(
-            breathing, "WEIGHTS", fit([r for r in found if r.subject != subject or not subject])
+            breathing,
+            "BREATHING_WEIGHTS",
+            fit([r for r in found if r.subject != subject or not subject]),
         ):
             for row in (row for row in found if row.subject == subject):
                 reliable[row] = (

@@ -9,9 +9,9 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from benchmarks.accuracy.cases import Case
-from rppg_torch.functional.estimator.rate import confidence, whitening
+from rppg_torch.functional import estimator
+from rppg_torch.functional.estimator.rate import confidence
 from rppg_torch.functional.estimator.rate.confidence import RIGHT_BPM, Evidence
-from rppg_torch.functional.estimator.run import weigh_ridge
 
 # The monkeys' reference lags its video by about 5 s, and the waveforms are only noise that we made.
 NEVER_FITTED = ("monkey traces", "waveforms")
@@ -40,11 +40,15 @@ class Judged:
 
 
 @torch.no_grad()
-def track(case):
-    traces = case.traces.part(0, case.traces.timing)  # finds its skin again, which may be ablated
-    spectra = whitening.rate_spectra(traces, case.band_bpm)
-    bpm, evidence, _ = weigh_ridge(spectra, case.band_bpm)
-    return Tracked(case, bpm[0, : len(case.truth)].numpy(), evidence)
+def track(case, without=()):
+    traces = case.traces.part(0, case.traces.timing)  # which finds a grey case's skin again
+    tracked = estimator.track(traces, case.band_bpm, without)
+    return Tracked(case, tracked.bpm[0, : len(case.truth)].numpy(), tracked.evidence)
+
+
+def _columns(measures):
+    """Return the first item's measures of evidence, side by side."""
+    return torch.stack([values[0] for values in measures.values()], -1).numpy()
 
 
 def _scored(each):
@@ -62,7 +66,7 @@ def judge(each, *weights):
     return Judged(each.case, error[scored], chance[scored], whole_error, whole.item())
 
 
-def _fit(rows):
+def _fit(rows, names):
     """Fit `(source, columns, right, weight)` rows. A source counts by the root of its weight."""
     totals = Counter()
     for source, _, _, weight in rows:
@@ -75,7 +79,7 @@ def _fit(rows):
         chance = LUCK + (1 - LUCK - BAD_REFERENCE) * expit(design @ weights)
         return -np.average(np.log(np.where(right, chance, 1 - chance)), weights=weight)
 
-    return tuple(minimize(loss, np.zeros(design.shape[1])).x.tolist())
+    return dict(zip(("intercept", *names), minimize(loss, np.zeros(design.shape[1])).x.tolist()))
 
 
 def fit(tracked):
@@ -87,12 +91,15 @@ def fit(tracked):
             continue
         kept = _scored(each) & (each.evidence.genuine[0, :count].numpy() > GENUINE)
         right = np.abs(each.bpm - each.case.truth) <= RIGHT_BPM
-        pairs = zip(each.evidence.windows[0, :count].numpy()[kept], right[kept])
+        pairs = zip(_columns(each.evidence.windows)[:count][kept], right[kept])
         windows += [(source, *pair, 1) for pair in pairs]
         if kept.sum() > _scored(each).sum() / 2:
-            is_right, columns = judge(each).whole_error <= RIGHT_BPM, each.evidence.whole[0].numpy()
-            wholes.append((source, columns, is_right, np.exp(columns[-1] / 2)))
-    return _fit(windows), _fit(wholes)
+            is_right, whole = judge(each).whole_error <= RIGHT_BPM, each.evidence.whole
+            wholes.append(
+                (source, _columns(whole), is_right, np.exp(whole["log_length"].item() / 2))
+            )
+    evidence = tracked[0].evidence
+    return _fit(windows, evidence.windows), _fit(wholes, evidence.whole)
 
 
 def held_out(tracked):

@@ -5,7 +5,6 @@ The first run writes the videos to CACHE, which takes a quarter of an hour or mo
 
 import sys
 from collections import defaultdict
-from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
@@ -13,36 +12,10 @@ import numpy as np
 
 from benchmarks.accuracy import calibration, cases
 from rppg_torch._core.options import GUESS_CONFIDENCE, RELIABLE_CONFIDENCE
-from rppg_torch.functional.estimator.rate import noise_model, ridge_path, whitening
 from rppg_torch.functional.estimator.rate.confidence import RIGHT_BPM
-from rppg_torch.functional.estimator.waveform import combining, machine_lines, skin
+from rppg_torch.functional.estimator.steps import all_steps
 from rppg_torch.video.files.thinning import Thinner
 
-OFF = 1e6
-# What is taken away: (module, name, value), ...
-ABLATIONS = {
-    "Nothing": [],
-    "Skin weights": [(skin, name, OFF) for name in ("HUE_SIGMA", "SHADE_SIGMA", "BEST_REACH")],
-    "Weights from each cell's noise": [(combining, "FROZEN", OFF)],
-    "A colour projection per cell": [(combining, "SHRINKAGE", 1e3), (combining, "FROZEN", 300)],
-    "Cancelling the light": [(whitening, "LIGHT_UNIT", OFF)],
-    "Cancelling motion": [(whitening, "MOTION_UNIT", OFF)],
-    "Discounting what light and motion leave": [(noise_model, "LEAK", 0)],
-    "Cancelling the whole face's other colours": [(combining, "COLOR_PENALTY", OFF)],
-    "Discounting rare rates": [(noise_model, "RARE_SNR", 0)],
-    "Discounting a lamp's harmonics": [(noise_model, "LAMP_LEAK", 0)],
-    "Removing a sway's harmonics": [(machine_lines, "SWAY_LEAK", 0)],
-    "Removing mains light, by the background": [(machine_lines, "STRIPE_GAIN", 0)],
-    "The same, by the skin": [(machine_lines, "CONTRAST_GAIN", 0)],
-    "Removing a line's harmonics": [(machine_lines, "OVERTONE_GAIN", 0)],
-    "Removing the codec's rhythms": [
-        (noise_model, "CODEC_STEP", 0),
-        (machine_lines, "COMB_SNR", OFF),
-    ],
-    "The noise floor's slope": [(combining, "TILT", 0), (noise_model, "SLOPE_EXPONENT", 0)],
-    "The pulse's harmonics": [(ridge_path, "HARMONIC_CAP", 0)],
-    "Following the phase": [(ridge_path, "followed_rates", lambda wave, windowing, bpm: bpm)],
-}
 BINS = (0, 0.3, 0.5, 0.7, 0.9, 0.97, 1.01)
 
 
@@ -131,7 +104,7 @@ def report(tracked, unthinned):
     """The same weights serve whether or not frames are left out, so they are fitted to both."""
     fitted = [*tracked, *unthinned]
     for name, weights in zip(("WINDOW_WEIGHTS", "WHOLE_WEIGHTS"), calibration.fit(fitted)):
-        print(name, "=", tuple(round(weight, 2) for weight in weights))
+        print(name, "=", {measure: round(weight, 2) for measure, weight in weights.items()})
     judged = calibration.held_out(fitted)[: len(tracked)]
     header = ("Condition", "MAE", "Reliable windows", "Right", "Clips", "Reliable", "Wrong")
     print_table(header, condition_rows(judged, pulse=True))
@@ -144,11 +117,8 @@ def report(tracked, unthinned):
 
 
 def ablation_rows(whole):
-    for name, changes in ABLATIONS.items():
-        with ExitStack() as patches:
-            for change in changes:
-                patches.enter_context(patch.object(*change))
-            judged = [calibration.judge(calibration.track(case)) for case in whole]
+    for step in (None, *all_steps()):
+        judged = [calibration.judge(calibration.track(x, [step] if step else [])) for x in whole]
         groups = defaultdict(list)
         for each in judged:
             case = each.case
@@ -157,7 +127,13 @@ def ablation_rows(whole):
         original, real, empty = (columns(groups[key])[0] for key in ("original", False, "no pulse"))
         answered = (real[0] <= RIGHT_BPM) & (real[1] >= RELIABLE_CONFIDENCE)
         mae, false = f"{original[0].mean():.2f}", share(empty[1] >= RELIABLE_CONFIDENCE)
-        yield name, mae, share(real[0] <= RIGHT_BPM), share(answered), false
+        yield (
+            f"`{step}`" if step else "Nothing",
+            mae,
+            share(real[0] <= RIGHT_BPM),
+            share(answered),
+            false,
+        )
 
 
 def scorable(recordings):
@@ -176,7 +152,7 @@ def main(data, cache, *, ablate):
     report(track_all(recordings), track_all(unthinned))
     if ablate:
         header = ("Without", "MAE, UBFC", "Right", "Reliable and right", "No pulse, reliable")
-        print_table(header, ablation_rows(scorable(recordings)))
+        print_table(header, ablation_rows(scorable([*recordings, *cases.noise_waveforms()])))
 
 
 if __name__ == "__main__":

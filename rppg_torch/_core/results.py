@@ -182,10 +182,12 @@ for _result in (Windows, Rate, BreathingWindows, BreathingRate, JudgedVariabilit
 
 
 def map_result(change: Callable[..., Tensor], *results: Any, name: str = "") -> Any:
-    """Rebuild a tensor, named tuple or dataclass from `change(field's name, *its values)`."""
+    """Rebuild a tensor, dict, named tuple or dataclass from `change(field's name, *its values)`."""
     first = results[0]
     if isinstance(first, Tensor):
         return change(name, *results)
+    if isinstance(first, dict):
+        return {key: map_result(change, *(r[key] for r in results), name=key) for key in first}
     names = type(first)._fields if issubclass(type(first), tuple) else vars(first)
     fields = (map_result(change, *(getattr(r, each) for r in results), name=each) for each in names)
     return type(first)(*fields)

@@ -1,4 +1,4 @@
-"""Small steps on signals of shape `(..., T)`, shared by the public functions.
+"""Small operations on signals of shape `(..., T)`, shared by the public functions.
 
 Those that take a `Timing` pass over the padding.
 """
@@ -107,23 +107,23 @@ def sample(signal: Tensor, position: Tensor, timing: Timing = UNPADDED) -> Tenso
     return b.addcmul(t, (c - a).addcmul(t, square.addcmul(t, cubic)), value=0.5)
 
 
-def vertex(values: Tensor, index: Tensor, own: Timing = UNPADDED) -> Tensor:
+def vertex(values: Tensor, index: Tensor, extent: Timing = UNPADDED) -> Tensor:
     """Return the offset, within half a sample, of the parabola's top at each `index`."""
     last = values.shape[-1] - 1
     left, top, right = (values.gather(-1, (index + k).clamp(0, last)) for k in (-1, 0, 1))
     bend = 2 * top - left - right
-    usable = (bend > 1e-9) & (index > 0) & (index < own.counts(values) - 1)
+    usable = (bend > 1e-9) & (index > 0) & (index < extent.counts(values) - 1)
     return torch.where(usable, (right - left) / (2 * torch.where(usable, bend, 1)), 0).clamp(
         -0.5, 0.5
     )
 
 
-def is_peak(values: Tensor, own: Timing = UNPADDED) -> Tensor:
+def is_peak(values: Tensor, extent: Timing = UNPADDED) -> Tensor:
     """Mark local maxima. The two ends are never one."""
-    values = own.cut(values, math.inf)
+    values = extent.cut(values, math.inf)
     inner = values[..., 1:-1]
     found = (inner > values[..., :-2]) & (inner >= values[..., 2:])
-    return own.cut(pad(found, (1, 1))[..., : values.shape[-1]], False)
+    return extent.cut(pad(found, (1, 1))[..., : values.shape[-1]], False)
 
 
 def last_marked(marked: Tensor) -> Tensor:
@@ -182,7 +182,7 @@ def padded_together(batches: Sequence[Tensor]) -> Tensor:
     return torch.cat([pad(each, (0, width - each.shape[-1])) for each in batches])
 
 
-def steps(levels: Tensor, present: Tensor) -> Tensor:
+def differences(levels: Tensor, present: Tensor) -> Tensor:
     """Return the change from each sample's predecessor, or 0 if either is absent."""
     return pad(levels.diff() * (present[..., 1:] * present[..., :-1]), (1, 0))
 
@@ -191,6 +191,11 @@ def mean_around(values: Tensor, counted: Tensor, reach: int) -> Tensor:
     """Average the `counted` values within `reach` of each."""
     counted = counted.to(values.dtype)
     return moving_sum(values * counted, reach) / moving_sum(counted, reach).clamp(min=1)
+
+
+def mean_of(values: Tensor, counted: Tensor) -> Tensor:
+    """Return the mean of the `counted` values, or 0 if there are none."""
+    return (values * counted).sum(-1) / counted.sum(-1).clamp(min=1)
 
 
 def median_of(values: Tensor, counted: Tensor) -> Tensor:

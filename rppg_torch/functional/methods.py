@@ -31,7 +31,7 @@ from rppg_torch._core.series import (
     zscore,
 )
 from rppg_torch._core.timing import Timing
-from rppg_torch.functional.estimator.waveform import combining
+from rppg_torch.functional.estimator.waveform import combining, filtering
 from rppg_torch.functional.pixels import WHOLE, Crop
 from rppg_torch.functional.signals.adaptive_filter import analytic_pulse
 from rppg_torch.functional.signals.filters import band_passed
@@ -69,10 +69,11 @@ def _auto_pulse(cells: Tensor, timing: Timing) -> Tensor:
     pieces = Pieces(timing, sizes, cells)
     parts = take_windows(cells, pieces.index)
     within, parts = pieces.timing.flat(parts.shape[1]), parts.flatten(0, 1)
-    present = within.cut(torch.ones_like(parts[:, 0, 0, 0]))
-    gain = combining.band_gain(within, PULSE_BAND_HZ, present.unsqueeze(1))
-    pulses = combining.combine(parts, present, within, gain).pulses.select(1, 0)
-    return combining.untilted(pieces.joined(pulses.unflatten(0, (cells.shape[0], -1))), timing)
+    present = within.cut(torch.ones_like(parts[:, 0, 0, :1]))
+    gain = filtering.band_gain(within, PULSE_BAND_HZ, present)
+    pulses = combining.combine(parts, present, within, gain).pulse
+    pulse = pieces.joined(pulses.unflatten(0, (cells.shape[0], -1)))
+    return filtering.de_emphasised(pulse, timing, PULSE_BAND_HZ)
 
 
 def _green(cells: Tensor, timing: Timing) -> Tensor:

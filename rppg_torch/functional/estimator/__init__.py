@@ -1,28 +1,22 @@
 """From a region's traces to its rate and confidence. `measure`, `analyze` and `Live` all run this.
 
-It is internal. Other packages use only the names below, and the steps are, in order:
+It is internal, and other packages use only the names below. Start reading at `tracking.track`.
 
-========================  =========================================================================
-`clock`                   Put the frames on one even clock.
-`waveform.skin`           Find the cells that are skin.
-`waveform.light`          Read the light from the background.
-`waveform.traces`         Gather what is known of a region.
-`waveform.combining`      Combine the cells into waveforms, with light and motion cancelled.
-`waveform.fine_grid`      Lay out the bins of a whole piece's spectrum.
-`waveform.machine_lines`  Remove the lines that key frames, mains light and a sway leave.
-`rate.layout`             Lay out the spectrogram's windows and rates.
-`rate.noise_model`        Model the power that a rate would have if there were no pulse.
-`rate.whitening`          Compare the waveform's spectrogram with that noise.
-`rate.ridge_path`         Track the rate through the spectrogram.
-`rate.phase`              Count the beats along that ridge.
-`rate.out_of_band`        Check that the ridge is not the trace of a heart outside the band.
-`rate.uneven_beats`       Check that it is not that of beats in uneven pairs.
-`rate.confidence`         Turn the evidence into calibrated probabilities.
-`readout`                 Read each method's rate in the user's windows, and for the whole.
-`run`                     Run all of that on a padded batch.
-========================  =========================================================================
+============  =====================================================================================
+`clock`       Puts the frames on one even clock.
+`waveform/`   Gathers a region's traces, combines its cells, and finds the lines in their spectrum.
+`rate/`       Has the noise floor, the ridge, its phase and the confidence.
+`artefacts/`  Has a file for each cause of a false rhythm, with its guards and its advice.
+`whitening`   Takes one piece from traces to spectra, and asks the causes what to remove and to add.
+`pieces`      Does that for a recording of any length.
+`tracking`    Follows the ridge through those spectra, and asks the causes how much to doubt it.
+`readout`     Reads each method's rate in the user's windows, and for the whole.
+`steps`       Names the steps that can be switched off.
+`stack`       Packs named signals for one transform, and unpacks them.
+============  =====================================================================================
 """
 
+from rppg_torch.functional.estimator.artefacts import ARTEFACTS, advise
 from rppg_torch.functional.estimator.clock import (
     CLOCK_FPS,
     USABLE_SHARE,
@@ -30,7 +24,9 @@ from rppg_torch.functional.estimator.clock import (
     EvenClock,
     TimedClock,
 )
-from rppg_torch.functional.estimator.run import Hints, Tracked, read_rate, track
+from rppg_torch.functional.estimator.rate.spectra import Signs
+from rppg_torch.functional.estimator.readout import read_rate
+from rppg_torch.functional.estimator.tracking import Tracked, track
 from rppg_torch.functional.estimator.waveform.light import (
     BACKGROUND_GRID,
     Scene,
@@ -45,16 +41,18 @@ from rppg_torch.functional.estimator.waveform.traces import (
 )
 
 __all__ = [
+    "ARTEFACTS",
     "BACKGROUND_GRID",
     "CLOCK_FPS",
     "USABLE_SHARE",
     "Clock",
     "EvenClock",
-    "Hints",
     "Scene",
+    "Signs",
     "TimedClock",
     "Traces",
     "Tracked",
+    "advise",
     "background_row_step",
     "color_traces",
     "gather_traces",

@@ -12,12 +12,12 @@ from torch.nn.functional import pad
 from rppg_torch._core.options import GAP_S
 from rppg_torch._core.precision import like, precise
 from rppg_torch._core.series import last_marked, ramp, sample
-from rppg_torch._core.timing import Timing, aligned, even, select, summed
+from rppg_torch._core.timing import Each, Rule, Timing, aligned, even, select, summed
 from rppg_torch._kernels.dispatch import is_free_to_read
 
-CLOCK_FPS = 30.0  # shared, so that videos of any rate go into one batch
-USABLE_SHARE = 0.45  # of the frame rate; closer to a half, a rhythm mixes with its alias
-CHUNK_VALUES = 2**20  # of each item are resampled at a time, which bounds the memory
+CLOCK_FPS = 30.0  # All videos share this rate, so that any of them can go into one batch.
+USABLE_SHARE = 0.45  # Above this share of the frame rate, a rhythm mixes with its alias.
+CHUNK_VALUES = 2**20  # So many of an item's values are resampled at a time, to bound the memory.
 
 
 def _neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,14 +38,21 @@ class Clock(ABC):
     """The even clock of a video, or of a flat batch of them. It starts at the first frame.
 
     Its properties are for one video.
+
+    Attributes:
+        read: The rate and the number of the frames that were read.
+        shown: Those of the video, with any frames that were left out.
+        timing: Those of the samples on the even clock.
+        tops_hz: For each item, the highest rate that the frames which were read can show.
     """
 
     def __init__(self, read: Timing, shown: Timing, timing: Timing) -> None:
-        self.read, self.shown = read, shown  # the frames, without those left out and with them
-        self.timing = timing  # the samples
+        self.read, self.shown, self.timing = read, shown, timing
         self.tops_hz = read.values(lambda fps, _: USABLE_SHARE * min(fps, CLOCK_FPS))
-        self._places: dict[torch.device, tuple[Tensor, Tensor, Tensor]] = {}  # for `take`
-        self._reach = 1  # in frames, of the last one before a gap
+        self._places: dict[
+            torch.device, tuple[Tensor, Tensor, Tensor]
+        ] = {}  # `to_samples` fills it
+        self._reach = 1  # The last frame before a gap covers the time of so many frames.
 
     @property
     def samples(self) -> int:
@@ -88,12 +95,15 @@ class Clock(ABC):
         ticks = ramp(self.samples, times) / CLOCK_FPS + 1e-6
         ticks = ticks.expand(*times.shape[:-1], -1).contiguous()
         passed = torch.searchsorted(times, ticks, right=True)
-        frame = passed.clamp(min=1).clamp(max=self.read.counts(seen)) - 1
+        frame = (passed.clamp(min=1).clamp(max=self.read.counts(seen)) - 1).expand(len(seen), -1)
+
+        # The times of the seen frames on either side of each sample; infinite if there is none.
         times = pad(pad(times, (1, 0), value=-math.inf), (0, 1), value=math.inf)
+        times = times.expand(len(seen), -1)
         before, after = _neighbours(self.read.cut(seen, False))
-        neighbours = torch.stack([before, pad(after, (-1, 1), value=seen.shape[-1])])
-        index = neighbours.gather(-1, frame.expand(2, len(seen), -1)) + 1
-        start, end = times.expand(2, len(seen), -1).gather(-1, index)
+        after = pad(after, (-1, 1), value=seen.shape[-1])
+        start, end = (times.gather(-1, side.gather(-1, frame) + 1) for side in (before, after))
+
         reach_s = self.read.each(lambda fps, _: self._reach / fps, ticks, 1)
         return self.timing.cut((end - start <= GAP_S) | (ticks - start < reach_s), False)
 
@@ -120,7 +130,7 @@ class Clock(ABC):
         sums = summed(values, torch.arange(frames, device=values.device) // group, frames)
         return sums / group.unsqueeze(-1)
 
-    def take(self, values: Tensor) -> Tensor:
+    def to_samples(self, values: Tensor) -> Tensor:
         """Resample `(B, ..., frames)`. Fast video is averaged first, which keeps its extra light.
 
         Each item's last sample fills its padding.
@@ -144,22 +154,22 @@ class Clock(ABC):
         taken = [resampled(part) for part in parts]
         return (torch.cat(taken, 1) if len(taken) > 1 else taken[0]).reshape(*values.shape[:-1], -1)
 
-    def take_seen(self, values: Tensor, seen: Tensor) -> Tensor:
+    def seen_to_samples(self, values: Tensor, seen: Tensor) -> Tensor:
         """Resample `(B, ..., frames)` from only the frames that were `seen`, `(B, frames)`."""
         if is_free_to_read(seen) and self.read.cut(seen, True).all():
-            return self.take(values)
+            return self.to_samples(values)
         parts = values.flatten(1, -2).split(max(CHUNK_VALUES // self.read.width, 1), 1)
-        taken = torch.cat([self.take(self.bridge(part, seen)) for part in parts], 1)
+        taken = torch.cat([self.to_samples(self.bridge(part, seen)) for part in parts], 1)
         return taken.unflatten(1, values.shape[1:-1])
 
-    def give(self, values: Tensor, present: Tensor, absent: float) -> Tensor:
+    def to_frames(self, values: Tensor, present: Tensor, absent: float) -> Tensor:
         """Resample `(..., samples)` back to the video's mean rate."""
         if self._is_same():
             kept = torch.where(present, values, absent)
             return pad(kept, (0, self.shown.width - self.samples), value=absent)
         wide = precise(values.new_empty(0))
-        step = self.shown.each(lambda fps, _: CLOCK_FPS / fps, wide, 1)
-        position = ramp(self.shown.width, wide) * step
+        stride = self.shown.each(lambda fps, _: CLOCK_FPS / fps, wide, 1)
+        position = ramp(self.shown.width, wide) * stride
         kept = select(present, position.round().long().clamp(max=self.timing.lasts(present)))
         return torch.where(kept, sample(values, position, self.timing), absent)
 
@@ -176,15 +186,15 @@ class EvenClock(Clock):
 
     def _positions(self, other: Tensor) -> Tensor:
         wide = precise(other.new_empty(0))
-        step, first, last = (
-            self.read.each(rule, wide, 1)
-            for rule in (
-                lambda fps, frames: fps / CLOCK_FPS / _group(fps, frames),
-                lambda fps, frames: (1 / _group(fps, frames) - 1) / 2,
-                lambda fps, frames: frames // _group(fps, frames) - 1.0,
-            )
-        )
-        position = (ramp(self.samples, wide) * step + first).clamp(min=0).clamp(max=last)
+
+        def each(rule: Rule) -> Each:
+            return self.read.each(rule, wide, 1)
+
+        # The mean of a group lies at the group's middle, so the first sample is before it.
+        stride = each(lambda fps, frames: fps / CLOCK_FPS / _group(fps, frames))
+        first = each(lambda fps, frames: (1 / _group(fps, frames) - 1) / 2)
+        last = each(lambda fps, frames: frames // _group(fps, frames) - 1.0)
+        position = (ramp(self.samples, wide) * stride + first).clamp(min=0).clamp(max=last)
         return position if self.read.is_even else position.expand(len(other), -1)
 
     def _is_same(self) -> bool:
@@ -193,8 +203,10 @@ class EvenClock(Clock):
 
 
 def _mean_rate(time_s: np.ndarray) -> float:
-    steps = np.diff(time_s)
-    usual = steps[steps <= GAP_S] if (steps <= GAP_S).sum() > len(steps) / 2 else steps
+    """Return the frames in a second. Gaps do not count, unless most intervals are gaps."""
+    intervals_s = np.diff(time_s)
+    is_short = intervals_s <= GAP_S
+    usual = intervals_s[is_short] if is_short.sum() > len(intervals_s) / 2 else intervals_s
     return float(round(len(usual) / usual.sum(), 6)) if usual.sum() else CLOCK_FPS
 
 

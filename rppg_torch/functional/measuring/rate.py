@@ -28,7 +28,7 @@ def _estimate(
     """Return the rate in the batch's own shape, with its pulse at the input's frames."""
     tracked = estimator.track(traces, reading["band_bpm"])
     rate = estimator.read_rate(traces, tracked, name, METHODS[name], **reading)
-    return in_shape(replace(rate, pulse=clock.give(rate.pulse, traces.present, 0)), batch)
+    return in_shape(replace(rate, pulse=clock.to_frames(rate.pulse, traces.present, 0)), batch)
 
 
 @operation("T", own_clocks="host")
@@ -92,7 +92,7 @@ def video_traces(
         spoilt.append(marks if marks is None else marks.reshape(batch))
     scene = None
     if is_face:
-        background, _ = without_nan(clock.take(_background(video, batch[-1])), 4)
+        background, _ = without_nan(clock.to_samples(_background(video, batch[-1])), 4)
         scene = estimator.Scene(background, (video.shape[-2], video.shape[-1]))
     traces = estimator.gather_traces(
         clock,

@@ -12,7 +12,7 @@ from rppg_torch._core.checks import check_choice, parse_band
 from rppg_torch._core.options import PULSE_BAND_BPM, Band, Fps, Lengths
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import BreathingRate, JudgedVariability
-from rppg_torch._core.series import median_of, steps
+from rppg_torch._core.series import differences, median_of
 from rppg_torch._core.timing import Timing, aligned, select
 from rppg_torch.functional import estimator, vitals
 from rppg_torch.functional._shared.batches import in_shape, timing_of
@@ -22,17 +22,17 @@ from rppg_torch.functional.estimator import CLOCK_FPS, Clock, EvenClock
 from rppg_torch.functional.measuring.rate import video_traces
 from rppg_torch.functional.pixels import part_boxes
 from rppg_torch.functional.pixels.pooling.cells import frame_boxes
-from rppg_torch.functional.vitals.breath_signals import Source, steady_source
+from rppg_torch.functional.vitals.breath_signals import BreathSignal, gated_signal
 
 CHUNK_STEPS = 128  # between thumbnails, compared at a time
 USUAL_SPEED = 0.02  # a waveform has no unit, so it is given that of real shoulders
 
 
 def _breathing(
-    sources: list[Source], present: Tensor, clock: Clock, batch: torch.Size
+    signals: list[BreathSignal], present: Tensor, clock: Clock, batch: torch.Size
 ) -> BreathingRate:
-    found = vitals.follow_breathing(sources, present, clock.timing)
-    return in_shape(replace(found, waveform=clock.give(found.waveform, present, 0)), batch)
+    found = vitals.follow_breathing(signals, present, clock.timing)
+    return in_shape(replace(found, waveform=clock.to_frames(found.waveform, present, 0)), batch)
 
 
 @operation("T", own_clocks="host")
@@ -56,12 +56,12 @@ def track_breathing(signal: Tensor, *, fps: Fps, lengths: Lengths | None = None)
         (tensor(15.), tensor(True))
     """
     clock = EvenClock(timing_of(fps, lengths, signal).flat())
-    levels = clock.take(signal.reshape(-1, signal.shape[-1]))
+    levels = clock.to_samples(signal.reshape(-1, signal.shape[-1]))
     present = clock.timing.cut(torch.ones_like(levels, dtype=torch.bool), False)
-    velocity = CLOCK_FPS * steps(levels, present)
+    velocity = CLOCK_FPS * differences(levels, present)
     unit = clock.timing.mean(velocity.abs()) / USUAL_SPEED + TINY**0.5
-    source = steady_source(velocity / unit, present, clock.timing)
-    found = _breathing([source], present, clock, signal.shape[:-1])
+    breath = gated_signal(velocity / unit, present, clock.timing)
+    found = _breathing([breath], present, clock, signal.shape[:-1])
     return replace(found, waveform=found.waveform * unit.view(*signal.shape[:-1], 1))
 
 
@@ -136,8 +136,8 @@ def measure_breathing(
     tracked = estimator.track(traces)
     intervals = vitals.follow_intervals(traces, tracked)
     body = _body(video, regions, timing, clock, is_face)
-    sources = vitals.gather_sources(traces, tracked, intervals, body)
-    return with_nan(_breathing(sources, traces.present, clock, batch), *spoilt)
+    signals = vitals.gather_breath_signals(traces, tracked, intervals, body)
+    return with_nan(_breathing(signals, traces.present, clock, batch), *spoilt)
 
 
 @operation("T", own_clocks="host")

@@ -60,23 +60,23 @@ def gated_peaks(
     limit_bpm: float,
     limit_share: float,
     measured: Tensor | None = None,
-    own: Timing = UNPADDED,
+    extent: Timing = UNPADDED,
 ) -> Tensor:
     """Take each window's strongest peak near the last rate, or keep that rate; in bpm.
 
     `power` is `(..., windows, F)`. Near is within `limit_bpm` plus `limit_share` of the rate.
-    Windows that are not `measured` are passed over. `own` counts each item's frequencies.
+    Windows that are not `measured` are passed over. `extent` counts each item's frequencies.
     """
     if measured is None:
         measured = torch.ones_like(power[..., 0], dtype=torch.bool)
     bins = torch.arange(power.shape[-1], device=power.device).expand(power.shape)
-    refined = refine_each(power, freqs, bins, own)
-    strongest = pick(refined, strongest_peak(power, own=own))
+    refined = refine_each(power, freqs, bins, extent)
+    strongest = pick(refined, strongest_peak(power, extent=extent))
     rates = [pick(strongest, measured.to(torch.uint8).argmax(-1)).unsqueeze(-1)]
     # A rate is near a frequency from `lowest` to `highest`.
     lowest = (freqs - limit_bpm / 60) / (1 + limit_share)
     highest = (freqs + limit_bpm / 60) / max(1 - limit_share, TINY)
-    peaks = torch.where(is_peak(power, own) & measured.unsqueeze(-1), power.detach(), -1)
+    peaks = torch.where(is_peak(power, extent) & measured.unsqueeze(-1), power.detach(), -1)
     # The first choice is to keep the last rate, which any peak beats.
     choices = pad(peaks, (1, 0), value=-0.5).unbind(-2)
     lowest, highest = pad(lowest, (1, 0), value=-math.inf), pad(highest, (1, 0), value=math.inf)

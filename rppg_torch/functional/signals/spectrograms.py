@@ -186,24 +186,24 @@ def spectrogram(
     return windowing.power(signal, freqs_hz, taper).mT
 
 
-def strongest_peak(power: Tensor, peaks: Tensor | None = None, own: Timing = UNPADDED) -> Tensor:
+def strongest_peak(power: Tensor, peaks: Tensor | None = None, extent: Timing = UNPADDED) -> Tensor:
     """Return the index of the highest local maximum: a slope at the band's edge is not a rhythm.
 
-    Here and below, `own` counts each item's frequencies.
+    Here and below, `extent` counts each item's frequencies.
     """
-    peaks = is_peak(power, own) if peaks is None else peaks
-    return own.cut(torch.where(peaks, power, power * 1e-6), -1).argmax(-1)
+    peaks = is_peak(power, extent) if peaks is None else peaks
+    return extent.cut(torch.where(peaks, power, power * 1e-6), -1).argmax(-1)
 
 
-def refine_each(power: Tensor, freqs: Tensor, index: Tensor, own: Timing = UNPADDED) -> Tensor:
+def refine_each(power: Tensor, freqs: Tensor, index: Tensor, extent: Timing = UNPADDED) -> Tensor:
     """Return the tops of the log-parabolas at `(..., N)` indices into `(..., F)`, in Hz."""
-    floor = own.cut(power).amax(-1, keepdim=True) * 1e-9 + TINY
-    offset = vertex((power + floor).log(), index, own)
+    floor = extent.cut(power).amax(-1, keepdim=True) * 1e-9 + TINY
+    offset = vertex((power + floor).log(), index, extent)
     neighbour = (index + torch.where(offset < 0, -1, 1)).clamp(0, freqs.shape[-1] - 1)
     freqs = freqs.expand(*index.shape[:-1], -1)
     return freqs.gather(-1, index).lerp(freqs.gather(-1, neighbour), offset.abs())
 
 
-def refine(power: Tensor, freqs: Tensor, index: Tensor, own: Timing = UNPADDED) -> Tensor:
+def refine(power: Tensor, freqs: Tensor, index: Tensor, extent: Timing = UNPADDED) -> Tensor:
     """The same, for one index into each spectrum."""
-    return refine_each(power, freqs, index.unsqueeze(-1), own).squeeze(-1)
+    return refine_each(power, freqs, index.unsqueeze(-1), extent).squeeze(-1)

@@ -22,7 +22,7 @@ from rppg_torch.functional.vitals.body import (
     shift_moments,
     thumbnails,
 )
-from rppg_torch.functional.vitals.breath_signals import gather_sources
+from rppg_torch.functional.vitals.breath_signals import gather_breath_signals
 from rppg_torch.functional.vitals.breathing import MIN_BREATHING_S, follow_breathing
 from rppg_torch.functional.vitals.intervals import follow_intervals
 from rppg_torch.functional.vitals.variability import (
@@ -47,7 +47,7 @@ __all__ = [
     "follow_breathing",
     "follow_intervals",
     "gather_body",
-    "gather_sources",
+    "gather_breath_signals",
     "joined_bodies",
     "judge_variability",
     "lasts",

@@ -16,24 +16,25 @@ from torch.nn.functional import pad
 
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.precision import constant, like, without_autocast
-from rppg_torch._core.series import median_of, padded_together, ramp
+from rppg_torch._core.series import mean_of, median_of, padded_together, ramp
 from rppg_torch._core.timing import select
 from rppg_torch._kernels.buffers import Planes
 from rppg_torch._kernels.dispatch import takes_kernel
 from rppg_torch.functional.estimator import Clock
+from rppg_torch.functional.estimator.stack import Stack
 from rppg_torch.functional.pixels import WHOLE, cell_crops, plane_means
 from rppg_torch.functional.pixels.color import working_dtype
 
-SAMPLE_S = 0.09  # at least, between the frames that are compared: every third at 30 fps
-THUMBNAIL_PX = 60  # the shorter side. A breath then moves the shoulders by well under a pixel.
-BLOCK_ROWS = 4  # of the frame are read for each of a thumbnail, or a few more
-CELL_GRID = (6, 8)  # of the whole frame, among which the background is looked for
+SAMPLE_S = 0.09  # The frames that are compared lie at least this far apart: every third at 30 fps.
+THUMBNAIL_PX = 60  # With this shorter side, a breath moves the shoulders by well under a pixel.
+BLOCK_ROWS = 4  # At least so many rows of the frame are read for each row of a thumbnail.
+CELL_GRID = (6, 8)  # The background is looked for among these cells of the whole frame.
 CHEST = (-0.8, 1.15, 1.8, 2.2)  # as a part of a face's box
-MOMENTS = 9
+MOMENTS = 9  # the sums that `defined_moments` lists
 # Texture is the root mean square slope of a thumbnail whose mean is 1.
-NOISE_TEXTURE = 0.0015  # what a sensor's noise leaves; a box with no more is taken to be still
-CLEAR_TEXTURE = 0.005  # from here on, a shift is measured at its full size
-CAMERA_CELLS = 3.0  # of the stillest clear cells, whose mean is the camera's motion
+NOISE_TEXTURE = 0.0015  # A sensor's noise leaves this, so a box with no more is taken to be still.
+CLEAR_TEXTURE = 0.005  # From here on, a shift is measured at its full size.
+CAMERA_CELLS = 3.0  # The camera's motion is the mean of so many of the stillest clear cells.
 
 
 class Body(NamedTuple):
@@ -89,7 +90,7 @@ def _inside(low: Tensor, high: Tensor, pixels: int) -> Tensor:
 
 
 def defined_moments(small: Tensor, boxes: Tensor) -> Tensor:
-    """Return `(..., S, N, MOMENTS)`, the sums for each step between thumbnails."""
+    """Return `(..., S, N, MOMENTS)`, the sums for each thumbnail and the next."""
     smooth = small / (small.mean((-2, -1), keepdim=True) + EMPTY)
     for dim in (-2, -1):
         before, after = _neighbours(smooth, dim)
@@ -127,12 +128,14 @@ def shift_moments(small: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
 
 def _solve(moments: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
     """Return shifts `(..., 2, S)` across and down a turned body, and the squared texture down."""
+    # The products of the slopes across (x) and down (y), the level (l) and its change (c).
     xx, xy, yy, xl, yl, ll, xc, yc, lc = moments.unbind(-1)
     # Take out what a change of gain explains.
     x_gain, y_gain = xl / (ll + EMPTY), yl / (ll + EMPTY)
     xx, xy, yy = xx - x_gain * xl, xy - x_gain * yl, yy - y_gain * yl
     xc, yc = xc - x_gain * lc, yc - y_gain * lc
     xx, yy = xx + NOISE_TEXTURE**2, yy + NOISE_TEXTURE**2
+    # Solve the normal equations, and turn the shift as the body is turned.
     determinant = (xx * yy - xy * xy).clamp(min=NOISE_TEXTURE**4)
     dx, dy = (xy * yc - yy * xc) / determinant, (xy * xc - xx * yc) / determinant
     angle = degrees.deg2rad()[:, None, None]
@@ -142,15 +145,17 @@ def _solve(moments: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _clearness(texture: Tensor, counted: Tensor) -> Tensor:
-    usual = (texture * counted).sum(-1) / counted.sum(-1).clamp(min=1)
-    return 1 - 1 / (1 + (usual / CLEAR_TEXTURE**2) ** 3)
+    """Return from 0 to 1 how well a box with this squared texture can be followed."""
+    return 1 - 1 / (1 + (mean_of(texture, counted) / CLEAR_TEXTURE**2) ** 3)
 
 
-def _camera(cells: Tensor, is_own: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
+def _camera(cells: Tensor, is_compared: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
     """Return the shifts of the stillest cells that have a texture, and how many of them do."""
     shifts, texture = _solve(cells, degrees)  # (B, cells, 2, S)
-    order = shifts.select(-2, 1).abs().mean(-1).argsort(dim=-1, stable=True)
-    clearness = _clearness(texture, is_own.unsqueeze(-2)).gather(-1, order)
+    _, down = shifts.unbind(-2)
+    order = down.abs().mean(-1).argsort(dim=-1, stable=True)
+    clearness = _clearness(texture, is_compared.unsqueeze(-2)).gather(-1, order)
+    # The cells are taken in that order, each by its clearness, until there are enough.
     taken = pad(clearness.cumsum(-1).clamp(max=CAMERA_CELLS), (1, 0))
     weights = torch.zeros_like(clearness).scatter(-1, order, taken.diff()) / CAMERA_CELLS
     return (weights[..., None, None] * shifts).sum(1), weights.sum(-1)
@@ -181,11 +186,19 @@ def gather_body(
     seen = side > 0
     usual_side = median_of(side, seen).nan_to_num(1)[:, None, None, None]
     time_s = clock.frame_times(side).expand(len(side), -1)
-    steps_s = pad(time_s.gather(-1, frames).diff(), (1, 0), value=math.inf).clamp(min=SAMPLE_S)
-    unit = usual_side * like(steps_s, side)[:, None, None]
-    velocity = torch.cat([shifts, camera.unsqueeze(1)], 1) / unit
+    intervals_s = pad(time_s.gather(-1, frames).diff(), (1, 0), value=math.inf).clamp(min=SAMPLE_S)
+    unit = usual_side * like(intervals_s, side)[:, None, None]
+    # Each frame gets the velocity of the comparison that spans it.
     numbers = torch.arange(clock.read.width, device=frames.device).minimum(frames[:, -1:])
-    on_frames = select(velocity, torch.searchsorted(frames.contiguous(), numbers))
-    chest, *head, camera = clock.take(on_frames).unbind(1)
-    chest_known = _clearness(texture.select(1, 0), seen)
-    return Body(chest, head[0] if head else None, camera, chest_known, camera_known)
+    comparison = torch.searchsorted(frames.contiguous(), numbers)
+    moving = Stack(parts=shifts, camera=camera.unsqueeze(1))
+    velocity = moving.unpack(clock.to_samples(select(moving.packed / unit, comparison)))
+    chest, *head = velocity["parts"].unbind(1)
+    chest_texture, *_ = texture.unbind(1)
+    return Body(
+        chest=chest,
+        head=head[0] if head else None,
+        camera=velocity["camera"].squeeze(1),
+        chest_known=_clearness(chest_texture, seen),
+        camera_known=camera_known,
+    )

@@ -1,4 +1,4 @@
-"""The breathing rate: a ridge through the sources' fused spectrogram, with its confidence."""
+"""The breathing rate: a ridge through the signals' fused spectrogram, with its confidence."""
 
 import math
 from typing import NamedTuple
@@ -13,34 +13,37 @@ from rppg_torch._core.results import BreathingRate, BreathingWindows
 from rppg_torch._core.series import mean_around, median_of, pick, ramp
 from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator import CLOCK_FPS
-from rppg_torch.functional.estimator.rate.confidence import surer_half
-from rppg_torch.functional.estimator.rate.layout import presence
+from rppg_torch.functional.estimator.rate.confidence import MOST_RATIO, surer_half
+from rppg_torch.functional.estimator.rate.layout import HOP_S, presence
 from rppg_torch.functional.signals.filters import zero_phase
 from rppg_torch.functional.signals.ridge import step_costs, viterbi
 from rppg_torch.functional.signals.spectrograms import Windowing
-from rppg_torch.functional.vitals.breath_signals import Source
+from rppg_torch.functional.vitals.breath_signals import BreathSignal
 from rppg_torch.functional.vitals.variability import lasts
 
-MIN_BREATHING_S = WINDOW_S = 30.0  # three of the slowest breaths
-HOP_S, DECIMATION = 1.0, 3
-BAND_PER_MIN = (5, 50)
-RATES = 4 * BAND_PER_MIN[1]  # 1 a minute apart, from 1 up to the band's fourth harmonic
-LOBE_PER_MIN, FLANK_PER_MIN = 4.0, 10.0  # a Hann window's half lobe; the floor's stretch beyond it
-SPREAD = 0.1  # of the rate, by which breaths may vary within a window
-STEP_PER_MIN = 0.7  # the usual change in a second
-LEAST_DEPTH = 1e-4  # of a face's height, or of the skin's brightness: finer than a codec keeps
-COMB_SHARE = 0.25
-LOG_MEAN = 1.78  # a periodogram's mean over its geometric mean
-AROUND_WINDOWS = 5
-MIN_PRESENT = 0.75  # of a window, for it to be measured
-# Noise seldom has a ridge with more than NOISE_SNR, or than LUCKY_SNR in a single window.
-NOISE_SNR, LUCKY_SNR = 2.5, 13.0
+MIN_BREATHING_S = BREATH_WINDOW_S = 30.0  # three of the slowest breaths
+BREATH_MEASURED_SHARE = 0.75  # A window is measured if the region is present for this much of it.
+DECIMATION = 3  # So many samples are averaged first, since breathing is slow.
+SLOWEST_PER_MIN, FASTEST_PER_MIN = 5, 50
+SPECTRUM_PER_MIN = 4 * FASTEST_PER_MIN  # The spectrum reaches the band's fourth harmonic.
+BREATH_WAVE_HZ = (0.06, 1.0)  # the band of the waveform that the user gets
+
+LOBE_PER_MIN = 4.0  # the half-width of a peak in such a window, under a Hann taper
+BREATHING_SPREAD = 0.1  # Breaths may vary by this share of their rate, which widens a peak.
+# The noise is read in a flank of this width beyond the peak, and within this reach in time.
+FLANK_PER_MIN, BREATH_FLOOR_WINDOWS = 10.0, 5
+MEAN_OVER_GEOMETRIC_MEAN = 1.78  # of a periodogram of noise
+LEAST_DEPTH = 1e-4  # No codec keeps a smaller share of a face's height or of its brightness.
+KEY_FRAME_SHARE = 0.25  # This share of a rate's third or fourth harmonic counts as noise.
+
+CHANGE_PER_MIN = 0.7  # The rate changes about this much in a second.
+# The best ridge through noise seldom has more than these: in a long recording, and in one window.
+LONG_CHANCE_SNR, SHORT_CHANCE_SNR = 2.5, 13.0
 # The log-odds of breathing at that SNR, and their slope, from `benchmarks.accuracy.breathing`.
-WEIGHTS = (1.32, 4.29)
-WAVE_BAND_HZ = (0.06, 1.0)
+BREATHING_WEIGHTS = (1.32, 4.29)
 
 
-class Spectrum(NamedTuple):
+class _Spectrum(NamedTuple):
     """Each is `(B, windows, rates)`, up to the top of the band."""
 
     snr: Tensor
@@ -53,134 +56,152 @@ def _decimated(signals: Tensor) -> Tensor:
     return avg_pool1d(flat, DECIMATION).reshape(*signals.shape[:-1], -1)
 
 
-def _flanks(rates: Tensor, per_min: Tensor) -> Tensor:
-    """Return weights `(2, RATES, rates)` that average the stretch below each rate, and above."""
-    offset = per_min.unsqueeze(-1) - rates
-    lobe = (SPREAD * rates).clamp(min=LOBE_PER_MIN)
-    flank = (offset.abs() >= lobe) & (offset.abs() <= lobe + FLANK_PER_MIN)
-    flank = flank & ((offset - rates).abs() >= LOBE_PER_MIN - 1)  # nor the second harmonic
-    sides = torch.stack([flank & (offset < 0), flank & (offset > 0)]).to(rates.dtype)
+def _flanks(rates: Tensor) -> Tensor:
+    """Return weights `(2, SPECTRUM_PER_MIN, rates)` that average each rate's two flanks."""
+    offset = (1 + ramp(SPECTRUM_PER_MIN, rates)).unsqueeze(-1) - rates
+    lobe = (BREATHING_SPREAD * rates).clamp(min=LOBE_PER_MIN)
+    is_beside = (offset.abs() >= lobe) & (offset.abs() <= lobe + FLANK_PER_MIN)
+    is_flank = is_beside & ((offset - rates).abs() >= LOBE_PER_MIN - 1)  # not its second harmonic
+    sides = torch.stack([is_flank & (offset < 0), is_flank & (offset > 0)]).to(rates.dtype)
     return sides / sides.sum(1, keepdim=True).clamp(min=1)
 
 
-def _spectrum(
-    source: Source, windowing: Windowing, rates: Tensor, flanks: Tensor, measured: Tensor
-) -> Spectrum:
-    per_min, count = 1 + ramp(RATES, rates), len(rates)
-    faintest = (math.pi * per_min / 60 * LEAST_DEPTH).square()
-    power = windowing.power(_decimated(source.velocity), per_min / 60)
+def _floor(power: Tensor, flanks: Tensor, measured: Tensor) -> Tensor:
+    """Return the noise at the band's rates, from `(B, windows, SPECTRUM_PER_MIN)` power."""
+    faintest = (math.pi * (1 + ramp(SPECTRUM_PER_MIN, power)) / 60 * LEAST_DEPTH).square()
     sides = (power + faintest).log().unsqueeze(1) @ flanks  # (B, 2, windows, rates)
-    sides = mean_around(sides.mT, measured[:, None, None], AROUND_WINDOWS).mT
-    below, above = torch.where(flanks.sum(1, keepdim=True) > 0, sides, -100).unbind(1)
-    # A slope or an edge is no peak, so the mean of the two sides leans to the higher.
-    noise = LOG_MEAN * (below.exp() + above.exp()) / 2
+    sides = mean_around(sides.mT, measured[:, None, None], BREATH_FLOOR_WINDOWS).mT
+    below, above = torch.where(flanks.sum(1, keepdim=True) > 0, sides, -100).exp().unbind(1)
+    # A slope or an edge is no peak, so the sides are averaged as powers, which favours the higher.
+    floor = MEAN_OVER_GEOMETRIC_MEAN * (below + above) / 2
     # Key frames are jumps, whose harmonics are as strong as their rate. Breaths are smooth.
-    third, fourth = (power[..., k - 1 :: k][..., :count] for k in (3, 4))
-    noise = noise + COMB_SHARE * torch.minimum(third, fourth)
-    if source.nuisances:
-        nuisances = _decimated(torch.stack(source.nuisances, 1))
+    third, fourth = (power[..., k - 1 :: k][..., :FASTEST_PER_MIN] for k in (3, 4))
+    return floor + KEY_FRAME_SHARE * torch.minimum(third, fourth)
+
+
+def _spectrum(
+    signal: BreathSignal, windowing: Windowing, rates: Tensor, flanks: Tensor, measured: Tensor
+) -> _Spectrum:
+    power = windowing.power(_decimated(signal.velocity), (1 + ramp(SPECTRUM_PER_MIN, rates)) / 60)
+    noise = _floor(power, flanks, measured)
+    if signal.nuisances:
+        nuisances = _decimated(torch.stack(signal.nuisances, 1))
         noise = noise + windowing.power(nuisances, rates / 60).sum(1)
-    power = power[..., :count]
-    possible = (rates >= source.band_per_min[0]) & (rates <= source.band_per_min[1])
-    if source.heart_bpm is not None:
-        heart_bpm = windowing.frames(_decimated(source.heart_bpm)).amax(-1, keepdim=True)
-        possible = possible & (rates < heart_bpm - 3 * LOBE_PER_MIN).logical_or(heart_bpm == 0)
-    return Spectrum(power / noise * possible * source.weight[:, None, None], power)
+
+    slowest, fastest = signal.band_per_min
+    is_possible = (rates >= slowest) & (rates <= fastest)
+    if signal.heart_bpm is not None:  # A rate that is near the heart's may be the pulse itself.
+        heart_bpm = windowing.frames(_decimated(signal.heart_bpm)).amax(-1, keepdim=True)
+        is_possible = is_possible & ((rates < heart_bpm - 3 * LOBE_PER_MIN) | (heart_bpm == 0))
+    power = power[..., :FASTEST_PER_MIN]
+    return _Spectrum(power / noise * is_possible * signal.weight[:, None, None], power)
 
 
-def _supported(sources: list[Source], spectra: list[Spectrum]) -> Tensor:
-    """Return each source's SNR, `(K, B, windows, rates)`; a doubtful one's up to the others'."""
-    own = [each.snr for source, each in zip(sources, spectra) if source.alone is None]
-    support = torch.stack(own).amax(0)
-    return torch.stack(
-        [
-            snr
-            if source.alone is None
-            else torch.minimum(snr, support).lerp(snr, source.alone[:, None, None])
-            for source, (snr, _) in zip(sources, spectra)
-        ]
-    )
+def _supported_snr(signals: list[BreathSignal], spectra: list[_Spectrum]) -> Tensor:
+    """Return `(signals, B, windows, rates)`. One that needs support has at most the others' SNR."""
+    pairs = [(signal.standalone, spectrum.snr) for signal, spectrum in zip(signals, spectra)]
+    support = torch.stack([snr for standalone, snr in pairs if standalone is None]).amax(0)
+    supported = [
+        snr if standalone is None else snr.minimum(support).lerp(snr, standalone[:, None, None])
+        for standalone, snr in pairs
+    ]
+    return torch.stack(supported)
 
 
 def _scores(snr: Tensor, rates: Tensor) -> Tensor:
     """Score each rate. A clear one takes the credit for its second harmonic."""
-    own = snr.log1p()
-    double = own[..., 1::2]
-    at_double = pad(double, (0, len(rates) - double.shape[-1]))
-    clear = 1 - 1 / (1 + (snr / LUCKY_SNR) ** 2)
-    return torch.where(rates >= BAND_PER_MIN[0], own + clear * at_double, -10)
+    score = snr.log1p()
+    doubles = score[..., 1::2]
+    at_double = pad(doubles, (0, len(rates) - doubles.shape[-1]))
+    clearness = 1 - 1 / (1 + (snr / SHORT_CHANCE_SNR) ** 2)
+    return torch.where(rates >= SLOWEST_PER_MIN, score + clearness * at_double, -10)
+
+
+def _centroid(spectra: list[_Spectrum], path_snr: Tensor, rates: Tensor, path: Tensor) -> Tensor:
+    """Return the centre of the power near the path, in which each signal counts by its SNR."""
+    is_near = (rates - pick(rates, path).unsqueeze(-1)).abs() < LOBE_PER_MIN
+    power = torch.stack([each.power for each in spectra]) * is_near + TINY
+    centers = (power * rates).sum(-1) / power.sum(-1)  # (signals, B, windows)
+    votes = path_snr.square() + 1e-6
+    return (centers * votes).sum(0) / votes.sum(0)
+
+
+def _are_rivals(rates: Tensor, per_min: Tensor) -> Tensor:
+    """Mark the rates, `(B, windows, rates)`, that are neither the ridge nor a harmonic of it."""
+    multiple = (rates / per_min.unsqueeze(-1)).round().clamp(min=1)
+    is_apart = (rates - multiple * per_min.unsqueeze(-1)).abs() > LOBE_PER_MIN + multiple
+    return is_apart & (rates >= SLOWEST_PER_MIN)
 
 
 def _chance_snr(seen_s: Tensor) -> Tensor:
-    independent = (2 * seen_s / WINDOW_S - 1).clamp(min=1)
-    return NOISE_SNR + (LUCKY_SNR - NOISE_SNR) / independent
+    independent_windows = (2 * seen_s / BREATH_WINDOW_S - 1).clamp(min=1)
+    return LONG_CHANCE_SNR + (SHORT_CHANCE_SNR - LONG_CHANCE_SNR) / independent_windows
 
 
 def _confidence(snr: Tensor, rival_snr: Tensor, seen_s: Tensor) -> Tensor:
     """Return the chance that a ridge of this lasting SNR is no noise, and beats its rival."""
-    chance_snr = _chance_snr(seen_s)
-    real = torch.sigmoid(WEIGHTS[0] + WEIGHTS[1] * (snr / chance_snr + 1e-6).log())
+    chance_snr, (intercept, slope) = _chance_snr(seen_s), BREATHING_WEIGHTS
+    is_real = torch.sigmoid(intercept + slope * (snr / chance_snr + 1e-6).log())
     rival_share = (rival_snr - chance_snr).relu() / (snr + 1e-6)
-    return real / (1 + rival_share.clamp(max=1e3).square())
+    return is_real / (1 + rival_share.clamp(max=MOST_RATIO).square())
 
 
-def _waveform(sources: list[Source], snr: Tensor, present: Tensor, timing: Timing) -> Tensor:
-    """Join the sources by their `(B, K, 1)` SNRs, with the sign and in the unit of the best."""
-    levels = torch.stack([source.velocity for source in sources], 1).cumsum(-1) / CLOCK_FPS
-    waves = zero_phase(levels, timing, WAVE_BAND_HZ, 2)  # (B, K, T)
-    best = snr.argmax(1, keepdim=True) == ramp(len(sources), snr).unsqueeze(-1)
-    lead = (waves * best).sum(1, keepdim=True)
-    slopes = timing.mean(waves * lead) / (timing.mean(waves.square()) + TINY)
+def _confidences(
+    ridge_snr: Tensor, rival_snr: Tensor, measured: Tensor, seen_s: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return each window's and the whole's, from `(B, windows)` and `(B, windows, rates)` SNRs."""
+    # SNRs are averaged as logarithms, so that no burst stands out.
+    ridge, rivals = ridge_snr.log1p(), rival_snr.log1p().mT
+    long_enough = lasts(seen_s, MIN_BREATHING_S)
+    count = measured.sum(-1).clamp(min=1)
+    whole_ridge, whole_rival = ridge.sum(-1) / count, rivals.sum(-1).amax(-1) / count
+    whole = _confidence(whole_ridge.expm1(), whole_rival.expm1(), seen_s) * long_enough
+
+    # A window is judged with its neighbours, but may not owe them much more than it shows itself.
+    reach = round(BREATH_WINDOW_S / 2 / HOP_S)
+    local_ridge = mean_around(ridge, measured, reach).minimum(ridge + 1)
+    local_rival = mean_around(rivals, measured.unsqueeze(1), reach).amax(1)
+    local_s = seen_s.clamp(max=2 * BREATH_WINDOW_S).unsqueeze(-1)
+    windows = _confidence(local_ridge.expm1(), local_rival.expm1(), local_s)
+    return windows * measured * long_enough.unsqueeze(-1), whole
+
+
+def _waveform(signals: list[BreathSignal], snr: Tensor, present: Tensor, timing: Timing) -> Tensor:
+    """Join the signals by their `(B, signals, 1)` SNRs, with the sign and the unit of the best."""
+    levels = torch.stack([signal.velocity for signal in signals], 1).cumsum(-1) / CLOCK_FPS
+    waves = zero_phase(levels, timing, BREATH_WAVE_HZ, 2)  # (B, signals, T)
+    is_best = snr.argmax(1, keepdim=True) == ramp(len(signals), snr).unsqueeze(-1)
+    best = (waves * is_best).sum(1, keepdim=True)
+    slopes = timing.mean(waves * best) / (timing.mean(waves.square()) + TINY)
     votes = snr.square() + 1e-6
     return (votes / votes.sum(1, keepdim=True) * slopes * waves).sum(1) * present
 
 
-def follow_breathing(sources: list[Source], present: Tensor, timing: Timing) -> BreathingRate:
+def follow_breathing(signals: list[BreathSignal], present: Tensor, timing: Timing) -> BreathingRate:
     """Return a rate of shape `(B,)`, with its waveform at `CLOCK_FPS`."""
-    first = sources[0].velocity
-    rates = 1 + ramp(BAND_PER_MIN[1], first)
+    rates = 1 + ramp(FASTEST_PER_MIN, signals[0].velocity)
     slow = timing.changed(lambda fps, count: (fps / DECIMATION, -(-count // DECIMATION)))
-    windowing, flanks = Windowing(slow, WINDOW_S, HOP_S), _flanks(rates, 1 + ramp(RATES, first))
-    measured = presence(_decimated(present.to(first.dtype)), windowing) >= MIN_PRESENT
-    spectra = [_spectrum(source, windowing, rates, flanks, measured) for source in sources]
-    each_snr = _supported(sources, spectra) * measured.unsqueeze(-1)
+    windowing, flanks = Windowing(slow, BREATH_WINDOW_S, HOP_S), _flanks(rates)
+    measured = presence(_decimated(present.to(rates.dtype)), windowing) >= BREATH_MEASURED_SHARE
+
+    spectra = [_spectrum(signal, windowing, rates, flanks, measured) for signal in signals]
+    each_snr = _supported_snr(signals, spectra) * measured.unsqueeze(-1)
     snr = (each_snr.square().sum(0) + 1e-12).sqrt() * measured.unsqueeze(-1)  # (B, windows, rates)
-    path = viterbi(_scores(snr, rates) / 4, step_costs(rates / 60, HOP_S, STEP_PER_MIN))
+    path = viterbi(_scores(snr, rates) / 4, step_costs(rates / 60, HOP_S, CHANGE_PER_MIN))
+    path_snr = pick(each_snr, path.expand(len(signals), -1, -1))  # (signals, B, windows)
+    per_min = _centroid(spectra, path_snr, rates, path)
 
-    # The rate is the centre of the power near the path, in which each source counts by its SNR.
-    distance = (rates - pick(rates, path).unsqueeze(-1)).abs()
-    near = torch.stack([each.power for each in spectra]) * (distance < LOBE_PER_MIN) + TINY
-    centers = (near * rates).sum(-1) / near.sum(-1)
-    on_path = pick(each_snr, path.expand(len(sources), -1, -1))  # (K, B, windows)
-    votes = on_path.square() + 1e-6
-    per_min = (centers * votes).sum(0) / votes.sum(0)
-
-    multiple = (rates / per_min.unsqueeze(-1)).round().clamp(min=1)
-    rivals = (rates - multiple * per_min.unsqueeze(-1)).abs() > LOBE_PER_MIN + multiple
-    rivals = rivals & (rates >= BAND_PER_MIN[0])
-    ridge, others = pick(snr, path).log1p(), (snr * rivals).log1p().mT
-
-    seen_s = present.sum(-1) / CLOCK_FPS
-    long_enough = lasts(seen_s, MIN_BREATHING_S)
-    count = measured.sum(-1).clamp(min=1)
-    whole_snr, whole_rival = ridge.sum(-1) / count, others.sum(-1).amax(-1) / count
-    whole = _confidence(whole_snr.expm1(), whole_rival.expm1(), seen_s) * long_enough
-    reach = round(WINDOW_S / 2 / HOP_S)
-    local_snr = mean_around(ridge, measured, reach).minimum(ridge + 1)
-    local_rival = mean_around(others, measured.unsqueeze(1), reach).amax(1)
-    local_s = seen_s.clamp(max=2 * WINDOW_S).unsqueeze(-1)
-    confidence = _confidence(local_snr.expm1(), local_rival.expm1(), local_s)
-    confidence = confidence * measured * long_enough.unsqueeze(-1)
-
-    lasting_snr = windowing.windows.mean(on_path.transpose(0, 1).log1p()).expm1()
+    rival_snr, seen_s = snr * _are_rivals(rates, per_min), present.sum(-1) / CLOCK_FPS
+    confidence, whole = _confidences(pick(snr, path), rival_snr, measured, seen_s)
     windows = BreathingWindows(
-        time_s=windowing.windows.cut(windowing.centers_s(first).expand_as(per_min), math.nan),
+        time_s=windowing.windows.cut(windowing.centers_s(rates).expand_as(per_min), math.nan),
         per_min=torch.where(measured, per_min, math.nan),
         confidence=confidence,
         reliable=confidence >= RELIABLE_CONFIDENCE,
     )
+    lasting_snr = windowing.windows.mean(path_snr.transpose(0, 1).log1p()).expm1()
     return BreathingRate(
-        waveform=_waveform(sources, lasting_snr, present, timing),
+        waveform=_waveform(signals, lasting_snr, present, timing),
         per_min=median_of(per_min, surer_half(confidence, measured)),
         confidence=whole,
         reliable=whole >= RELIABLE_CONFIDENCE,

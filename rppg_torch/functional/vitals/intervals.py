@@ -1,13 +1,12 @@
 """The beat intervals at every moment, from the pulse's phase, and how much of them is noise.
 
-Mixed down along its ridge, the pulse is a slowly turning arrow. Noise moves its tip as much along
-it as across it, but only a move across changes an interval. So the move along it shows the noise.
+Demodulated along its ridge, the pulse is a phasor that turns slowly. Noise changes its amplitude as
+much as its phase, but only the phase changes an interval. So the amplitude shows the noise.
 """
 
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -15,18 +14,19 @@ from rppg_torch._core.precision import TINY
 from rppg_torch._core.series import median_of, moving_mean, moving_sum, ramp, sample
 from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator import CLOCK_FPS, Traces, Tracked
+from rppg_torch.functional.estimator.rate.confidence import MOST_RATIO
 from rppg_torch.functional.estimator.rate.layout import tracker_windows
-from rppg_torch.functional.estimator.rate.phase import FOLLOW_HZ, mixed_down
+from rppg_torch.functional.estimator.rate.phase import BPM_PER_RADIAN, FOLLOW_HZ, demodulated
 from rppg_torch.functional.signals.filters import apply_gain, at_own_bins, bin_turns, fft_lengths
 
-SLOW_HZ = 0.05  # a phase this smooth is sure, and serves as the reference
+REFERENCE_HZ = 0.05  # A phase this smooth is sure, and serves as the reference.
 INTERVAL_HZ = 0.4  # the top of the HF band (Task Force of the ESC and NASPE, 1996)
-INTERVAL_SHARE = 0.45  # of the heart rate, at most: beats are samples, and show nothing faster
-SETTLING_S = 20.0
-FADED = 0.25  # of the usual power, below which the phase is not followed
-SURE_CONFIDENCE = 0.5
-EDGE_S = 1.5  # next to a gap or an end, the filters have not settled
-BURST = 6.0  # times the usual power of the noise, from which a moment is left out
+INTERVAL_SHARE = 0.45  # Beats are samples, and show nothing faster than this share of their rate.
+INTERVAL_TAIL_S = 20.0  # of the low-pass filters
+FADED_SHARE = 0.25  # Below this share of its usual power, the pulse's phase is not followed.
+TRACKED_CONFIDENCE = 0.5
+UNSETTLED_S = 1.5  # This near to a gap or an end, the filters have not settled.
+BURST_RATIO = 6.0  # A moment whose noise has this many times its usual power is left out.
 
 
 class Intervals(NamedTuple):
@@ -34,73 +34,92 @@ class Intervals(NamedTuple):
 
     bpm: Tensor  # the rate, without its changes from beat to beat
     interval_s: Tensor
-    noise_s: Tensor  # not the noise in `interval_s`, but a twin of the same size
-    sure: Tensor  # bool: the pulse was in view and tracked
-    weight: Tensor  # from 0 to 1: `sure`, less the edges and the bursts of noise
+    noise_s: Tensor  # from the amplitude: as large as the noise in `interval_s`, but not that noise
+    is_tracked: Tensor  # whether the pulse was in view, and its ridge likely right
+    weight: Tensor  # from 0 to 1: `is_tracked`, without the edges and the bursts of noise
     doubtful_turns: Tensor  # how far the phase moved while the pulse had faded
 
 
-def _lowpass(arrow: Tensor, timing: Timing, cutoff_hz: float | Tensor, order: int) -> Tensor:
-    lengths = fft_lengths(timing, SETTLING_S)
-    ratio = bin_turns(lengths, arrow) * (CLOCK_FPS / cutoff_hz)
-    gain = (1 + ratio.square().clamp(max=1e3) ** order).reciprocal()
-    return apply_gain(arrow, at_own_bins(gain, lengths, arrow[0]), lengths.width)
+def _low_passed(phasor: Tensor, timing: Timing, cutoff_hz: float | Tensor, order: int) -> Tensor:
+    lengths = fft_lengths(timing, INTERVAL_TAIL_S)
+    ratio = bin_turns(lengths, phasor) * (CLOCK_FPS / cutoff_hz)
+    gain = (1 + ratio.square().clamp(max=MOST_RATIO) ** order).reciprocal()
+    real, _ = phasor
+    return apply_gain(phasor, at_own_bins(gain, lengths, real), lengths.width)
 
 
-def _power(arrow: Tensor, timing: Timing) -> Tensor:
-    """Return the squared length, kept from zero where the pulse fades."""
-    power = arrow.square().sum(0)
-    return (power.square() + (FADED * timing.mean(power)).square() + TINY).sqrt()
+def _floored_power(phasor: Tensor, timing: Timing) -> Tensor:
+    """Return the squared amplitude, kept from zero where the pulse fades."""
+    power = phasor.square().sum(0)
+    return (power.square() + (FADED_SHARE * timing.mean(power)).square() + TINY).sqrt()
 
 
-def _swept(arrow: Tensor) -> Tensor:
-    """Return the cross product of each sample with its predecessor."""
-    real, imaginary = arrow
-    return pad(real[..., :-1] * imaginary[..., 1:] - imaginary[..., :-1] * real[..., 1:], (1, 0))
+def _cross(first: Tensor, second: Tensor) -> Tensor:
+    """Return the phasors' amplitudes times the sine of the angle from the first to the second."""
+    (real, imaginary), (second_real, second_imaginary) = first, second
+    return real * second_imaginary - imaginary * second_real
+
+
+def _advance(phasor: Tensor) -> Tensor:
+    """Return the angle that each sample has gained on its predecessor, times the power."""
+    return pad(_cross(phasor[..., :-1], phasor[..., 1:]), (1, 0))
+
+
+def _carrier(pulse: Tensor, ridge_bpm: Tensor, timing: Timing) -> Tensor:
+    """Correct the ridge's rate, in a few rounds, by how fast its phasor still turns."""
+    bpm = ridge_bpm
+    for cutoff_hz in (FOLLOW_HZ, FOLLOW_HZ, REFERENCE_HZ):
+        phasor = _low_passed(demodulated(pulse, bpm), timing, cutoff_hz, 2)
+        bpm = bpm + _advance(phasor) / _floored_power(phasor, timing) * BPM_PER_RADIAN
+    return bpm.clamp(ridge_bpm / 2, 2 * ridge_bpm)
 
 
 def _over_a_beat(turns: Tensor, period_s: Tensor, timing: Timing) -> Tensor:
+    """Return how much `turns` gains in the beat around each sample."""
     position, reach = ramp(turns.shape[-1], turns), period_s * (CLOCK_FPS / 2)
     return sample(turns, position + reach, timing) - sample(turns, position - reach, timing)
 
 
-def _weights(noise_s: Tensor, sure: Tensor, traces: Traces) -> Tensor:
-    edge = round(EDGE_S * CLOCK_FPS)
-    settled = sure & (moving_sum(traces.present.to(noise_s.dtype), edge) > 2 * edge + 0.5)
-    power = moving_mean(noise_s.square(), edge, traces.timing)
-    usual = median_of(power, settled).nan_to_num().unsqueeze(-1)
-    return settled / (1 + (power / (BURST * usual + 1e-7)).clamp(max=1e3) ** 4)
+def _weights(noise_s: Tensor, is_tracked: Tensor, traces: Traces) -> Tensor:
+    reach = round(UNSETTLED_S * CLOCK_FPS)
+    is_unbroken = moving_sum(traces.present.to(noise_s.dtype), reach) > 2 * reach + 0.5
+    is_settled = is_tracked & is_unbroken
+    power = moving_mean(noise_s.square(), reach, traces.timing)
+    usual = median_of(power, is_settled).nan_to_num().unsqueeze(-1)
+    return is_settled / (1 + (power / (BURST_RATIO * usual + 1e-7)).clamp(max=MOST_RATIO) ** 4)
 
 
-def _doubtful_turns(arrow: Tensor, timing: Timing) -> Tensor:
-    """Where the tip passes near zero, noise decides on which side, and so adds or drops a beat."""
-    power = arrow.square().sum(0)
-    floor = FADED * timing.mean(power) + TINY
-    radians = _swept(arrow).abs() / (power + floor / 100)
-    return radians / (2 * math.pi) / (1 + (power / floor).clamp(max=1e3) ** 2)
+def _doubtful_turns(phasor: Tensor, timing: Timing) -> Tensor:
+    """Where a phasor passes near zero, noise decides on which side, and so adds or drops a beat."""
+    power = phasor.square().sum(0)
+    floor = FADED_SHARE * timing.mean(power) + TINY
+    radians = _advance(phasor).abs() / (power + floor / 100)
+    return radians / (2 * math.pi) / (1 + (power / floor).clamp(max=MOST_RATIO) ** 2)
 
 
 def follow_intervals(traces: Traces, tracked: Tracked) -> Intervals:
     timing, windowing = traces.timing, tracker_windows(traces.timing)
-    wave = tracked.pulse * (timing.mean(tracked.pulse.square()) + TINY).rsqrt()
-    both = torch.stack([tracked.bpm, tracked.confidence], 1)
-    ridge_bpm, confidence = windowing.along(both).unbind(1)
-    bpm = ridge_bpm
-    for cutoff_hz in (FOLLOW_HZ, FOLLOW_HZ, SLOW_HZ):
-        arrow = _lowpass(mixed_down(wave, bpm), timing, cutoff_hz, 2)
-        bpm = bpm + _swept(arrow) / _power(arrow, timing) * (60 * CLOCK_FPS / (2 * math.pi))
-    bpm = bpm.clamp(ridge_bpm / 2, 2 * ridge_bpm)
+    pulse = tracked.pulse * (timing.mean(tracked.pulse.square()) + TINY).rsqrt()
+    bpm = _carrier(pulse, windowing.along(tracked.bpm), timing)
+    is_tracked = traces.present & (windowing.along(tracked.confidence) >= TRACKED_CONFIDENCE)
 
-    mixed = mixed_down(wave, bpm)
-    slow = _lowpass(mixed, timing, SLOW_HZ, 2)
+    # The phasor, and its quick deviation from a slow reference. Each is (2, B, T).
+    unfiltered = demodulated(pulse, bpm)
     top_hz = (INTERVAL_SHARE / 60 * timing.mean(bpm)).clamp(max=INTERVAL_HZ)
-    arrow = _lowpass(mixed, timing, top_hz, 4)
-    fast = arrow - slow
-    along, across = (slow * fast).sum(0), slow[0] * fast[1] - slow[1] * fast[0]
-    period_s = (60 / bpm).unsqueeze(1)
-    turns = torch.stack([across, along], 1) / (2 * math.pi * _power(slow, timing).unsqueeze(1))
-    early_s, noise_s = (period_s * _over_a_beat(turns, period_s, timing)).unbind(1)
+    phasor = _low_passed(unfiltered, timing, top_hz, 4)
+    reference = _low_passed(unfiltered, timing, REFERENCE_HZ, 2)
+    deviation = phasor - reference
 
-    sure = traces.present & (confidence >= SURE_CONFIDENCE)
-    weight, doubtful_turns = _weights(noise_s, sure, traces), _doubtful_turns(arrow, timing) * sure
-    return Intervals(bpm, period_s.squeeze(1) - early_s, noise_s, sure, weight, doubtful_turns)
+    # The part of that in quadrature is a change of phase, and the part in phase one of amplitude.
+    period_s, one_turn = 60 / bpm, 2 * math.pi * _floored_power(reference, timing)
+    quadrature, in_phase = _cross(reference, deviation), (reference * deviation).sum(0)
+    early_s = period_s * _over_a_beat(quadrature / one_turn, period_s, timing)
+    noise_s = period_s * _over_a_beat(in_phase / one_turn, period_s, timing)
+    return Intervals(
+        bpm=bpm,
+        interval_s=period_s - early_s,
+        noise_s=noise_s,
+        is_tracked=is_tracked,
+        weight=_weights(noise_s, is_tracked, traces),
+        doubtful_turns=_doubtful_turns(phasor, timing) * is_tracked,
+    )

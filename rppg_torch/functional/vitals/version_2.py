@@ -1,6 +1,7 @@
 """Breathing and variability for a measurement of format 1 or 2, which stores neither.
 
-Such a file must give what it always gave, so nothing here may change.
+Such a file must give what it always gave, so no result here may change. For the same
+reason it has its own copies of the limits.
 """
 
 import math
@@ -17,14 +18,14 @@ from rppg_torch.functional.signals.periodogram import periodogram
 from rppg_torch.functional.signals.rates import respiration_rate
 
 MIN_BREATHING_S = 30.0
-MIN_BREATHS = 4  # fewer cannot be told from drift
+MIN_BREATHS = 4  # Fewer cannot be told from drift.
 BREATHING_PROMINENCE = 20.0  # a peak's power over that of the higher of its two flanks
-BREATHING_SPREAD = 0.1  # of the rate, by which breaths may vary
+BREATHING_SPREAD = 0.1  # Breaths may vary by this share of their rate.
 LOBE_BINS, FLANK_BINS = 2, 6  # in units of 1 / duration
 MIN_BREATHING_DEPTH = 3e-4  # of the skin's brightness or the face's size
 MIN_VARIABILITY_S = 30.0
 MIN_LF_HF_S = 120.0  # Task Force of the ESC and NASPE, 1996
-CLEAN_CORRELATION = 0.99  # beats less alike than this jitter enough to add 10 ms to RMSSD
+CLEAN_CORRELATION = 0.99  # Beats that are less alike jitter enough to add 10 ms to RMSSD.
 CLEAN_SHARE = 0.8
 MIN_VARIABILITY_FPS = 14.0
 
@@ -40,15 +41,15 @@ def _breathing(signals: Tensor, fps: float) -> Breathing:
         return Breathing(
             False, f"it needs {MIN_BREATHING_S:g} s without a break, not {duration_s:.1f}"
         )
-    # Drift is a random walk, whose steps have a level spectrum: only a rhythm stands out in them.
-    steps, resolution = signals.diff(), 1 / duration_s
-    freqs, power, _ = periodogram(steps, fps, (resolution, 2 * BREATHING_BAND_HZ[1]), "hann")
+    # Drift is a random walk, whose differences have a level spectrum, so only a rhythm stands out.
+    differences, resolution = signals.diff(), 1 / duration_s
+    freqs, power, _ = periodogram(differences, fps, (resolution, 2 * BREATHING_BAND_HZ[1]), "hann")
     possible = (freqs >= max(BREATHING_BAND_HZ[0], MIN_BREATHS * resolution)) & (
         freqs <= BREATHING_BAND_HZ[1]
     )
-    depth = 4 * (power * steps.var(-1, keepdim=True)).sqrt() * fps / (2 * math.pi * freqs)
+    depth = 4 * (power * differences.var(-1, keepdim=True)).sqrt() * fps / (2 * math.pi * freqs)
     possible = possible & is_peak(power) & (depth >= MIN_BREATHING_DEPTH)
-    # Fast noise can outweigh a slow rhythm in the steps, and drift a fast one in the levels.
+    # Fast noise can outweigh a slow rhythm in the differences, and drift a fast one in the levels.
     index = torch.stack([power * possible, power * possible / freqs.square()]).argmax(-1)
     rates = freqs[index].unsqueeze(-1)
     beyond = (freqs - rates).abs() - (BREATHING_SPREAD * rates).clamp(min=LOBE_BINS * resolution)
@@ -60,7 +61,9 @@ def _breathing(signals: Tensor, fps: float) -> Breathing:
         return Breathing(False, "no steady breathing stands out from the noise")
     view, best = divmod(int(prominence.argmax()), len(signals))
     band = (float(rates[view, best]) - resolution, float(rates[view, best]) + resolution)
-    return Breathing(True, per_min=float(respiration_rate(steps[best], fps=fps, band_hz=band)))
+    return Breathing(
+        True, per_min=float(respiration_rate(differences[best], fps=fps, band_hz=band))
+    )
 
 
 def version_2_breathing(green: Tensor, boxes: Tensor, fps: float) -> Breathing:

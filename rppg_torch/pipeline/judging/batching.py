@@ -35,6 +35,10 @@ def on_host(result: Any) -> Any:
     return map_result(lambda _, values: values.cpu(), result)
 
 
+def row_of(result: Any, row: int) -> Any:
+    return map_result(lambda _, values: values[row], result)
+
+
 def item_of(result: Any, row: int, samples: int) -> Any:
     """Return one row of a `Rate` or a `BreathingRate`, without its padding."""
     windows = int(result.windows.time_s[row].isfinite().sum())

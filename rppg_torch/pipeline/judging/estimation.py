@@ -12,11 +12,11 @@ from rppg_torch._core.options import Band
 from rppg_torch._core.results import Rate
 from rppg_torch._core.series import moving_mean
 from rppg_torch.functional import bandpass, estimator, pulsatility_map
-from rppg_torch.functional.estimator import CLOCK_FPS, Hints, Traces, Tracked
+from rppg_torch.functional.estimator import CLOCK_FPS, Signs, Traces, Tracked
 from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline.custom import CustomMethod, name_of
 from rppg_torch.pipeline.judging.advice import advise
-from rppg_torch.pipeline.judging.batching import batches, item_of, on_host
+from rppg_torch.pipeline.judging.batching import batches, item_of, on_host, row_of
 from rppg_torch.pipeline.judging.vital_signs import VitalSigns, vital_signs
 from rppg_torch.pipeline.measurement import Measurement, PulseMap
 from rppg_torch.pipeline.scan.result import Scan
@@ -35,7 +35,7 @@ def _map(
     found = pulsatility_map(
         scan.greens.to(device), fps=CLOCK_FPS, band_hz=band_hz, reference=reference
     )
-    pulse = scan.clock.give(found.pulse.cpu(), scan.traces.present[0], 0)
+    pulse = scan.clock.to_frames(found.pulse.cpu(), scan.traces.present[0], 0)
     return PulseMap(found.power.cpu(), found.phase.cpu(), found.level.cpu(), pulse, scan.picture)
 
 
@@ -49,8 +49,8 @@ def _measurement(
     scan: Scan,
     method: str | CustomMethod,
     rate: Rate,
-    hints: Hints,
-    signs: VitalSigns,
+    signs: Signs,
+    vitals: VitalSigns,
     settings: Settings,
     device: torch.device,
 ) -> Measurement:
@@ -67,15 +67,15 @@ def _measurement(
         fps=float(clock.video_fps),
         window_s=min(float(window_s), clock.samples / CLOCK_FPS),
         band_bpm=settings.band_bpm,
-        pulse=clock.give(pulse, present, 0),
-        boxes=clock.give(boxes, present, math.nan).T.contiguous(),
-        trace=clock.give(scan.traces.skin_trace()[0], present, math.nan),
+        pulse=clock.to_frames(pulse, present, 0),
+        boxes=clock.to_frames(boxes, present, math.nan).T.contiguous(),
+        trace=clock.to_frames(scan.traces.skin_trace()[0], present, math.nan),
         windows=rate.windows,
-        advice=() if reliable else advise(scan, hints, settings.band_bpm),
+        advice=() if reliable else advise(scan, signs, settings.band_bpm),
         warnings=tuple(scan.warnings),
         map=_map(scan, pulse if reliable else None, settings.band_bpm, device),
-        _breathing=signs[0],
-        _variability=signs[1],
+        _breathing=vitals[0],
+        _variability=vitals[1],
         _unfiltered=None if isinstance(method, str) else _at_frames(scan, method),
     )
 
@@ -113,7 +113,7 @@ def _estimate_batch(
     traces = estimator.joined([scan.traces for scan in scans], device)
     tracked = estimator.track(traces, settings.band_bpm)
     named = {name: _read(traces, tracked, name, settings) for name in settings.named_methods}
-    signs, hints = vital_signs(scans, traces, tracked, settings.band_bpm), on_host(tracked.hints)
+    vitals, signs = vital_signs(scans, traces, tracked, settings.band_bpm), on_host(tracked.signs)
     for row, scan in enumerate(scans):
         rates = [
             item_of(named[method], row, scan.clock.samples)
@@ -121,7 +121,7 @@ def _estimate_batch(
             else _custom_rate(scan, method, settings, device)
             for method in settings.methods
         ]
-        shared = (Hints(*(values[row] for values in hints)), signs[row], settings, device)
+        shared = (row_of(signs, row), vitals[row], settings, device)
         yield [_measurement(scan, m, rate, *shared) for m, rate in zip(settings.methods, rates)]
 
 

@@ -48,7 +48,7 @@ def _breathing(scan: Scan, found: BreathingRate) -> Breathing:
         per_min=float(found.per_min) if reliable else math.nan,
         confidence=float(found.confidence),
         windows=found.windows,
-        waveform=scan.clock.give(found.waveform, scan.traces.present[0], 0),
+        waveform=scan.clock.to_frames(found.waveform, scan.traces.present[0], 0),
     )
 
 
@@ -109,8 +109,8 @@ def vital_signs(
     if long_enough:
         bodies = [scan.body for scan in scans if scan.body]
         body = vitals.joined_bodies(bodies, traces.present.device) if bodies else None
-        sources = vitals.gather_sources(traces, tracked, intervals, body)
-        found = on_host(vitals.follow_breathing(sources, traces.present, traces.timing))
+        signals = vitals.gather_breath_signals(traces, tracked, intervals, body)
+        found = on_host(vitals.follow_breathing(signals, traces.present, traces.timing))
         for row in long_enough:
             breathing[row] = _breathing(scans[row], item_of(found, row, scans[row].clock.samples))
     return list(zip(breathing, variability))

@@ -141,7 +141,9 @@ class Scanner:
         self._check_shapes(clock)
         people = self._chosen_people(clock) if self._tracker else []
         numbers = self.frames["numbers"]
-        scene = Scene(clock.take(self.frames.at("background", numbers).movedim(1, 3)), self._size)
+        scene = Scene(
+            clock.to_samples(self.frames.at("background", numbers).movedim(1, 3)), self._size
+        )
         coding = self.frames.at("coding", numbers)
         return [
             self._scan(regions[roi], clock, scene, coding, warnings)
@@ -181,9 +183,9 @@ class Scanner:
         for stream in region.streams:
             stream.flush()
         if region.roi == "forehead":
-            scan.boxes = clock.take_seen(log.at("shown", numbers), seen)[0]
+            scan.boxes = clock.seen_to_samples(log.at("shown", numbers), seen)[0]
         if region.map:
-            scan.greens = clock.take_seen(log.at("greens", numbers), seen)[0]
+            scan.greens = clock.seen_to_samples(log.at("greens", numbers), seen)[0]
             scan.picture = region.map.picture()
         return scan
 

@@ -1,7 +1,7 @@
 """Never sure and wrong, and an answer wherever there is one."""
 
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import islice
 
 import cv2
 import numpy as np
@@ -9,12 +9,12 @@ import pytest
 import torch
 
 import rppg_torch.functional as F
-from benchmarks.accuracy import calibration, cases, everyday, hard, ordinary
+from benchmarks.accuracy import calibration, cases, everyday, ordinary
 from rppg_torch import Measurement, analyze, analyze_traces
 from rppg_torch.report import exports, words, write_html
 from rppg_torch.synthetic import Face, Video
 from rppg_torch.synthetic.encoding import encode
-from tests.helpers import BPM, small
+from tests.helpers import small
 
 
 def drawn(bpm, path, duration_s=20):
@@ -184,11 +184,3 @@ def test_a_face_in_grey_is_answered(data):
     found = analyze(np.array(grey), fps=30)
     assert found.reliable
     assert found.bpm == pytest.approx(71, abs=3)
-
-
-def test_every_step_can_be_switched_off_to_see_what_it_is_worth(clip, monkeypatch):
-    case = cases.constant("original", "drawn", clip, BPM)
-    before = calibration.track(case).bpm
-    for change in chain(*hard.ABLATIONS.values()):
-        monkeypatch.setattr(*change)
-    assert 0 < np.abs(calibration.track(case).bpm - before).max() < 5

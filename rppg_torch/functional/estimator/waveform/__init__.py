@@ -1,1 +1,1 @@
-"""From a region's cells and its surroundings to one waveform."""
+"""From a region's cells, or from a given waveform, to the candidates for its pulse."""

@@ -12,10 +12,10 @@ from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator.waveform.skin import HUE_SIGMA
 
 BACKGROUND_GRID = (6, 8)  # over the whole frame
-BACKGROUND_ROWS = 48  # of the frame are read; a lamp changes them all alike
+BACKGROUND_ROWS = 48  # Only so many rows of the frame are read, since a lamp changes all alike.
 HEAD_WIDTH, HAIR_HEIGHT = 1.2, 0.3  # in face boxes; everything below the head may be skin too
-MIN_CELLS = 3  # the fewest whose median survives one that is disturbed
-CHUNK_SAMPLES = 2048  # bounds the memory
+LEAST_BACKGROUND_CELLS = 3  # the fewest whose median survives one that is disturbed
+LIGHT_CHUNK_SAMPLES = 2048  # The light is read so many samples at a time, to bound the memory.
 
 
 class Scene(NamedTuple):
@@ -23,6 +23,14 @@ class Scene(NamedTuple):
 
     background: Tensor  # (B, rows, cols, 3, T)
     size: tuple[int, int]  # the frame's height and width
+
+
+class Light(NamedTuple):
+    level: Tensor  # (B, 3, T), its logarithm; zeros where it is not known
+    is_known: Tensor  # (B,), whether enough background shows it
+    # (B, rows + cols, T), the differences of green in each row and each column of the background,
+    # less those that the whole background shares.
+    stripes: Tensor
 
 
 def background_row_step(height: int) -> int:
@@ -36,45 +44,54 @@ def _clear_of(boxes: Tensor, size: tuple[int, int], is_face: bool) -> Tensor:
         margin = (HEAD_WIDTH - 1) / 2 * (x2 - x1)
         x1, y1, x2, y2 = x1 - margin, y1 - HAIR_HEIGHT * (y2 - y1), x2 + margin, y2 + size[0]
     ys, xs = (ramp(n + 1, boxes).unsqueeze(-1) * side / n for side, n in zip(size, BACKGROUND_GRID))
-    above_or_below, beside = (ys[1:] <= y1) | (ys[:-1] >= y2), (xs[1:] <= x1) | (xs[:-1] >= x2)
+    above_or_below = (ys[1:] <= y1) | (ys[:-1] >= y2)  # (B, rows, T)
+    beside = (xs[1:] <= x1) | (xs[:-1] >= x2)  # (B, cols, T)
     return above_or_below.unsqueeze(2) | beside.unsqueeze(1)
 
 
-class Light(NamedTuple):
-    level: Tensor  # (B, 3, T), its logarithm; zeros where it is not known
-    known: Tensor  # (B,) bool: enough background shows it
-    stripes: (
-        Tensor  # (B, rows + cols, T): how each row's green changed apart from that; each column's
-    )
+def _shows_light(color: Tensor, skin_color: Tensor | None) -> Tensor:
+    """Mark the cells, of `(B, rows, cols, 3)`, that are not black, clipped or like the skin."""
+    _, green, _ = color.unbind(-1)
+    usable = (green > DARK) & (green < 1 - DARK)
+    if skin_color is None:
+        return usable
+    offset = ((color + DARK) / (skin_color.clamp(min=0)[:, None, None] + DARK)).log()
+    return usable & ((offset - offset.mean(-1, keepdim=True)).norm(dim=-1) > 2 * HUE_SIGMA)
 
 
-def find_light(scene: Scene, timing: Timing, boxes: Tensor, skin: Tensor | None) -> Light:
+def _differences(cells: Tensor, is_clear: Tensor) -> tuple[Tensor, Tensor]:
+    """Return those of the light and of the stripes, from `(B, cells, 3, T)`; NaN if unknown."""
+    change = (cells.clamp(min=0) + DARK).log().diff()
+    change = torch.where(is_clear[:, :, None, 1:], change, torch.nan)
+    # With a median, something that moves in a corner is not taken for light.
+    shared = nan_median(change, 1)  # (B, 3, T - 1)
+    _, green, _ = (change - shared.unsqueeze(1)).detach().unbind(2)
+    green = green.unflatten(1, BACKGROUND_GRID)  # (B, rows, cols, T - 1)
+    return shared, torch.cat([nan_median(green, 2), nan_median(green, 1)], 1)
+
+
+def find_light(scene: Scene, timing: Timing, boxes: Tensor, skin_color: Tensor | None) -> Light:
     """Read the light from the background.
 
     Args:
         scene: The whole frame.
         timing: Its items' lengths.
         boxes: `(B, 4, T)`, the region.
-        skin: `(B, 3)`, the colour of a region that is not a face. Where such skin ends is unknown,
-            so cells of its hue are left out.
+        skin_color: `(B, 3)`, the colour of a region that is not a face. Where such skin ends is
+            unknown, so cells of its hue are left out.
     """
-    background, size = scene
-    color = timing.mean(background).squeeze(-1).clamp(min=0)  # (B, rows, cols, 3)
-    usable = (color[..., 1] > DARK) & (color[..., 1] < 1 - DARK)
-    if skin is not None:
-        offset = ((color + DARK) / (skin.clamp(min=0)[:, None, None] + DARK)).log()
-        usable = usable & ((offset - offset.mean(-1, keepdim=True)).norm(dim=-1) > 2 * HUE_SIGMA)
-    clear = (_clear_of(boxes, size, skin is None) & usable.unsqueeze(-1)).flatten(1, 2)
-    known = timing.mean((clear.sum(1) >= MIN_CELLS).float()).squeeze(-1) > 1 / 2
+    color = timing.mean(scene.background).squeeze(-1).clamp(min=0)
+    is_clear = _clear_of(boxes, scene.size, skin_color is None)
+    is_clear = (is_clear & _shows_light(color, skin_color).unsqueeze(-1)).flatten(1, 2)
+    has_enough = is_clear.sum(1) >= LEAST_BACKGROUND_CELLS  # (B, T)
+    is_known = timing.mean(has_enough.float()).squeeze(-1) > 1 / 2
 
-    cells, steps = background.flatten(1, 2), []  # (B, cells, 3, T)
-    for start in range(0, max(clear.shape[-1] - 1, 1), CHUNK_SAMPLES):
-        part = slice(start, start + CHUNK_SAMPLES + 1)
-        change = (cells[..., part].clamp(min=0) + DARK).log().diff()
-        change = torch.where(clear[..., part][:, :, None, 1:], change, torch.nan)
-        # The median, so that something moving in a corner is not taken for light.
-        common = nan_median(change, 1)
-        own = (change[:, :, 1] - common[:, 1:2]).detach().unflatten(1, BACKGROUND_GRID)
-        steps.append(torch.cat([common, nan_median(own, 2), nan_median(own, 1)], 1))
-    changes = pad(torch.cat(steps, -1).nan_to_num(), (1, 0)) * known[:, None, None]
-    return Light(changes[:, :3].cumsum(-1), known, changes[:, 3:])
+    cells = scene.background.flatten(1, 2)
+    starts = range(0, max(cells.shape[-1] - 1, 1), LIGHT_CHUNK_SAMPLES)
+    spans = [slice(start, start + LIGHT_CHUNK_SAMPLES + 1) for start in starts]
+    chunks = [_differences(cells[..., span], is_clear[..., span]) for span in spans]
+    shared, stripes = (
+        pad(torch.cat(parts, -1).nan_to_num(), (1, 0)) * is_known[:, None, None]
+        for parts in zip(*chunks)
+    )
+    return Light(shared.cumsum(-1), is_known, stripes)

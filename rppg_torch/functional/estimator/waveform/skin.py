@@ -6,14 +6,16 @@ from torch import Tensor
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.series import ramp
 
-HUE_SIGMA, SHADE_SIGMA = 0.06, 0.4  # how far skin strays from the face's own colour, in log units
-CENTER_SIGMA = 0.2  # of the box: its edges show hair and background
-SPREAD = 6.0  # the variance, in squares of the median central cell's distance, if that is more
-BEST_LEVEL, BEST_REACH = -0.08, 0.3  # of the box, from its centre: the forehead and the cheeks
-REDDISH = 0.05  # skin of every tone has more red than green, by at least this in log units
-OTHER_VOTE = 0.02  # of a cell that is not reddish, which decides only in grey video
-MAX_DISTANCE = 30.0  # squared standard deviations; keeps every weight above zero
-LEAST_COVERAGE = 1e-9  # so does this
+# Skin strays this far from the face's own colour, in log units, if the face is evenly lit.
+HUE_SIGMA, SHADE_SIGMA = 0.06, 0.4
+UNEVEN_LIGHT_GAIN = 6.0  # If not, the variance is this times the median cell's squared distance.
+CENTER_SIGMA = 0.2  # of the box, whose edges show hair and background
+# The forehead and the cheeks lie about this point, and within this reach, in sides of the box.
+CHEEKS_Y, CHEEKS_REACH = -0.08, 0.3
+REDDISH = 0.05  # Skin of every tone has more red than green, by at least this in log units.
+GREY_VOTE = 0.02  # A cell that is not reddish has this small vote, which decides in grey video.
+# These two keep every weight above zero. The first is in squared standard deviations.
+MOST_DISTANCE, LEAST_COVERAGE = 30.0, 1e-9
 
 
 def mean_color(cells: Tensor, present: Tensor) -> Tensor:
@@ -28,9 +30,16 @@ def _weighted_median(values: Tensor, weights: Tensor) -> Tensor:
     return ordered.gather(-1, (share < share[..., -1:] / 2).sum(-1, keepdim=True))
 
 
-def _scaled(squares: Tensor, least_sigma: float, votes: Tensor) -> Tensor:
-    """Divide by the face's own spread, which is wide when its sides are lit differently."""
-    return squares / (SPREAD * _weighted_median(squares, votes)).clamp(min=least_sigma**2)
+def _standardised(squares: Tensor, least_sigma: float, votes: Tensor) -> Tensor:
+    """Divide by the face's own variance, which is large when its sides are lit differently."""
+    variance = UNEVEN_LIGHT_GAIN * _weighted_median(squares, votes)
+    return squares / variance.clamp(min=least_sigma**2)
+
+
+def even_shares(coverage: Tensor) -> Tensor:
+    """Weigh cells only by their `coverage`, as if all were skin."""
+    covered = coverage.flatten(-2).clamp(min=LEAST_COVERAGE)
+    return covered / covered.sum(-1, keepdim=True)
 
 
 def skin_shares(color: Tensor, coverage: Tensor | None = None) -> Tensor:
@@ -43,15 +52,22 @@ def skin_shares(color: Tensor, coverage: Tensor | None = None) -> Tensor:
     """
     rows, cols = color.shape[-3:-1]
     y, x = ((ramp(size, color) + 0.5) / size - 0.5 for size in (rows, cols))
-    central = torch.exp(-(y.unsqueeze(-1).square() + x.square()) / (2 * CENTER_SIGMA**2)).flatten()
+    y = y.unsqueeze(-1)
     logs = (color.clamp(min=0) + DARK).log().flatten(-3, -2).mT  # (..., 3, cells)
-    votes = central * (OTHER_VOTE + (logs[..., 0, :] > logs[..., 1, :] + REDDISH))
     covered = 1 if coverage is None else coverage.flatten(-2).clamp(min=LEAST_COVERAGE)
-    votes = votes * covered
+
+    # The cells vote for the face's own colour.
+    red, green, _ = logs.unbind(-2)
+    central = torch.exp(-(y.square() + x.square()) / (2 * CENTER_SIGMA**2)).flatten()
+    votes = central * (GREY_VOTE + (red > green + REDDISH)) * covered
     offset = logs - _weighted_median(logs, votes.unsqueeze(-2))
+
+    # Each cell's squared distance from that colour, and from the forehead and the cheeks.
     shade = offset.mean(-2)  # (..., cells)
-    hue = (offset - shade.unsqueeze(-2)).square().sum(-2)
-    distance = _scaled(hue, HUE_SIGMA, votes) + _scaled(shade.square(), SHADE_SIGMA, votes)
-    outskirts = ((y.unsqueeze(-1) - BEST_LEVEL) / BEST_REACH) ** 4 + (x / BEST_REACH) ** 4
-    weights = covered * torch.exp((distance.clamp(max=MAX_DISTANCE) + outskirts.flatten()) / -2)
+    hue_distance = _standardised((offset - shade.unsqueeze(-2)).square().sum(-2), HUE_SIGMA, votes)
+    shade_distance = _standardised(shade.square(), SHADE_SIGMA, votes)
+    color_distance = (hue_distance + shade_distance).clamp(max=MOST_DISTANCE)
+    place_distance = ((y - CHEEKS_Y) / CHEEKS_REACH) ** 4 + (x / CHEEKS_REACH) ** 4
+
+    weights = covered * torch.exp((color_distance + place_distance.flatten()) / -2)
     return weights / weights.sum(-1, keepdim=True)

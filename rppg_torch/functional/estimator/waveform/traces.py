@@ -11,21 +11,21 @@ from torch import Tensor
 
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.precision import TINY, constant
-from rppg_torch._core.series import nan_median, padded_together, steps, zscore
+from rppg_torch._core.series import differences, nan_median, padded_together, zscore
 from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator.clock import Clock, EvenClock
 from rppg_torch.functional.estimator.waveform.light import BACKGROUND_GRID, Scene, find_light
 from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_shares
 from rppg_torch.functional.signals.filters import detrended
 
-BRIGHTEST = 0.7  # where colours of unknown scale are put: neither dark nor clipped
+MEAN_BRIGHTNESS = 0.7  # Colours of unknown scale are put here, neither dark nor clipped.
 DRIFT_HZ = 0.3  # half of the slowest pulse
-GREY_LEVEL, GREY_SWING = 0.5, 0.01  # a waveform is drawn as grey skin with this relative deviation
+GREY_LEVEL, GREY_SWING = 0.5, 0.01  # A waveform is drawn as grey skin, with this relative swing.
 
 
 # The fields that run over samples, and those that do not.
-SIGNALS = ("present", "boxes", "light", "stripes", "coding")
-FIGURES = ("skin", "coverage", "color", "light_known")
+SAMPLED_FIELDS = ("present", "boxes", "light", "stripes", "coding")
+OTHER_FIELDS = ("skin", "coverage", "color", "is_light_known")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,15 +36,15 @@ class Traces:
     present: Tensor  # (B, T) bool, and false in the padding
     # These two have a value for each item, or one for all.
     tops_hz: Sequence[float]  # the highest rate that the frames which were read can show
-    video_fps: Sequence[float]  # counts the frames that were left out too
+    video_fps: Sequence[float]  # with the frames that were left out
     cells: dict[str, Tensor]  # by method, (B, rows, cols, 3, T); `auto`'s give the confidence
-    boxes: Tensor  # (B, 4, T), of the face for a forehead too
+    boxes: Tensor  # (B, 4, T), which are the face's even if the region is its forehead
     skin: Tensor  # (B, rows * cols), the share of each of `auto`'s cells in the skin's mean
     coverage: Tensor  # (B, rows, cols), the share of the time in which each of them held anything
     color: Tensor  # (B, 3), the skin's mean
     light: Tensor  # (B, 3, T), its logarithm; zeros where it is not known
-    light_known: Tensor  # (B,) bool
-    stripes: Tensor  # (B, lines, T), as in `Light`
+    is_light_known: Tensor  # (B,) bool
+    stripes: Tensor  # (B, rows + cols, T), as in `Light`
     coding: Tensor  # (B, 2, T): key frames, and frames predicted from both sides
     waveform: Tensor | None = None  # (B, T), where the user gave one in place of colours
 
@@ -52,13 +52,12 @@ class Traces:
     def samples(self) -> int:
         return self.present.shape[-1]
 
-    def motion(self) -> Tensor:
+    def position(self) -> Tensor:
         """Return the box's centre and width, `(B, 3, T)`, in units of its usual width."""
         x1, y1, x2, y2 = self.boxes.unbind(1)
-        place = torch.stack([(x1 + x2) / 2, (y1 + y2) / 2, width := x2 - x1], 1)
-        return place / nan_median(self.timing.cut(width, math.nan), -1).clamp(min=EMPTY).view(
-            -1, 1, 1
-        )
+        width = x2 - x1
+        usual_width = nan_median(self.timing.cut(width, math.nan), -1).clamp(min=EMPTY)
+        return torch.stack([(x1 + x2) / 2, (y1 + y2) / 2, width], 1) / usual_width.view(-1, 1, 1)
 
     def skin_trace(self) -> Tensor:
         """Return the skin's mean colour, `(B, 3, T)`, less the changes in light."""
@@ -68,7 +67,9 @@ class Traces:
 
     def part(self, start: int, timing: Timing) -> "Traces":
         """Return the stretch with this `timing` from sample `start` on, with its own skin."""
-        signals = {name: getattr(self, name).narrow(-1, start, timing.width) for name in SIGNALS}
+        signals = {
+            name: getattr(self, name).narrow(-1, start, timing.width) for name in SAMPLED_FIELDS
+        }
         present = signals["present"] = timing.cut(signals["present"], False)
         cells = self.cells["auto"].narrow(-1, start, timing.width)
         skin = skin_shares(mean_color(cells, present.to(cells.dtype)), self.coverage)
@@ -78,12 +79,15 @@ class Traces:
 def joined(batches: Sequence[Traces], device: torch.device) -> Traces:
     """Make one batch on `device` of several, which must have the same kinds of cells."""
 
-    def of_each(values: Callable[[Traces], Sequence[Any]]) -> list[Any]:
-        return [
-            x for own in batches for x in [*values(own)] * (len(own.present) // len(values(own)))
-        ]
+    def of_each(values_of: Callable[[Traces], Sequence[Any]]) -> list[Any]:
+        """List a value for each item, also where a batch has one for all of its items."""
+        listed = []
+        for batch in batches:
+            values = [*values_of(batch)]
+            listed += values * (len(batch.present) // len(values))
+        return listed
 
-    names = (*SIGNALS, *FIGURES) + ("waveform",) * (batches[0].waveform is not None)
+    names = (*SAMPLED_FIELDS, *OTHER_FIELDS) + ("waveform",) * (batches[0].waveform is not None)
     fields = {
         name: padded_together([getattr(each, name) for each in batches]).to(device)
         for name in names
@@ -125,21 +129,21 @@ def gather_traces(
         coding: `(B, 2, frames)`, the frames' types, if they are known.
     """
     present, seen = clock.present(seen), clock.read.cut(seen, False)
-    cells = {name: clock.take_seen(own, seen) for name, own in cells.items()}
+    cells = {name: clock.seen_to_samples(pooled, seen) for name, pooled in cells.items()}
     colors = mean_color(cells["auto"], present.to(cells["auto"].dtype))  # (B, rows, cols, 3)
     zeros = colors.new_zeros(len(seen), 1, clock.samples)
     unit_square = zeros + constant((0, 0, 1, 1), zeros).unsqueeze(-1)
-    boxes = unit_square if boxes is None else clock.take_seen(boxes, seen)
+    boxes = unit_square if boxes is None else clock.seen_to_samples(boxes, seen)
     coverage = torch.ones_like(colors[..., 0])
     if covered is not None:
         coverage = (covered & seen[:, None, None]).sum(-1).to(colors.dtype)
         coverage = coverage / seen.sum(-1).clamp(min=1)[:, None, None]
     skin = skin_shares(colors, coverage)
     color = (skin.unsqueeze(1) @ colors.flatten(1, 2)).squeeze(1)
-    light, light_known = zeros.expand(-1, 3, -1), torch.zeros_like(seen[:, 0])
+    light, is_light_known = zeros.expand(-1, 3, -1), torch.zeros_like(seen[:, 0])
     stripes = zeros.expand(-1, sum(BACKGROUND_GRID), -1)
     if scene is not None:
-        light, light_known, stripes = find_light(
+        light, is_light_known, stripes = find_light(
             scene, clock.timing, boxes, None if is_face else color
         )
     return Traces(
@@ -153,9 +157,9 @@ def gather_traces(
         coverage=coverage,
         color=color,
         light=light,
-        light_known=light_known,
+        is_light_known=is_light_known,
         stripes=stripes,
-        coding=zeros.expand(-1, 2, -1) if coding is None else clock.take(coding),
+        coding=zeros.expand(-1, 2, -1) if coding is None else clock.to_samples(coding),
     )
 
 
@@ -163,7 +167,7 @@ def color_traces(clock: Clock, rgb: Tensor, seen: Tensor, methods: Iterable[str]
     """Take `(B, 3, frames)` means of the skin, at any scale, as regions of one cell."""
     rgb = torch.where(seen.unsqueeze(1), rgb, 0)
     brightest = rgb.sum(-1).amax(-1) / seen.sum(-1).clamp(min=1)
-    cell = (rgb * (BRIGHTEST / (brightest + TINY))[:, None, None])[:, None, None]
+    cell = (rgb * (MEAN_BRIGHTNESS / (brightest + TINY))[:, None, None])[:, None, None]
     return gather_traces(clock, dict.fromkeys(("auto", *methods), cell), seen=seen)
 
 
@@ -174,7 +178,9 @@ def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) ->
     else:
         signal = clock.bridge(torch.where(seen, signal, 0), seen)
     present = clock.present(seen)
-    levels = steps(clock.take(signal), present).cumsum(-1)  # a jump across a gap is left out
+    levels = differences(clock.to_samples(signal), present).cumsum(
+        -1
+    )  # A jump across a gap is left out.
     waveform = detrended(levels, clock.timing, DRIFT_HZ) * present
     size = waveform.detach().abs().amax(-1, keepdim=True) + TINY
     grey = GREY_LEVEL * torch.exp(-GREY_SWING * zscore(waveform / size, clock.timing))
