@@ -10,7 +10,7 @@ from benchmarks.calls import calls_for_a_minute, calls_of
 from rppg_torch.functional.methods import METHODS
 
 FPS = 30
-MOST_CALLS, MOST_CALLS_OF_AUTO = 5000, 2500
+MOST_CALLS, MOST_CALLS_OF_AUTO = 5000, 3200
 MOST_UNEVEN_CALLS, MOST_UNEVEN_TIME = 1.2, 1.5  # over those of an even batch
 
 

@@ -1,5 +1,6 @@
 """Small videos and data sets, built at run time."""
 
+import re
 from fractions import Fraction
 from functools import partial
 
@@ -16,6 +17,11 @@ BPM = 77.0
 def small(duration_s=8, fps=30, seed=0, **face):
     face = {"bpm": BPM, "amplitude": 0.02, "size": 0.55} | face
     return Video(Face(**face), duration_s=duration_s, fps=fps, size=(120, 160), seed=seed)
+
+
+def printed_rates(text):
+    """Return the rates that a command gave as reliable. A guess, or no pulse, has none."""
+    return [float(bpm) for bpm in re.findall(r"(?:Heart|Measured) rate: +([\d.]+) bpm", text)]
 
 
 def write(

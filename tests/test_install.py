@@ -15,6 +15,7 @@ from rppg_torch import RppgError, analyze
 from rppg_torch._system import extras
 from rppg_torch.collection import batch
 from rppg_torch.faces import viola_jones
+from tests.helpers import BPM, printed_rates
 
 ROOT = Path(__file__).parents[1]
 EXTRAS = ("torchaudio", "decord", "ray", "h5py", "huggingface_hub")
@@ -39,7 +40,8 @@ def test_the_wheel_runs_the_main_job_with_no_extras(clip, tmp_path):
         [site / "bin/rppg-torch", "run", clip],
         os.environ | {"PYTHONPATH": str(site)},
     )
-    assert b"reliable" in subprocess.check_output(command, cwd=tmp_path, env=environment)
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert printed_rates(printed) == pytest.approx([BPM], abs=1)
     assert list(site.glob("rppg_torch/_kernels/cpu/__pycache__/*.nbi")), (
         "the installed copy did not run"
     )

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.helpers import small, ubfc_subject
+from tests.helpers import BPM, printed_rates, small, ubfc_subject
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -47,6 +47,9 @@ def run_line(line, command):
         assert program == "rppg-torch"
         status, out, err = command(*(part for a in arguments for part in glob.glob(a) or [a]))
         assert (status, bool(out)) == (0, True), err
+        if arguments[0] in ("run", "demo") and "--json" not in arguments:
+            truth = BPM if arguments[0] == "run" else float(re.search(r"True rate: +(\S+)", out)[1])
+            assert printed_rates(out)[:1] == pytest.approx([truth], abs=2), line
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

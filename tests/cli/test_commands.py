@@ -8,7 +8,7 @@ import cv2
 import pytest
 
 from rppg_torch import Measurement
-from tests.helpers import BPM, small
+from tests.helpers import BPM, printed_rates, small
 
 
 def test_run_says_the_rate_and_writes_every_file(long_clip, command, tmp_path):
@@ -19,7 +19,7 @@ def test_run_says_the_rate_and_writes_every_file(long_clip, command, tmp_path):
     ]
     status, out, err = command("run", long_clip, *flags)
     assert (status, err) == (0, "")
-    assert float(re.search(r"Heart rate: +([\d.]+) bpm", out)[1]) == pytest.approx(BPM, abs=1)
+    assert printed_rates(out) == pytest.approx([BPM], abs=1)
     assert re.search(r"Breathing: +1[45]\.\d a minute", out)
     assert re.search(r"mean interval 7[78]\d ± \d ms, SDNN 1\d ± \d ms", out)
     with (tmp_path / "csv").open() as windows, (tmp_path / "signals").open() as signals:
@@ -72,7 +72,8 @@ def test_bad_usage_exits_with_two(arguments, command):
 
 def test_an_unwritable_output_loses_no_result(clip, command, tmp_path):
     status, out, err = command("run", clip, "--csv", tmp_path / "absent/a.csv")
-    assert (status, "bpm" in out, err.count("\n")) == (1, True, 1)
+    assert (status, err.count("\n")) == (1, 1)
+    assert printed_rates(out) == pytest.approx([BPM], abs=1)
     assert "absent/a.csv" in err
 
 

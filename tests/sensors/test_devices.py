@@ -15,6 +15,7 @@ from rppg_torch.collection import evaluate, score_waveforms
 from rppg_torch.sensors.references.files import read_reference
 from rppg_torch.sensors.references.rates import window_rates
 from rppg_torch.sensors.traces import read_traces
+from tests.helpers import printed_rates
 
 START = datetime(2026, 3, 9, 23, 59, 31, tzinfo=UTC).timestamp()  # so that midnight is crossed
 DURATION_S, GAP_S = 80, (35, 50)
@@ -264,7 +265,7 @@ def test_the_commands_say_what_they_took_and_take_what_they_are_told(command, tm
     write(tmp_path / "face.csv", ["time", "ppg"], TIME_S, steady)
     path = write(tmp_path / "a.csv", ["tick", "left", "right"], 20 * TIME_S * 50, SLOW, steady)
     status, out, err = command("run", path, "--column", "right", "--time-column", "tick")
-    assert (status, "72.0 bpm" in out) == (0, True)
+    assert (status, printed_rates(out)) == (0, [72])
     assert "'right' as a PPG, timed by 'tick' in ms" in err
     pairs = tmp_path / "pairs.csv"
     pairs.write_text("video,reference,column,time_column\nface.csv,a.csv,right,tick\n")

@@ -30,7 +30,7 @@ def test_key_frames_in_a_looped_picture_are_no_pulse_even_as_an_array(
     encode(tmp_path / "a.mp4", frames, fps=fps, crf=23, keyframe_interval=interval, preset="medium")
     found = analyze(np.stack(list(ordinary.pictures(tmp_path / "a.mp4"))), fps=fps)
     assert (found.answer, found.windows.reliable.any()) == ("none", False)
-    assert any("too compressed" in text for text in found.advice)
+    assert any("key frames leave a rhythm" in text for text in found.advice)
 
 
 @pytest.mark.parametrize("bpm", [60, 120, 150])
@@ -77,7 +77,9 @@ def test_a_second_labs_traces_are_answered_often_and_rightly(data):
     reliable = np.concatenate([each.confidence for each in judged]) >= 0.9
     assert right[reliable].mean() >= 0.97
     assert (right & reliable).mean() >= 0.42
-    assert all(each.whole_error <= 5 for each in judged if each.whole_confidence >= 0.9)
+    whole_errors = [each.whole_error for each in judged if each.whole_confidence >= 0.9]
+    assert len(whole_errors) >= 4
+    assert max(whole_errors) <= 5
 
 
 @pytest.mark.parametrize(
@@ -101,7 +103,11 @@ def test_real_noise_is_not_reliable_whole_or_in_pieces(data):
 
 @pytest.mark.parametrize(
     ("confidence", "answer", "said"),
-    [(0.97, "rate", "97% sure"), (0.899, "guess", "77 bpm (89% likely)"), (0.49, "none", "no rel")],
+    [
+        (0.97, "rate", "97% sure"),
+        (0.899, "guess", "77 bpm (89% likely)"),
+        (0.49, "none", "no reliable pulse"),
+    ],
 )
 def test_there_are_three_kinds_of_answer(confidence, answer, said, measurement, tmp_path):
     found = replace(measurement, confidence=confidence, reliable=confidence >= 0.9)
@@ -146,7 +152,7 @@ def test_mains_bands_are_told_by_the_skin_alone():
     bands = everyday.banded(skin, (120, 29.6, 0.004, everyday.GREENISH), 0.02)
     found = analyze(np.array([*bands]), fps=29.6, roi="frame")
     assert not found.reliable
-    assert "lamp" in found.advice[0]
+    assert "flickers with the mains" in found.advice[0]
 
 
 @pytest.mark.parametrize(
