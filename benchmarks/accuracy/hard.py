@@ -119,20 +119,18 @@ def report(tracked, unthinned):
 def ablation_rows(whole):
     for step in (None, *all_steps()):
         judged = [calibration.judge(calibration.track(x, [step] if step else [])) for x in whole]
-        groups = defaultdict(list)
-        for each in judged:
-            case = each.case
-            kind = "original" if case.condition == "original" else case.source == "drawn"
-            groups["no pulse" if "no pulse" in case.condition else kind].append(each)
-        original, real, empty = (columns(groups[key])[0] for key in ("original", False, "no pulse"))
-        answered = (real[0] <= RIGHT_BPM) & (real[1] >= RELIABLE_CONFIDENCE)
-        mae, false = f"{original[0].mean():.2f}", share(empty[1] >= RELIABLE_CONFIDENCE)
+        alive = [each for each in judged if "no pulse" not in each.case.condition]
+        (original, _), _ = columns([each for each in alive if each.case.condition == "original"])
+        (error, confidence), _ = columns([each for each in alive if each.case.source != "drawn"])
+        (any_error, any_confidence), _ = columns(alive)
+        (_, pulseless), _ = columns([each for each in judged if "no pulse" in each.case.condition])
         yield (
             f"`{step}`" if step else "Nothing",
-            mae,
-            share(real[0] <= RIGHT_BPM),
-            share(answered),
-            false,
+            f"{original.mean():.2f}",
+            share(error <= RIGHT_BPM),
+            share((error <= RIGHT_BPM) & (confidence >= RELIABLE_CONFIDENCE)),
+            sum((any_error > RIGHT_BPM) & (any_confidence >= RELIABLE_CONFIDENCE)),
+            sum(pulseless >= RELIABLE_CONFIDENCE),
         )
 
 
@@ -151,7 +149,7 @@ def main(data, cache, *, ablate):
         unthinned = cases.load(data, cache)
     report(track_all(recordings), track_all(unthinned))
     if ablate:
-        header = ("Without", "MAE, UBFC", "Right", "Reliable and right", "No pulse, reliable")
+        header = ("Without", "MAE, UBFC", "Right", "Reliable and right", "Wrong", "False")
         print_table(header, ablation_rows(scorable([*recordings, *cases.noise_waveforms()])))
 
 
