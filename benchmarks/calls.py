@@ -1,12 +1,14 @@
 """Counting tensor calls, each of which costs a GPU a launch: python -m benchmarks.calls [VIDEO]"""
 
 import sys
+from unittest.mock import patch
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rppg_torch.functional as F
 from rppg_torch import analyze, read_video
+from rppg_torch._kernels import dispatch
 from rppg_torch.functional.methods import METHODS
 from tests.stand_in import DEVICE, OnDevice, StandIn, decoding_on_it
 
@@ -22,8 +24,8 @@ class Counter(TorchDispatchMode):
 
 
 def calls_of(function):
-    """Count them, views included."""
-    with Counter() as counter:
+    """Count them, views included, with none left to a kernel that only the CPU has."""
+    with patch.object(dispatch, "is_plain_cpu", return_value=False), Counter() as counter:
         function()
     return counter.count
 

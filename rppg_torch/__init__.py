@@ -7,14 +7,15 @@ from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoError,
 
 if TYPE_CHECKING:
     from rppg_torch.faces.people import track_faces
-    from rppg_torch.pipeline.analysis import analyze, analyze_each, analyze_traces
+    from rppg_torch.pipeline.analysis import analyze, analyze_each, analyze_traces, scan
     from rppg_torch.pipeline.custom import CustomMethod
     from rppg_torch.pipeline.live import Live
     from rppg_torch.pipeline.measurement import Measurement
+    from rppg_torch.pipeline.scan.contents import Scan
     from rppg_torch.video.clip import Clip
     from rppg_torch.video.to_tensors import read_video, stream_video
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 __all__ = [
     "Clip",
     "CustomMethod",
@@ -22,6 +23,7 @@ __all__ = [
     "Measurement",
     "NoFaceError",
     "RppgError",
+    "Scan",
     "TooShortError",
     "VideoError",
     "VideoWarning",
@@ -29,6 +31,7 @@ __all__ = [
     "analyze_each",
     "analyze_traces",
     "read_video",
+    "scan",
     "stream_video",
     "track_faces",
 ]
@@ -43,6 +46,8 @@ _HOMES = {
     "Live": "pipeline.live",
     "Measurement": "pipeline.measurement",
     "read_video": "video.to_tensors",
+    "Scan": "pipeline.scan.contents",
+    "scan": "pipeline.analysis",
     "stream_video": "video.to_tensors",
     "track_faces": "faces.people",
 }

@@ -91,6 +91,7 @@ CASES = [
     Case("track_rate", (signal(),), RATE),
     Case("measure", (video(),), RATE | {"boxes": BOX}),
     Case("measure", (video(),), RATE | {"method": "pos"}),
+    Case("measure_traces", (F.pool(video(), boxes=BOX, grid=(2, 2)).traces[:, 0],), RATE),
     Case("track_breathing", (signal(),), {"fps": 2.0}),
     Case("measure_breathing", (video(),), RATE | {"boxes": BOX, "region": "chest"}),
     Case("track_variability", (signal(),), RATE),

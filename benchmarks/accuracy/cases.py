@@ -15,9 +15,9 @@ from benchmarks.accuracy import conditions, everyday, fingertip, ordinary
 from rppg_torch._core.timing import even
 from rppg_torch.functional.estimator import CLOCK_FPS, EvenClock, Traces, waveform_traces
 from rppg_torch.functional.estimator.rate import layout
-from rppg_torch.pipeline.scan.given_traces import scan_traces
-from rppg_torch.pipeline.scan.sources import scan_source
+from rppg_torch.pipeline.clocking.given_traces import clock_traces
 from rppg_torch.pipeline.settings import Settings
+from rppg_torch.pipeline.sources import read_source
 from rppg_torch.sensors.references.contact import Contact
 from rppg_torch.sensors.references.files import read_reference
 from rppg_torch.sensors.references.rates import window_rates
@@ -46,12 +46,12 @@ def centers(traces):
 
 def read(path, roi="face", *, frame_types=True):
     """With no `frame_types` a file is as its frames would be in an array."""
-    traces = scan_source(path, Settings(rois=(roi,)), threads=1)[0].traces
+    traces = read_source(path, Settings(rois=(roi,)), threads=1).regions[0].traces
     return traces if frame_types else dataclasses.replace(traces, coding=0 * traces.coding)
 
 
 def from_frames(video, fps):
-    return scan_source(video, Settings(fps=fps))[0].traces
+    return read_source(video, Settings(fps=fps)).regions[0].traces
 
 
 def in_grey(case):
@@ -155,7 +155,7 @@ def trace_cases(data, kinds="*"):
     for path in sorted(data.glob(f"traces/{kinds}/*.rgb.csv")):
         kind, name = path.parent.name, path.name.partition(".")[0]
         table = np.genfromtxt(path, delimiter=",", skip_header=1)
-        traces = scan_traces(name, table[:, 1:].T, table[:, 0], Settings()).traces
+        traces = clock_traces(name, table[:, 1:].T, table[:, 0], Settings()).traces
         beats = np.loadtxt(path.with_name(f"{name}.ref.csv"), delimiter=",", skiprows=1)
         truth = mean_beat_rates(*beats.T, centers(traces))
         band_bpm = MONKEY_BPM if kind == "monkey" else HUMAN_BPM

@@ -13,8 +13,8 @@ from rppg_torch._core.series import pick, relative, zscore
 from rppg_torch._core.timing import even
 from rppg_torch.functional.estimator import CLOCK_FPS as FPS
 from rppg_torch.functional.sources.fusion import fusion_features
-from rppg_torch.pipeline.scan.sources import scan_source
 from rppg_torch.pipeline.settings import Settings
+from rppg_torch.pipeline.sources import read_source
 
 LENGTH, HOP = round(10 * FPS), round(FPS)
 RIGHT_BPM = 5
@@ -25,7 +25,7 @@ PENALTY = 1e-3  # on the weights' squares, for features of unit deviation
 def recordings(data):
     """Yield `(person, RGB means, each window's true rate)`."""
     for video in sorted(data.glob("ubfc/*/vid.mp4")):
-        traces = scan_source(video, Settings(methods=("poh",)))[0].traces
+        traces = read_source(video, Settings(methods=("poh",))).regions[0].traces
         truth = cases.ubfc_rates(video, traces)
         yield video.parent.name, traces.cells["poh"][0, 0, 0], truth
     for case in cases.trace_cases(data, "face"):

@@ -22,7 +22,10 @@ def _shard(text: str) -> tuple[int, int]:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "sources", nargs="+", metavar="SOURCE", help="a folder, a glob, a list file or a video"
+        "sources",
+        nargs="+",
+        metavar="SOURCE",
+        help="a folder, a glob, a list file, a video or a scan",
     )
     parser.add_argument("--out", required=True, metavar="FOLDER", help="where the results go")
     options.add(

@@ -1,18 +1,13 @@
-"""measure one video, or a table of traces"""
+"""measure one video, its scan, or a table of traces"""
 
 import argparse
 import os
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rppg_torch._system.progress import progress_bar
 from rppg_torch.cli import options
 from rppg_torch.cli.terminal import say
-
-if TYPE_CHECKING:
-    from rppg_torch.pipeline.measurement import Measurement
-    from rppg_torch.pipeline.settings import Settings
 
 REPORT_CELLS = 20  # along the region's longer side, unless --map-cell is given
 
@@ -21,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source",
         nargs="+",
-        help="a video or its chapters, a folder of images, or a CSV of r, g, b or ppg",
+        help="a video or its chapters, a folder of images, a scan, or a CSV of r, g, b or ppg",
     )
     options.add(parser, "--method", "--option")
     options.add(
@@ -48,40 +43,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _check_flags(arguments: argparse.Namespace) -> None:
     """Refuse the flags that do not suit the kind of source."""
+    from rppg_torch._system.archives import is_scan_file
     from rppg_torch.sensors.traces import is_table
 
-    if len(arguments.source) == 1 and is_table(Path(arguments.source[0])):
-        if arguments.roi or arguments.all_faces or arguments.map_cell or arguments.face_model:
-            arguments.parser.error("a table of traces has no picture, so no regions, faces or map")
+    first = Path(arguments.source[0])
+    if len(arguments.source) == 1 and is_table(first) and not is_scan_file(first):
+        of_pictures = ("roi", "all_faces", "map_cell", "face_model")
+        if any(getattr(arguments, flag) for flag in of_pictures):
+            arguments.parser.error(
+                "a table of traces has no picture, so no regions, faces, map or scan"
+            )
     elif arguments.column or arguments.time_column:
         arguments.parser.error("only a table has columns")
 
 
-def _measure(arguments: argparse.Namespace, settings: "Settings") -> list["Measurement"]:
-    from rppg_torch._system.devices import parse_device
-    from rppg_torch.pipeline.analysis import scan_here
-    from rppg_torch.pipeline.judging.estimation import estimate
-    from rppg_torch.pipeline.scan.given_traces import Columns
-
-    source = arguments.source[0] if len(arguments.source) == 1 else arguments.source
-    device = parse_device(arguments.device)
-    columns = Columns(arguments.column, arguments.time_column)
-    with progress_bar("Seconds read") as progress:
-        scans = scan_here(source, settings, device, columns=columns, progress=progress)
-    if scans[0].reading:
-        say(f"rppg-torch: read {scans[0].reading}", sys.stderr)
-    return [by_method[0] for by_method in estimate(scans, settings, device)]
-
-
 def execute(arguments: argparse.Namespace) -> int:
+    from rppg_torch.pipeline.analysis import measure
+    from rppg_torch.pipeline.clocking.given_traces import Columns
     from rppg_torch.report import exports, words, write_html
     from rppg_torch.video.arrays.on_disk import split_key
 
-    outputs = (arguments.csv, arguments.signals, arguments.report, arguments.save)
+    outputs = [getattr(arguments, x) for x in ("csv", "signals", "report", "save")]
     sources = {os.path.realpath(split_key(Path(path))[0]) for path in arguments.source}
     if sources & {os.path.realpath(path) for path in outputs if path}:
         arguments.parser.error("an output file would replace the video")
-    rois = tuple(arguments.roi or ["face"])
+    rois = tuple(arguments.roi or ["face" if arguments.all_faces else None])
     settings = options.settings(
         arguments,
         methods=(options.method(arguments, arguments.method),),
@@ -97,7 +83,12 @@ def execute(arguments: argparse.Namespace) -> int:
         **options.reading(arguments),
     )
     _check_flags(arguments)
-    found = _measure(arguments, settings)
+    source = arguments.source[0] if len(arguments.source) == 1 else arguments.source
+    columns = Columns(arguments.column, arguments.time_column)
+    with progress_bar("Seconds read") as bar:
+        found, read = measure(source, settings, arguments.device, columns=columns, progress=bar)
+    if read.note:
+        say(f"rppg-torch: read {read.note}", sys.stderr)
     for warning in found[0].warnings:
         say(f"rppg-torch: warning: {warning}", sys.stderr)
     for line in (

@@ -5,11 +5,12 @@ Video is ``(..., T, 3, H, W)``, boxes ``(..., T or 1, R, 4)``, traces ``(..., C,
 
 Any ``fps`` may be a tensor with a value for each item. That and ``lengths`` align with the first
 dimensions, so ``(B,)`` serves ``(B, R, T)``, and each item's result is what it would be alone.
-A result that depends on a NaN sample is NaN.
+A result that depends on a NaN sample is NaN, except in `measure_traces`, where it is a gap.
 """
 
 from rppg_torch.functional.measuring.pulse import extract_pulse
 from rppg_torch.functional.measuring.rate import measure, track_rate
+from rppg_torch.functional.measuring.traces import measure_traces
 from rppg_torch.functional.measuring.vital_signs import (
     measure_breathing,
     track_breathing,
@@ -54,6 +55,7 @@ __all__ = [
     "lgi",
     "measure",
     "measure_breathing",
+    "measure_traces",
     "negative_pearson_loss",
     "normalized_difference",
     "omit",

@@ -2,9 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -141,6 +141,15 @@ def _votes(cells: Tensor, windowing: Windowing, freqs: Tensor, band_hz: Band) ->
     return counts @ torch.exp(-((freqs.unsqueeze(-1) - freqs) / VOTE_SIGMA_HZ).square() / 2) + TINY
 
 
+class Pooling(NamedTuple):
+    """Which pixels of a box make a method's cells. Methods with the same pooling share cells."""
+
+    crop: Crop
+    grid: tuple[int, int]
+    color: Literal["rgb", "luv"]
+    skin: bool
+
+
 @dataclass(frozen=True)
 class Method:
     """How to pool a region, make a waveform of its cells, and read rates from that.
@@ -161,6 +170,11 @@ class Method:
     taper: Taper = "hann"
     gate: tuple[float, float] = (math.inf, 0.0)  # the most that a rate may move: bpm, and a share
     spectra: Callable[..., Tensor] | None = None  # from the cells, in place of the waveform's
+
+    def pooling(self, region: str) -> Pooling:
+        """Return how it pools a ``"face"``, a face's ``"forehead"``, or any other box as given."""
+        crop = {"face": self.crop, "forehead": FOREHEAD}.get(region, WHOLE)
+        return Pooling(crop, self.grid, self.color, self.skin)
 
     def band_for(self, band_bpm: Band) -> Band:
         """Return where to look, in Hz: the paper's band, unless the user chose one."""
@@ -207,6 +221,16 @@ METHODS = {
     "bousefsaf": Method(_bousefsaf, WHOLE, color="luv", skin=True, window_s=15, filtered=True),
     "grid": Method(_green, HEAD, combining.GRID, window_s=7, band_hz=MAP_BAND_HZ, spectra=_votes),
 }
+
+# The methods that average all of a cell's pixels as RGB, and so convert none of them.
+PLAIN_METHODS = tuple(name for name, x in METHODS.items() if x.color == "rgb" and not x.skin)
+
+
+def poolings(names: Iterable[str], region: str) -> dict[str, Pooling]:
+    """Return `auto`'s pooling of a region, and that of each named method which needs another."""
+    of_auto = METHODS["auto"].pooling(region)
+    named = {name: METHODS[name].pooling(region) for name in names}
+    return {"auto": of_auto, **{name: each for name, each in named.items() if each != of_auto}}
 
 
 def find_method(name: str, options: Mapping[str, Any] | None = None) -> Method:

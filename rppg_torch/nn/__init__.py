@@ -18,6 +18,7 @@ from rppg_torch.nn._losses import NegativePearsonLoss, SNRLoss
 from rppg_torch.nn._pixels import (
     ExtractPulse,
     Measure,
+    MeasureTraces,
     NormalizedDifference,
     Pool,
     RGBToLuv,
@@ -75,6 +76,7 @@ __all__ = [
     "HeartRate",
     "Measure",
     "MeasureBreathing",
+    "MeasureTraces",
     "NegativePearsonLoss",
     "NormalizedDifference",
     "PhaseDelay",

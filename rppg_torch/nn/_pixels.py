@@ -130,6 +130,7 @@ class Measure(Operation):
         window_s: float | None = None,
         hop_s: float = 1.0,
         band_bpm: Band = PULSE_BAND_BPM,
+        region: Literal["face", "as_given"] = "face",
     ) -> None:
         super().__init__(
             fps=fps,
@@ -138,6 +139,7 @@ class Measure(Operation):
             window_s=window_s,
             hop_s=hop_s,
             band_bpm=band_bpm,
+            region=region,
         )
 
     def forward(
@@ -149,3 +151,41 @@ class Measure(Operation):
         fps: Fps | None = None,
     ) -> Rate:
         return F.measure(video, boxes=boxes, lengths=lengths, **self._options(fps))
+
+
+class MeasureTraces(Operation):
+    """See `rppg_torch.functional.measure_traces`."""
+
+    def __init__(
+        self,
+        *,
+        fps: Fps,
+        frame_size: tuple[int, int] | None = None,
+        method: str = "auto",
+        options: Mapping[str, Any] | None = None,
+        window_s: float | None = None,
+        hop_s: float = 1.0,
+        band_bpm: Band = PULSE_BAND_BPM,
+    ) -> None:
+        super().__init__(
+            fps=fps,
+            frame_size=frame_size,
+            method=method,
+            options=options,
+            window_s=window_s,
+            hop_s=hop_s,
+            band_bpm=band_bpm,
+        )
+
+    def forward(
+        self,
+        traces: Tensor,
+        boxes: Tensor | None = None,
+        lengths: Lengths | None = None,
+        *,
+        background: Tensor | None = None,
+        fps: Fps | None = None,
+    ) -> Rate:
+        return F.measure_traces(
+            traces, boxes=boxes, lengths=lengths, background=background, **self._options(fps)
+        )

@@ -1,65 +1,121 @@
-"""Measuring one video, or traces that the user already has."""
+"""Scanning or measuring one video, or measuring traces that the user already has."""
 
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._system.devices import Device, parse_device
 from rppg_torch.errors import VideoWarning
+from rppg_torch.pipeline.clocking.given_traces import Columns, clock_traces
 from rppg_torch.pipeline.custom import AnyMethod
+from rppg_torch.pipeline.frames.scanner import Progress, scan_video
 from rppg_torch.pipeline.inference import Inference, make_networks
 from rppg_torch.pipeline.judging.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Roi
-from rppg_torch.pipeline.scan.given_traces import Columns, scan_traces
-from rppg_torch.pipeline.scan.result import Scan
-from rppg_torch.pipeline.scan.scanner import Progress
-from rppg_torch.pipeline.scan.sources import scan_source
-from rppg_torch.pipeline.settings import Settings
+from rppg_torch.pipeline.scan.contents import Scan
+from rppg_torch.pipeline.settings import SCANNED_METHODS, Settings
+from rppg_torch.pipeline.sources import Read, read_source
 from rppg_torch.video.sources import Decoder, Source, gpu_for
 
 
-def scan_here(
-    source: Source,
+def measure(
+    source: Source | Scan,
     settings: Settings,
-    device: torch.device,
+    device: Device,
     *,
     columns: Columns | None = None,
     progress: Progress | None = None,
-) -> list[Scan]:
-    """Scan a source in this process, and run any custom methods as its frames go by."""
+) -> tuple[list[Measurement], Read]:
+    """Return a measurement per region, by the first method of `settings`, and what was read."""
+    chosen = parse_device(device)
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the video"
-    inference = Inference(make_networks(settings.custom_methods, device), name)
-    gpu = gpu_for(source, device)
-    scans = scan_source(
+    inference = Inference(make_networks(settings.custom_methods, chosen), name)
+    gpu = None if isinstance(source, Scan) else gpu_for(source, chosen)
+    read = read_source(
         source, settings, columns=columns, progress=progress, sink=inference.add, gpu=gpu
     )
-    for scan in scans:
-        inference.complete(scan)
-    return scans
+    pulses = [inference.pulses(region) for region in read.regions]
+    return [each[0] for each in estimate(read.regions, settings, chosen, pulses)], read
 
 
-def measure(source: Source, settings: Settings, device: Device) -> list[Measurement]:
-    """Return a measurement per region, by the first method of `settings`."""
-    chosen = parse_device(device)
-    scans = scan_here(source, settings, chosen)
-    return [by_method[0] for by_method in estimate(scans, settings, chosen)]
-
-
-def warned(measurements: list[Measurement]) -> list[Measurement]:
-    for message in measurements[0].warnings:
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages:
         warnings.warn(message, VideoWarning, stacklevel=3)
-    return measurements
+
+
+def _check_list(rois: Sequence[Roi] | None) -> None:
+    if isinstance(rois, str):
+        raise TypeError(f"rois must be a list, such as [{rois!r}]")
+
+
+def scan(
+    source: Source,
+    *,
+    rois: Sequence[Roi] | None = None,
+    everyone: bool = False,
+    methods: Sequence[str] | str | None = None,
+    fps: float | None = None,
+    device: Device = None,
+    decoder: Decoder = "pyav",
+    face_model: str | os.PathLike[str] | None = None,
+    map_cell_px: int | None = None,
+    start_s: float = 0.0,
+    stop_s: float | None = None,
+    rotate: int = 0,
+    every_frame: bool = False,
+) -> Scan:
+    """Read a video once, and keep all that is needed to measure it in any way later.
+
+    Args:
+        source: A video, as in `analyze`, like the options that are not listed here.
+        rois: The regions, each like the ``roi`` of `analyze`. By default, the face.
+        everyone: Keep every face, and not only the largest.
+        methods: The named methods that it must serve, beside ``auto``. By default all but
+            ``bousefsaf``, whose conversion of colours is slow.
+
+    Example:
+        >>> from rppg_torch.synthetic import Face, Video
+        >>> scanned = scan(Video(Face(bpm=66), duration_s=6).to_numpy(), fps=30)
+        >>> scanned.regions[0].cells.shape, round(analyze(scanned, method="pos").bpm)
+        (torch.Size([10, 8, 3, 180]), 66)
+    """
+    _check_list(rois)
+    if methods is None:
+        methods = SCANNED_METHODS
+    kept: tuple[Any, ...] = (
+        (methods,) if isinstance(methods, str) or callable(methods) else tuple(methods)
+    )
+    if not all(isinstance(method, str) for method in kept):
+        raise ValueError(
+            "a scan keeps no pictures, so methods must be names; give a CustomMethod to analyze, "
+            "with the video"
+        )
+    settings = Settings(
+        kept_methods=kept,
+        rois=("face",) if rois is None else tuple(rois),
+        everyone=everyone,
+        fps=fps,
+        decoder=decoder,
+        face_model=face_model,
+        map_cell_px=map_cell_px,
+        start_s=start_s,
+        stop_s=stop_s,
+        rotate=rotate,
+        every_frame=every_frame,
+    )
+    found = scan_video(source, settings, gpu=gpu_for(source, parse_device(device)))
+    _warn(found._warnings)
+    return found
 
 
 def analyze(
-    source: Source,
+    source: Source | Scan,
     *,
     method: AnyMethod = "auto",
     roi: Roi | None = None,
@@ -82,13 +138,13 @@ def analyze(
     Args:
         source: A video's path, a list of its chapters, a folder of images, a file of arrays, a
             `Clip`, a ``(T, H, W, 3)`` RGB array or a ``(T, 3, H, W)`` tensor, or a grey one; uint8,
-            uint16, or float in 0-1.
+            uint16, or float in 0-1. Or a `Scan` or its file, which gives its map if it has one.
         method: A name, as in `functional.extract_pulse`, or a `CustomMethod`.
         roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, or a region in pixels of the
             upright frame: a box x1, y1, x2, y2, with any tilt as in `functional.pool`; boxes
             ``(T, 4 or 5)``; a polygon of x, y, ``(N, 2)`` or ``(T, N, 2)``; or a boolean mask,
             ``(H, W)`` or ``(T, H, W)``. T counts the frames from `start_s` to `stop_s`. NaN or an
-            empty mask means absent.
+            empty mask means absent. In a scan with no face, the default is its first region.
         fps: Overrides the source's clock. Arrays and tensors need it.
         device: Where to compute. By default, the CPU. A CUDA device also decodes, if it can.
             Pixels are pooled where they were decoded or given.
@@ -110,6 +166,7 @@ def analyze(
         VideoError: The source cannot be read.
         NoFaceError: No face is in view for 4 s.
         TooShortError: The source is shorter than 4 s.
+        RppgError: An option needs pixels, and the source is a scan.
 
     Example:
         >>> from rppg_torch.synthetic import Face, Video
@@ -133,11 +190,13 @@ def analyze(
         band_bpm=band_bpm,
         every_frame=every_frame,
     )
-    return warned(measure(source, settings, device))[0]
+    [found], _ = measure(source, settings, device)
+    _warn(found.warnings)
+    return found
 
 
 def analyze_each(
-    source: Source,
+    source: Source | Scan,
     *,
     rois: Sequence[Roi] | None = None,
     method: AnyMethod = "auto",
@@ -157,13 +216,13 @@ def analyze_each(
 ) -> list[Measurement]:
     """Measure every face from left to right, or each of `rois`, from one pass over the video.
 
-    Among `rois`, ``"face"`` and ``"forehead"`` mean the largest face. The rest is as in `analyze`.
+    Among `rois`, ``"face"`` and ``"forehead"`` mean the largest face. With no `rois`, a `Scan`
+    gives all of its regions. The rest is as in `analyze`.
     """
-    if isinstance(rois, str):
-        raise TypeError(f"rois must be a list, such as [{rois!r}]")
+    _check_list(rois)
     settings = Settings(
         methods=(method,),
-        rois=("face",) if rois is None else tuple(rois),
+        rois=(None,) if rois is None else tuple(rois),
         everyone=rois is None,
         fps=fps,
         window_s=window_s,
@@ -178,7 +237,9 @@ def analyze_each(
         band_bpm=band_bpm,
         every_frame=every_frame,
     )
-    return warned(measure(source, settings, device))
+    found, _ = measure(source, settings, device)
+    _warn(found[0].warnings)
+    return found
 
 
 def analyze_traces(
@@ -223,5 +284,7 @@ def analyze_traces(
         options=options,
         band_bpm=band_bpm,
     )
-    scan = scan_traces("the trace", traces, time_s, settings)
-    return warned(estimate([scan], settings, parse_device(device))[0])[0]
+    region = clock_traces("the trace", traces, time_s, settings)
+    [[found]] = estimate([region], settings, parse_device(device))
+    _warn(found.warnings)
+    return found

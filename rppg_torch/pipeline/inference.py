@@ -11,9 +11,10 @@ from torch import Tensor, nn
 
 from rppg_torch._system.devices import CPU
 from rppg_torch.errors import RppgError
+from rppg_torch.pipeline.clocking.result import Clocked
 from rppg_torch.pipeline.custom import CustomMethod
-from rppg_torch.pipeline.scan.crops import Crops
-from rppg_torch.pipeline.scan.result import Scan, is_long_enough
+from rppg_torch.pipeline.frames.crops import Crops
+from rppg_torch.pipeline.limits import is_long_enough
 
 
 class MethodError(RppgError):
@@ -164,7 +165,9 @@ class Inference:
             )
         return pulse
 
-    def complete(self, scan: Scan) -> None:
-        """Give the scan each network's waveform."""
-        for name in self._networks:
-            scan.waveforms[name] = self.pulse(scan.region, name, scan.clock.duration_s)
+    def pulses(self, region: Clocked) -> dict[str, np.ndarray]:
+        """Return each network's waveform for a region whose crops have all arrived."""
+        if not region.footage:
+            return {}
+        number, duration_s = region.footage.number, region.clock.duration_s
+        return {name: self.pulse(number, name, duration_s) for name in self._networks}

@@ -13,10 +13,11 @@ from rppg_torch._core.series import hold_gaps, relative
 from rppg_torch._system.devices import CPU, Device, parse_device
 from rppg_torch.errors import RppgError
 from rppg_torch.functional import bandpass
+from rppg_torch.pipeline.clocking.scans import clock_scan
+from rppg_torch.pipeline.frames.scanner import Scanner
 from rppg_torch.pipeline.judging.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Roi, Shape
-from rppg_torch.pipeline.scan.scanner import Scanner
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.arrays.in_memory import to_chunk
 from rppg_torch.video.chunk import Chunk
@@ -112,7 +113,8 @@ class Live:
         self._due_s += math.floor(now_s - self._due_s) + 1
         self._scanner.forget_before(now_s - HISTORY_S)
         try:
-            self._latest = estimate(self._scanner.scans(), self._settings, self._device)[0][0]
+            regions = clock_scan(self._scanner.scan(), self._settings)
+            self._latest = estimate(regions, self._settings, self._device)[0][0]
         except RppgError as error:
             self._latest = None
             return Estimate(now_s, math.nan, 0.0, False, (str(error),))

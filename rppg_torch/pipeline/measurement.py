@@ -17,7 +17,7 @@ from rppg_torch._core.results import (
     HeartRateVariability,
     Windows,
 )
-from rppg_torch._core.series import hold_gaps, relative
+from rppg_torch._core.series import hold_gaps, moving_sum, relative
 from rppg_torch.functional import (
     bandpass,
     beat_times,
@@ -27,6 +27,7 @@ from rppg_torch.functional import (
     split_bands,
     vitals,
 )
+from rppg_torch.functional.estimator import KEPT_PAUSE_S
 from rppg_torch.pipeline import storage
 
 
@@ -108,17 +109,36 @@ class Measurement:
     def _present(self) -> Tensor:
         return self.boxes[:, 0].isfinite()
 
+    @property
+    def _near_view(self) -> Tensor:
+        """Mark the samples that signals are derived from: all but the middle of a long absence."""
+        reach = round(KEPT_PAUSE_S / 2 * self.fps)
+        return (moving_sum(self._present.float(), reach) > 0) | ~self._present.any()
+
+    def _spread(self, derived: Tensor) -> Tensor:
+        """Hold `(..., kept)` values through what `_near_view` leaves out."""
+        return derived[..., (self._near_view.cumsum(0) - 1).clamp(min=0)]
+
+    def _held_trace(self) -> Tensor:
+        return hold_gaps(self.trace[:, self._near_view], self._present[self._near_view])
+
     def amplitude(self) -> Tensor:
         """Return the pulse's amplitude, ``(T,)``, in its own units; NaN where there was no face."""
-        amplitude = pulse_amplitude(self.pulse, fps=self.fps, band_hz=self._band_hz)
-        return torch.where(self._present, amplitude, math.nan)
+        amplitude = pulse_amplitude(
+            self.pulse[self._near_view], fps=self.fps, band_hz=self._band_hz
+        )
+        return torch.where(self._present, self._spread(amplitude), math.nan)
 
     def beats(self) -> Tensor:
         """Return each beat's time in seconds; NaN if it was rejected or its window is doubtful."""
-        times = beat_times(self.pulse, fps=self.fps, band_hz=self._band_hz)
+        times = beat_times(self.pulse[self._near_view], fps=self.fps, band_hz=self._band_hz)
+        skipped = (~self._near_view).cumsum(0)[self._near_view]
+        times = times + skipped[(times.nan_to_num() * self.fps).long()] / self.fps
         centers = self.windows.time_s
         nearest = torch.bucketize(times.nan_to_num(), (centers[1:] + centers[:-1]) / 2)
-        present = self._present[(times.nan_to_num() * self.fps).long()]
+        present = self._present[
+            (times.nan_to_num() * self.fps).long().clamp(max=len(self.pulse) - 1)
+        ]
         return torch.where(self.windows.reliable[nearest] & present, times, math.nan)
 
     def variability(self) -> HeartRateVariability:
@@ -133,12 +153,12 @@ class Measurement:
 
     def bands(self) -> Bands:
         """Split the green trace into drift, breathing, pulse and noise."""
-        return split_bands(hold_gaps(self.trace[1], self._present), fps=self.fps)
+        return Bands(*map(self._spread, split_bands(self._held_trace()[1], fps=self.fps)))
 
     def components(self) -> Tensor:
         """Return the independent components of the band-passed `trace`, ``(3, T)``."""
-        changes = relative(hold_gaps(self.trace, self._present))
-        return jade(bandpass(changes, fps=self.fps, band_hz=self._band_hz)).sources
+        changes = bandpass(relative(self._held_trace()), fps=self.fps, band_hz=self._band_hz)
+        return self._spread(jade(changes).sources)
 
     def delay_from(self, other: "Measurement", *, window_s: float | None = None) -> Tensor:
         """Return the seconds by which this pulse lags another region's in the same video.
@@ -163,17 +183,16 @@ class Measurement:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Measurement":
         """Read what `save` wrote, in this release or an earlier one."""
-        values: dict[str, Any] = storage.read(path)
-        try:
+
+        def build(values: dict[str, Any]) -> "Measurement":
             for name, kind in PARTS.items():
                 keys = [key for key in values if key.startswith(f"{name}.")]
                 if keys:
                     values[name] = kind(**{key.rpartition(".")[2]: values.pop(key) for key in keys})
             for name in ("breathing", "variability"):
                 values[f"_{name}"] = values.pop(name, None)
-            values.update(
-                {name: tuple(values[name]) for name in ("advice", "warnings", "band_bpm")}
-            )
+            for name in ("advice", "warnings", "band_bpm"):
+                values[name] = tuple(values[name])
             return cls(**values)
-        except (KeyError, TypeError) as error:
-            raise storage.unreadable(path) from error
+
+        return storage.read(path, build)

@@ -143,3 +143,14 @@ def parse_roi(roi: Any) -> str | Box | Shape:
         case (corners, 2) | (_, corners, 2) if corners >= 3:
             return Polygon(values)
     raise ValueError(f"{EXPECTED}; got {kind} of shape {values.shape}")
+
+
+def roi_name(roi: str | Box | Shape) -> str:
+    if isinstance(roi, Shape):
+        return type(roi).__name__.lower()
+    return roi if isinstance(roi, str) else ",".join(f"{value:g}" for value in roi)
+
+
+def roi_identity(roi: str | Box | Shape) -> str:
+    """Return a text that is the same only for the same roi."""
+    return roi.digest() if isinstance(roi, Shape) else str(roi)

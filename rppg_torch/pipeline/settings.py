@@ -7,13 +7,14 @@ from typing import Any
 
 from rppg_torch._core.checks import check_windows, parse_band
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
-from rppg_torch.functional.methods import find_method
+from rppg_torch.functional.methods import PLAIN_METHODS, find_method
 from rppg_torch.pipeline.custom import CustomMethod, name_of, parse_method
 from rppg_torch.pipeline.rois import Shape, parse_roi
 from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import check_options
 
 MIN_CELL_PX = 2  # chroma is no finer
+SCANNED_METHODS = PLAIN_METHODS  # A scan serves these by default, since they cost little to pool.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +35,14 @@ class Settings:
     every_frame: bool = False
     map_cell_px: int | None = None
     map_cells: int | None = None  # along the region's longer side, unless `map_cell_px` is given
+    kept_methods: tuple[str, ...] = ()  # more methods, whose cells the scan is to keep
+    # These two matter only for a stored scan, and change no result that a video gives.
+    has_default_roi: bool = field(default=False, compare=False)  # any of its regions will then do
+    needs_whole_video: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
+        if all(roi is None for roi in self.rois):
+            object.__setattr__(self, "has_default_roi", True)
         object.__setattr__(self, "rois", tuple(parse_roi(roi) for roi in self.rois))
         if not self.rois or not self.methods:
             raise ValueError("expected at least one roi and one method, got none")
@@ -51,6 +58,8 @@ class Settings:
     def _check_methods(self) -> None:
         for name in self.named_methods:
             find_method(name, self.options)
+        for name in self.kept_methods:
+            find_method(name)
         if self.options and self.custom_methods:
             raise ValueError("a CustomMethod takes no options; bind them to its function")
         names = [name_of(method) for method in self.methods]

@@ -102,10 +102,11 @@ def plot_scalogram(measurement: Measurement, ax: Axes | None = None) -> Axes:
     """Draw the magnitude of the pulse's wavelet transform."""
     ax, freqs = _axes(ax), _freqs(measurement)
     step = max(len(measurement.pulse) // MAX_COLUMNS, 1)
-    parts = (
-        F.cwt(measurement.pulse, fps=measurement.fps, freqs_hz=part) for part in freqs.split(16)
-    )
-    size = torch.cat([part[:, ::step].abs() for part in parts])
+    is_kept = measurement._near_view  # The rest of a long absence is flat, like its edge.
+    columns = (is_kept.cumsum(0) - 1).clamp(min=0)[::step]
+    pulse = measurement.pulse[is_kept]
+    parts = (F.cwt(pulse, fps=measurement.fps, freqs_hz=part) for part in freqs.split(16))
+    size = torch.cat([part[:, columns].abs() for part in parts])
     extent = (
         0,
         len(measurement.pulse) / measurement.fps,
@@ -158,7 +159,7 @@ def _pulse_component(measurement: Measurement, sources: torch.Tensor) -> int | N
     """Let each 10 s vote, so that one burst cannot decide. With no pulse, none is chosen."""
     if measurement.answer == "none":
         return None
-    pieces = windows(sources, measurement.fps, 10, 5).transpose(0, 1)
+    pieces = windows(sources[:, measurement._near_view], measurement.fps, 10, 5).transpose(0, 1)
     return int(F.select_component(pieces, fps=measurement.fps).mode().values)
 
 

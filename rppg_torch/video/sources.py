@@ -10,6 +10,8 @@ from typing import Any, Literal, get_args
 import numpy as np
 import torch
 
+from rppg_torch._system.archives import stored_kind
+from rppg_torch.errors import VideoError
 from rppg_torch.video.arrays.in_memory import ArrayReader
 from rppg_torch.video.arrays.on_disk import ArrayFileReader, is_array_file
 from rppg_torch.video.chapters import ChapterReader
@@ -43,6 +45,8 @@ def gpu_for(source: Source, device: torch.device) -> int | None:
 def _open_path(
     path: Path, fps: float | None, decoder: str, threads: int, gpu: int | None
 ) -> Reader:
+    if kind := stored_kind(path):
+        raise VideoError(f"{path} is a saved {kind}, which holds no frames; give the video itself")
     if os.path.isdir(path):
         return ImageReader(path, fps)
     if is_stack(path):

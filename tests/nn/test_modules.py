@@ -15,7 +15,7 @@ MODULES = {name.lower(): getattr(nn, name) for name in nn.__all__}
 FEW_STEPS = {"jade": {"sweeps": 2}, "fastica": {"iterations": 2}}  # each is traced by itself
 BREAKS = {"fit_markov"}  # the graph, to draw its noise
 if torch.__version__ < "2.6":  # which cannot trace the copying of a dataclass or a named tuple
-    BREAKS |= {"measure", "measure_breathing", "track_boxes"}
+    BREAKS |= {"measure", "measure_breathing", "measure_traces", "track_boxes"}
     BREAKS |= {"track_rate", "track_breathing", "track_variability"}
 
 

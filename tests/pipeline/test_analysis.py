@@ -10,8 +10,8 @@ from rppg_torch._system.devices import CPU
 from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline import storage
 from rppg_torch.pipeline.judging.estimation import estimate
-from rppg_torch.pipeline.scan.sources import scan_source
 from rppg_torch.pipeline.settings import Settings
+from rppg_torch.pipeline.sources import read_source
 from tests.helpers import BPM, small
 
 
@@ -68,7 +68,7 @@ def test_regions_come_back_in_their_order(clip):
 
 def test_a_batch_of_unequal_videos_equals_each_alone(device):
     videos = [small(11, 25, bpm=60), small(13.5, 30, bpm=90), small(15, 15, bpm=120), small(5)]
-    scans = [scan_source(video.to_numpy(), Settings(fps=video.fps))[0] for video in videos]
+    scans = [read_source(video.to_numpy(), Settings(fps=video.fps)).regions[0] for video in videos]
     for scan, [together] in zip(scans, estimate(scans, Settings(), device)):
         [[alone]] = estimate([scan], Settings(), CPU)
         torch.testing.assert_close(vars(together.windows), vars(alone.windows), atol=1e-3, rtol=0)

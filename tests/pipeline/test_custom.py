@@ -12,8 +12,8 @@ import rppg_torch.functional as F
 from rppg_torch import CustomMethod, Measurement, RppgError, analyze, analyze_each
 from rppg_torch.collection import batch, evaluate
 from rppg_torch.collection.runs.fingerprint import fingerprint
+from rppg_torch.pipeline.frames.crops import CropStream
 from rppg_torch.pipeline.inference import Inference, make_networks
-from rppg_torch.pipeline.scan.crops import CropStream
 from rppg_torch.synthetic import Face, Video
 from tests.collection.runs.test_batch import redone
 from tests.helpers import BPM, small, ubfc_subject

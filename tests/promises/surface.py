@@ -13,6 +13,7 @@ PACKAGES = ("", ".functional", ".nn", ".collection", ".report", ".synthetic")
 # Results: users read their fields, and never build them or import them by name.
 RESULTS = {
     "pipeline.measurement": ("Measurement", "PulseMap"),
+    "pipeline.scan.contents": ("Scan", "Region"),
     "pipeline.live": ("Estimate",),
     "video.clip": ("Clip",),
     "_core.results": (
@@ -45,7 +46,7 @@ def surface():
                 [base.__name__ for base in value.__mro__[1:-2]]
                 if is_error
                 else []
-                if name == "Measurement"
+                if name in ("Measurement", "Scan")
                 else parameters(value)
             )
             for member in vars(value) if inspect.isclass(value) else ():

@@ -29,8 +29,8 @@ from rppg_torch.collection.runs.outcome import Failure, Job
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoWarning
 from rppg_torch.functional import normalized_difference
 from rppg_torch.pipeline.custom import check_cropping
+from rppg_torch.pipeline.frames.crops import ON_TICK, resampled
 from rppg_torch.pipeline.rois import Roi
-from rppg_torch.pipeline.scan.crops import ON_TICK, resampled
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.sensors.references.contact import Reference
 from rppg_torch.video.sources import Decoder

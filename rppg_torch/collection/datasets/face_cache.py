@@ -22,8 +22,8 @@ from rppg_torch.collection.runs.workers import run_all
 from rppg_torch.errors import RppgError, VideoError
 from rppg_torch.faces.index import index_frames
 from rppg_torch.faces.models import make_detector
+from rppg_torch.pipeline.frames.crops import Sink, face_pictures, with_roi
 from rppg_torch.pipeline.rois import FACE_ROIS, Shape
-from rppg_torch.pipeline.scan.crops import Sink, face_pictures, with_roi
 from rppg_torch.video.random_access import FrameIndex, read_clip
 
 LEVELS = 65535  # 8 bits would round the pulse away

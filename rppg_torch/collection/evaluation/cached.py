@@ -11,9 +11,9 @@ from rppg_torch.collection.datasets.layouts import Recording
 from rppg_torch.collection.evaluation.waveforms import measure_waveform
 from rppg_torch.collection.runs.outcome import Failure
 from rppg_torch.errors import RppgError
+from rppg_torch.pipeline.frames.crops import CropStream
 from rppg_torch.pipeline.inference import Inference, Network, make_networks
 from rppg_torch.pipeline.measurement import Measurement
-from rppg_torch.pipeline.scan.crops import CropStream
 from rppg_torch.pipeline.settings import Settings
 
 READ_FRAMES = 512  # at a time

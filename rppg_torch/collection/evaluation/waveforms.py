@@ -16,9 +16,9 @@ from rppg_torch.collection.evaluation.protocols import Protocol, ProtocolName
 from rppg_torch.collection.evaluation.scores import Evaluation, evaluation_of, score_recording
 from rppg_torch.collection.runs.outcome import Failure
 from rppg_torch.errors import RppgError
+from rppg_torch.pipeline.clocking.given_traces import as_numbers, clock_traces
 from rppg_torch.pipeline.judging.estimation import estimate
 from rppg_torch.pipeline.measurement import Measurement
-from rppg_torch.pipeline.scan.given_traces import as_numbers, scan_traces
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.sensors.references.contact import Reference
 
@@ -53,7 +53,7 @@ def _pair(key: Any, reference: Any, fps: float, reference_fps: float | None) -> 
 def measure_waveform(
     name: str, pulse: np.ndarray, time_s: np.ndarray | None, settings: Settings
 ) -> Measurement:
-    [[found]] = estimate([scan_traces(name, pulse, time_s, settings)], settings, CPU)
+    [[found]] = estimate([clock_traces(name, pulse, time_s, settings)], settings, CPU)
     if time_s is not None:
         pulse = np.interp(np.arange(len(found.pulse)) / found.fps, time_s, pulse)
     return replace(found, _unfiltered=pulse)

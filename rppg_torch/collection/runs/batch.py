@@ -12,14 +12,15 @@ from rppg_torch._system.cores import usable_cores
 from rppg_torch._system.devices import Device, parse_device
 from rppg_torch._system.extras import require
 from rppg_torch.collection.runs.cluster import measure_on_ray
-from rppg_torch.collection.runs.inputs import PathLike, find_videos
+from rppg_torch.collection.runs.inputs import PathLike, find_inputs
 from rppg_torch.collection.runs.local import measure_locally
 from rppg_torch.collection.runs.outcome import Failure, Job
-from rppg_torch.collection.runs.store import Row, Store, file_state
+from rppg_torch.collection.runs.store import Row, State, Store
 from rppg_torch.errors import RppgError
 from rppg_torch.faces.models import is_file, make_detector
 from rppg_torch.pipeline.custom import AnyMethod
 from rppg_torch.pipeline.rois import Roi
+from rppg_torch.pipeline.scan.contents import Scan
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.sources import Decoder
 
@@ -38,7 +39,7 @@ def check_run(settings: Settings, workers: int | None, timeout_s: float) -> None
 
 
 def batch(
-    sources: PathLike | Iterable[PathLike],
+    sources: PathLike | Scan | Iterable[PathLike | Scan],
     out: PathLike,
     *,
     method: AnyMethod = "auto",
@@ -67,7 +68,8 @@ def batch(
     `band_bpm`, and `every_frame`, are as in `analyze`.
 
     Args:
-        sources: Folders, globs, list files or videos.
+        sources: Folders, globs, list files, videos, or scans and their files. In a folder, those
+            are the files named ``*.scan.npz``.
         out: Receives a `Measurement` per video, and ``summary.csv``.
         workers: Decoding processes. By default, one per core.
         timeout_s: The longest that one video may take to read.
@@ -101,18 +103,18 @@ def batch(
     if not 0 <= shard[0] < shard[1]:
         raise ValueError(f"shard must be i of n with 0 <= i < n, got {shard[0]} of {shard[1]}")
     check_run(settings, workers, timeout_s)
-    videos = find_videos(sources)
+    videos = find_inputs(sources)
     mine = sorted(videos)[shard[0] :: shard[1]]
-    states: dict[int, list[int] | None] = {}
+    states: dict[int, State] = {}
 
     def jobs() -> Iterator[Job]:
         for key, source in enumerate(missing):
-            states[key] = file_state(source)
-            yield Job(key, source, settings)
+            states[key] = store.state_of(source)
+            yield Job(key, source, settings, videos[source])
 
     local = parse_device(device) if engine == "local" else None
     try:
-        store = Store(Path(out), settings)
+        store = Store(Path(out), settings, videos)
         rows = {source: row for source in mine if (row := store.load(source, lasting=True))}
         if redo_older:
             rows = {source: row for source, row in rows.items() if not store.is_older(source)}

@@ -4,7 +4,8 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from rppg_torch.faces.models import is_file
 from rppg_torch.pipeline.custom import CustomMethod
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.rois import Shape
+from rppg_torch.pipeline.scan.contents import Scan
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.arrays.on_disk import split_key
 
@@ -28,6 +30,8 @@ LATER_COLUMNS = (
     *("confidence", "breaths_per_min", "mean_interval_ms", "sdnn_ms", "rmssd_ms"),
     *("release", "build"),
 )
+
+State = list[int] | str | None  # what changes when a source does
 
 
 class Row(NamedTuple):
@@ -80,6 +84,13 @@ def file_state(source: str | os.PathLike[str]) -> list[int] | None:
     return [len(stats), sum(s.st_size for s in stats), sum(s.st_mtime_ns for s in stats)]
 
 
+def scan_digest(scan: Scan) -> str:
+    digest = hashlib.sha256(repr(scan._reading).encode())
+    for values in (scan.time_s, *(x for each in scan.regions for x in (each.cells, each.boxes))):
+        digest.update(values.contiguous().numpy().data)
+    return digest.hexdigest()[:20]
+
+
 def model_state(face_model: str | os.PathLike[str] | None) -> object:
     return file_state(face_model) if face_model and is_file(face_model) else face_model
 
@@ -87,10 +98,14 @@ def model_state(face_model: str | os.PathLike[str] | None) -> object:
 class Store:
     """A record per video says what was measured and how. It is written last, so it never lies."""
 
-    def __init__(self, folder: Path, settings: Settings) -> None:
-        self.folder = folder
+    def __init__(
+        self, folder: Path, settings: Settings, inputs: Mapping[str, Scan | None] | None = None
+    ) -> None:
+        """`inputs` has the scans that are in memory, by their rows' names."""
+        self.folder, self._inputs = folder, inputs or {}
         self._later: dict[str, tuple[Any, ...]] = {}  # each source's `LATER_COLUMNS`
-        options = dict(vars(settings), face_model=model_state(settings.face_model))
+        options = {x.name: getattr(settings, x.name) for x in fields(settings) if x.compare}
+        options["face_model"] = model_state(settings.face_model)
         # Only what differs from the default, so that a new option does not outdate old results.
         changed = {
             k: v for k, v in options.items() if (v or None) != (getattr(Settings(), k) or None)
@@ -115,6 +130,10 @@ class Store:
                 "choose another folder"
             )
 
+    def state_of(self, source: str) -> State:
+        scan = self._inputs.get(source)
+        return scan_digest(scan) if scan else file_state(source)
+
     def _stem(self, source: str) -> Path:
         digest = digest_of(source)
         return (
@@ -131,7 +150,7 @@ class Store:
             record.setdefault("release", FIRST_RELEASE)
             row = Row(**record["row"] | {"bpm": record["row"]["bpm"] or math.nan})
             self._later[source] = tuple(map(record.get, LATER_COLUMNS))
-            current = record["file"] == file_state(source) and record["options"] == self._options
+            current = record["file"] == self.state_of(source) and record["options"] == self._options
             whole = (
                 row.status != "ok"
                 or (self.folder / row.measurement).stat().st_size == record["bytes"]
@@ -145,8 +164,8 @@ class Store:
         columns = dict(zip(LATER_COLUMNS, self._later[source]))
         return is_older(str(columns["release"]), columns["build"])
 
-    def save(self, source: str, state: list[int] | None, result: Measurement | Failure) -> Row:
-        """Store a result, with the `file_state` from before the video was read."""
+    def save(self, source: str, state: State, result: Measurement | Failure) -> Row:
+        """Store a result, with its source's state from before the video was read."""
         stem = self._stem(source)
         stem.parent.mkdir(parents=True, exist_ok=True)
         index, archive = stem.with_suffix(".json"), stem.with_suffix(".npz")

@@ -18,10 +18,11 @@ import cv2
 import numpy as np
 import torch
 
+from rppg_torch._system.memory import keep_freed_memory
 from rppg_torch.collection.runs.outcome import Failure, Job
 from rppg_torch.functional.pixels import anchor_at, locate
-from rppg_torch.pipeline.scan.crops import Crops, Sink
-from rppg_torch.pipeline.scan.motion import MotionRecorder
+from rppg_torch.pipeline.frames.crops import Crops, Sink
+from rppg_torch.pipeline.frames.motion import MotionRecorder
 from rppg_torch.video.chunk import Chunk
 
 TICK_S = 0.5
@@ -40,6 +41,7 @@ def _leave_with(parent: int) -> None:
 def _serve(connection: Connection, parent: int, work: Work) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
     threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
+    keep_freed_memory()
     torch.set_num_threads(1)
     cv2.setNumThreads(1)
 
@@ -49,7 +51,7 @@ def _serve(connection: Connection, parent: int, work: Work) -> None:
         connection.send_bytes(pickle.dumps(message))  # by value: shared memory may be scarce
 
     while True:
-        job = connection.recv()
+        job = pickle.loads(connection.recv_bytes())
         try:
             result = work(job, send)
         except Exception as error:
@@ -84,7 +86,6 @@ class _Worker:
         self._process = context.Process(
             target=_serve, args=(theirs, os.getpid(), work), daemon=True
         )
-        _load_kernels()
         before = cv2.getNumThreads()
         cv2.setNumThreads(1)  # ends OpenCV's threads, which a fork would lose and then wait for
         with nullcontext() if forked else _without_main():
@@ -95,7 +96,7 @@ class _Worker:
     def give(self, job: Job, timeout_s: float) -> None:
         self.job, self.deadline = job, time.monotonic() + timeout_s
         try:
-            self.connection.send(job.without_models())
+            self.connection.send_bytes(pickle.dumps(job.without_models()))
         except OSError:
             self._process.kill()  # `take` will report it
 
@@ -110,8 +111,11 @@ class _Worker:
                 False,
             )
 
-    def stop(self) -> None:
+    def kill(self) -> None:
         self._process.kill()
+
+    def stop(self) -> None:
+        self.kill()
         self._process.join()
         self.connection.close()
 
@@ -129,6 +133,8 @@ def run_all(
     try:
         while True:
             while len(busy) < workers and (job := next(waiting, None)) is not None:
+                if not (idle or job.is_scanned):
+                    _load_kernels()
                 if idle:
                     busy.append(idle.pop())
                 elif gpu_work and sum(worker.on_gpu for worker in busy) < GPU_WORKERS:
@@ -160,5 +166,7 @@ def run_all(
                     if not worker.connection.closed:
                         idle.append(worker)
     finally:
+        for worker in busy + idle:  # They all end at once, so that no wait follows another.
+            worker.kill()
         for worker in busy + idle:
             worker.stop()

@@ -74,13 +74,19 @@ def _clocks(
     return [(float(rate), own) for rate, own in zip(rates, counts)]
 
 
-def timing_of(fps: Fps, lengths: Lengths | None, values: Tensor, dims: int = 1) -> Timing:
-    """Read the clocks of signals with so many `dims` each, or of videos, which have four."""
-    count = values.shape[-4 if dims == 4 else -1]
+def timing_of(
+    fps: Fps, lengths: Lengths | None, values: Tensor, dims: int = 1, time_dim: int = -1
+) -> Timing:
+    """Read the clocks of items that have so many `dims` each."""
+    count = values.shape[time_dim]
     if lengths is None and not isinstance(fps, Tensor):
         return even(float(fps), count)
     batch = values.shape[:-dims]
     return Timing(_clocks(fps, lengths, batch, count), count, batch)
+
+
+def video_timing(fps: Fps, lengths: Lengths | None, video: Tensor) -> Timing:
+    return timing_of(fps, lengths, video, 4, -4)
 
 
 def clock_options(timing: Timing, values: Tensor) -> dict[str, Any]:

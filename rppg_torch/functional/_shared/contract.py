@@ -117,7 +117,8 @@ def operation(
             if given.get("lengths") is None:
                 return guarded(**given)
             first = given[positional[0]]
-            timing = timing_of(given["fps"], given["lengths"], first, len(dims))
+            time_dim = dims.index("T") - len(dims)
+            timing = timing_of(given["fps"], given["lengths"], first, len(dims), time_dim)
             found = guarded(**given | {positional[0]: first if pixels else timing.cut(first)})
             return map_result(lambda k, x: timing.cut(x) if k in WAVES else x, found, name=result)
 

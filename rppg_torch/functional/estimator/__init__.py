@@ -4,6 +4,7 @@ It is internal, and other packages use only the names below. Start reading at `t
 
 ============  =====================================================================================
 `clock`       Puts the frames on one even clock.
+`pauses`      Cuts the middle out of a long pause in them.
 `waveform/`   Gathers a region's traces, combines its cells, and finds the lines in their spectrum.
 `rate/`       Has the noise floor, the ridge, its phase and the confidence.
 `artefacts/`  Has a file for each cause of a false rhythm, with its guards and its advice.
@@ -24,6 +25,7 @@ from rppg_torch.functional.estimator.clock import (
     EvenClock,
     TimedClock,
 )
+from rppg_torch.functional.estimator.pauses import KEPT_PAUSE_S
 from rppg_torch.functional.estimator.rate.spectra import Signs
 from rppg_torch.functional.estimator.readout import read_rate
 from rppg_torch.functional.estimator.tracking import Tracked, track
@@ -33,6 +35,7 @@ from rppg_torch.functional.estimator.waveform.light import (
     background_row_step,
 )
 from rppg_torch.functional.estimator.waveform.traces import (
+    Cells,
     Traces,
     color_traces,
     gather_traces,
@@ -44,7 +47,9 @@ __all__ = [
     "ARTEFACTS",
     "BACKGROUND_GRID",
     "CLOCK_FPS",
+    "KEPT_PAUSE_S",
     "USABLE_SHARE",
+    "Cells",
     "Clock",
     "EvenClock",
     "Scene",

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -11,13 +12,17 @@ from torch.nn.functional import pad
 
 from rppg_torch._core.options import GAP_S
 from rppg_torch._core.precision import like, precise
+from rppg_torch._core.results import BreathingWindows, Windows, map_result
 from rppg_torch._core.series import last_marked, ramp, sample
 from rppg_torch._core.timing import Each, Rule, Timing, aligned, even, select, summed
 from rppg_torch._kernels.dispatch import is_free_to_read
+from rppg_torch.functional.estimator.pauses import Pauses
 
 CLOCK_FPS = 30.0  # All videos share this rate, so that any of them can go into one batch.
 USABLE_SHARE = 0.45  # Above this share of the frame rate, a rhythm mixes with its alias.
 CHUNK_VALUES = 2**20  # So many of an item's values are resampled at a time, to bound the memory.
+
+AnyWindows = TypeVar("AnyWindows", Windows, BreathingWindows)
 
 
 def _neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,6 +32,10 @@ def _neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
 
 def _samples(duration_s: float) -> tuple[float, int]:
     return CLOCK_FPS, max(round(duration_s * CLOCK_FPS), 1)
+
+
+def _hop_samples(hop_s: float) -> int:
+    return max(round(hop_s * CLOCK_FPS), 1)
 
 
 def _group(fps: float, frames: int) -> int:
@@ -144,6 +153,7 @@ class Clock(ABC):
             self._places[values.device] = before, (before + 1).clamp(max=last), position % 1
         before, after, share = self._places[values.device]
         share = like(share, values).unsqueeze(-2)
+        before, after = (index.expand(len(values), -1) for index in (before, after))
 
         def resampled(part: Tensor) -> Tensor:
             means = self._averaged(part)
@@ -169,7 +179,9 @@ class Clock(ABC):
             return pad(kept, (0, self.shown.width - self.samples), value=absent)
         wide = precise(values.new_empty(0))
         stride = self.shown.each(lambda fps, _: CLOCK_FPS / fps, wide, 1)
-        position = ramp(self.shown.width, wide) * stride
+        return self._at(values, present, absent, ramp(self.shown.width, wide) * stride)
+
+    def _at(self, values: Tensor, present: Tensor, absent: float, position: Tensor) -> Tensor:
         kept = select(present, position.round().long().clamp(max=self.timing.lasts(present)))
         return torch.where(kept, sample(values, position, self.timing), absent)
 
@@ -211,19 +223,30 @@ def _mean_rate(time_s: np.ndarray) -> float:
 
 
 class TimedClock(Clock):
-    """Of frames that were read at `time_s`, and left out at `left_out_s`."""
+    """Of one video's frames, at their own times. Its samples skip the middle of a long pause."""
 
     def __init__(
-        self, time_s: Sequence[float] | np.ndarray, left_out_s: Sequence[float] = ()
+        self,
+        time_s: Sequence[float] | np.ndarray,
+        left_out_s: Sequence[float] | np.ndarray = (),
+        *,
+        window_s: float | None = None,
+        hop_s: float = 1.0,
     ) -> None:
+        """Take the times of the frames that were read and left out, and the user's windows."""
         every_s = np.sort(np.concatenate([time_s, left_out_s]))
-        self._time_s = np.asarray(time_s, float) - every_s[0]
+        read_s, every_s = np.asarray(time_s, float) - every_s[0], every_s - every_s[0]
         video_fps = _mean_rate(every_s)
-        self._duration_s = float(every_s[-1] - every_s[0]) + 1 / video_fps
+        self._duration_s = float(every_s[-1]) + 1 / video_fps
+
+        # A cut is whole seconds and whole hops, so that every window keeps its place.
+        unit = math.lcm(round(CLOCK_FPS), _hop_samples(hop_s))
+        self.pauses = Pauses(every_s, window_s or 0, unit / CLOCK_FPS)
+        self._time_s = self.pauses.shortened(read_s)
         super().__init__(
-            read=even(_mean_rate(self._time_s), len(time_s)),
+            read=even(_mean_rate(read_s), len(time_s)),
             shown=even(video_fps, max(round(self._duration_s * video_fps), 1)),
-            timing=even(*_samples(self._duration_s)),
+            timing=even(*_samples(self._duration_s - self.pauses.cut_s)),
         )
         self._reach += bool(len(left_out_s))
 
@@ -239,3 +262,30 @@ class TimedClock(Clock):
         times = self._time_s[: self.read.width // group * group].reshape(-1, group).mean(1)
         position = np.interp(np.arange(self.samples) / CLOCK_FPS, times, np.arange(len(times)))
         return like(position, precise(other.new_empty(0)))
+
+    def to_frames(self, values: Tensor, present: Tensor, absent: float) -> Tensor:
+        if not self.pauses.cut_s:
+            return super().to_frames(values, present, absent)
+        kept = self.pauses.kept(self.shown.width, self.video_fps)
+        position = torch.from_numpy(self.pauses.shortened(kept / self.video_fps) * CLOCK_FPS)
+        frames = values.new_full((*values.shape[:-1], self.shown.width), absent)
+        frames[..., kept] = self._at(values, present, absent, position)
+        return frames
+
+    def with_pauses(self, windows: AnyWindows, hop_s: float) -> AnyWindows:
+        """Give one video's windows their true times, with empty ones for what was cut out."""
+        if not self.pauses.cut_s:
+            return windows
+        hop_s, first_s = _hop_samples(hop_s) / CLOCK_FPS, float(windows.time_s[0])
+        count = len(windows.time_s) + round(self.pauses.cut_s / hop_s)
+        true_s = self.pauses.restored(windows.time_s.double().numpy())
+        places = np.round((true_s - first_s) / hop_s).astype(int)
+
+        def spread(name: str, values: Tensor) -> Tensor:
+            if name == "time_s":
+                return like(first_s + hop_s * np.arange(count), values)
+            every = values.new_full((count,), 0 if name in ("confidence", "reliable") else math.nan)
+            every[places] = values
+            return every
+
+        return map_result(spread, windows)

@@ -178,7 +178,8 @@ def read_rate(
 
     pulse, bpm = tracked.pulse, ridge_bpm
     if name != "auto":
-        pulse, power = _pulse_and_powers(method, traces.cells[name], windowing, reading)
+        cells = traces.cells.get(name, traces.cells["auto"])
+        pulse, power = _pulse_and_powers(method, cells, windowing, reading)
         bpm = _peak_rates(method, power, measured, traces, reading)
     elif has_other_windows:
         bpm = _snapped(_window_powers(method, pulse, windowing, band_bpm), ridge_bpm, band_bpm)

@@ -7,29 +7,31 @@ from torch import Tensor
 
 from rppg_torch._core.options import Fps, Lengths
 from rppg_torch._core.pixels import EMPTY
-from rppg_torch._core.series import hold_gaps
 from rppg_torch._core.timing import Timing
-from rppg_torch.functional._shared.batches import timing_of
+from rppg_torch.functional._shared.batches import video_timing
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.nan import with_nan, without_nan
-from rppg_torch.functional.methods import Method, find_method
+from rppg_torch.functional.estimator import Cells
+from rppg_torch.functional.methods import Pooling, find_method
+from rppg_torch.functional.pixels import WHOLE
 from rppg_torch.functional.pixels.pooling.cells import pool_widely
 
 
-def gapless_cells(
+def pooled_cells(
     video: Tensor,
     boxes: Tensor | None,
     timing: Timing,
-    method: Method,
-    skin: bool,
+    pooling: Pooling,
     softness: float = 0.0,
     bounds: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Return a flat batch of regions, `(B, rows, cols, 3, T)`, and where each cell was seen."""
-    options = (method.grid, method.color, skin, softness, bounds)
+) -> tuple[Cells, Tensor | None]:
+    """Return the cells of boxes as one flat batch, and marks of the regions that held a NaN."""
+    options = (pooling.grid, pooling.color, pooling.skin, softness, bounds)
     traces, coverage = pool_widely(video, boxes, *options, timing=timing)
     covered = timing.cut(~(coverage <= EMPTY), False)  # NaN must reach the result, and is no gap
-    return hold_gaps(traces, covered.unsqueeze(-2)).flatten(0, -5), covered.flatten(0, -4)
+    cells = Cells.with_gaps(traces.flatten(0, -5), covered.flatten(0, -4))
+    values, spoilt = without_nan(cells.values, 4)
+    return Cells(values, cells.covered), spoilt
 
 
 @operation(
@@ -77,15 +79,15 @@ def extract_pulse(
         >>> extract_pulse(torch.rand(2, 90, 3, 16, 16), fps=30, method="pos").shape
         torch.Size([2, 1, 90])
     """
-    timing, settings = timing_of(fps, lengths, video, 4), dict(options or {})
+    timing, settings = video_timing(fps, lengths, video), dict(options or {})
     chosen = find_method(method, settings)
     if projection is not None:
         if method != "pos":
             raise ValueError(f"projection is an option of the method pos, not of {method}")
         settings["projection"] = projection
-    masked = chosen.skin if skin is None else skin
-    cells, covered = gapless_cells(video, boxes, timing, chosen, masked, skin_softness, skin_bounds)
-    shape, seen = (*video.shape[:-4], -1, video.shape[-4]), covered.flatten(1, 2).any(1)
-    cells, spoilt = without_nan(cells, 4)
+    pooling = Pooling(WHOLE, chosen.grid, chosen.color, chosen.skin if skin is None else skin)
+    cells, spoilt = pooled_cells(video, boxes, timing, pooling, skin_softness, skin_bounds)
     regions = 1 if boxes is None else boxes.shape[-2]
-    return with_nan(chosen.pulse(cells, timing.flat(regions), settings) * seen, spoilt).view(shape)
+    pulse = chosen.pulse(cells.held(), timing.flat(regions), settings)
+    pulse = with_nan(pulse * cells.covered.flatten(1, 2).any(1), spoilt)
+    return pulse.view(*video.shape[:-4], -1, video.shape[-4])

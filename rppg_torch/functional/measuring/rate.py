@@ -2,27 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from rppg_torch._core.checks import check_windows, parse_band
+from rppg_torch._core.checks import check_choice, check_windows, parse_band
 from rppg_torch._core.options import PULSE_BAND_BPM, Band, Fps, Lengths
 from rppg_torch._core.results import Rate
-from rppg_torch._core.timing import Timing
 from rppg_torch.functional import estimator
-from rppg_torch.functional._shared.batches import in_shape, timing_of
+from rppg_torch.functional._shared.batches import in_shape, timing_of, video_timing
 from rppg_torch.functional._shared.contract import operation
-from rppg_torch.functional._shared.nan import with_nan, without_nan
-from rppg_torch.functional.measuring.pulse import gapless_cells
+from rppg_torch.functional._shared.nan import with_nan
+from rppg_torch.functional.measuring.regions import pool_regions
 from rppg_torch.functional.methods import METHODS, find_method
-from rppg_torch.functional.pixels import crop_boxes
-from rppg_torch.functional.pixels.color import check_scale
-from rppg_torch.functional.pixels.pooling.cells import frame_boxes, pool_widely
 
 
-def _estimate(
+def estimate_rate(
     traces: estimator.Traces, clock: estimator.Clock, batch: torch.Size, name: str, **reading: Any
 ) -> Rate:
     """Return the rate in the batch's own shape, with its pulse at the input's frames."""
@@ -67,43 +63,7 @@ def track_rate(
     reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
     clock = estimator.EvenClock(timing_of(fps, lengths, signal).flat())
     traces = estimator.waveform_traces(clock, signal.reshape(-1, signal.shape[-1]))
-    return _estimate(traces, clock, signal.shape[:-1], "auto", **reading)
-
-
-def _background(video: Tensor, regions: int) -> Tensor:
-    """Return the whole frame's cells for each region, `(B, rows, cols, 3, T)`."""
-    rows = video[..., :: estimator.background_row_step(video.shape[-2]), :]
-    cells = pool_widely(rows, None, estimator.BACKGROUND_GRID, "rgb", False).traces
-    return cells.expand(*cells.shape[:-5], regions, *cells.shape[-4:]).flatten(0, -5)
-
-
-def video_traces(
-    video: Tensor, regions: Tensor, timing: Timing, method: str, is_face: bool
-) -> tuple[estimator.Traces, estimator.Clock, torch.Size, list[Tensor | None]]:
-    """Return `(..., T, R, 4)` regions as a flat batch; its clock and shape; marks of any NaN."""
-    check_scale(video, timing)
-    batch = torch.Size((*regions.shape[:-3], regions.shape[-2]))
-    clock, cells, covered, spoilt = estimator.EvenClock(timing.flat(batch[-1])), {}, {}, []
-    for name in dict.fromkeys(("auto", method)):
-        own = METHODS[name]
-        area = crop_boxes(regions, own.crop) if is_face else regions
-        pooled, covered[name] = gapless_cells(video, area, timing, own, own.skin)
-        cells[name], marks = without_nan(pooled, 4)
-        spoilt.append(marks if marks is None else marks.reshape(batch))
-    scene = None
-    if is_face:
-        background, _ = without_nan(clock.to_samples(_background(video, batch[-1])), 4)
-        scene = estimator.Scene(background, (video.shape[-2], video.shape[-1]))
-    traces = estimator.gather_traces(
-        clock,
-        cells,
-        seen=covered["auto"].flatten(1, 2).any(1),
-        covered=covered["auto"],
-        boxes=regions[..., :4].movedim(-3, -1).flatten(0, -3),
-        scene=scene,
-        is_face=is_face,
-    )
-    return traces, clock, batch, spoilt
+    return estimate_rate(traces, clock, signal.shape[:-1], "auto", **reading)
 
 
 @operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True, own_clocks="host")
@@ -118,8 +78,9 @@ def measure(
     window_s: float | None = None,
     hop_s: float = 1.0,
     band_bpm: Band = PULSE_BAND_BPM,
+    region: Literal["face", "as_given"] = "face",
 ) -> Rate:
-    """Measure the heart rate of each face, with light and motion cancelled, as `analyze` does.
+    """Measure the heart rate in each box, with light and motion cancelled, as `analyze` does.
 
     Gradients reach the pixels from the pulse, the rates and the confidences.
 
@@ -127,14 +88,16 @@ def measure(
         video: ``(..., T, 3, H, W)``; uint8, uint16, or float in 0-1. Under 4 s it has a best guess
             and no confidence.
         fps: Frames a second.
-        boxes: ``(..., T or 1, R, 4 or 5)``, faces as from `rppg_torch.track_faces`; NaN where one
-            is absent. Each method takes its own crop of them, and the rest of the frame shows the
-            light. By default the whole frame is used as it is.
+        boxes: ``(..., T or 1, R, 4 or 5)``, as from `rppg_torch.track_faces`; NaN where one is
+            absent. The rest of the frame shows the light. By default the whole frame is used as it
+            is.
         lengths: Each item's frames before its padding.
         method: As in `extract_pulse`, like ``options``.
         window_s: The windows' length. By default the method's own: 10 s for ``auto``.
         hop_s: The step between windows.
         band_bpm: The lowest and the highest rate to look for.
+        region: What the boxes hold. Each method takes its own crop of a ``"face"``, and with
+            ``"as_given"`` it takes the whole box, as `analyze` takes a ``roi``.
 
     Returns:
         A `Rate` of shape ``(..., R)``.
@@ -148,8 +111,8 @@ def measure(
     find_method(method, options)
     check_windows(window_s, hop_s)
     reading = {"window_s": window_s, "hop_s": hop_s, "band_bpm": parse_band(band_bpm)}
-    timing = timing_of(fps, lengths, video, 4)
-    regions = frame_boxes(video, boxes)
-    traces, clock, batch, spoilt = video_traces(video, regions, timing, method, boxes is not None)
-    rate = _estimate(traces, clock, batch, method, options=options, **reading)
-    return with_nan(rate, *spoilt)
+    check_choice("region", region, ("face", "as_given"))
+    is_face = boxes is not None and region == "face"
+    found = pool_regions(video, boxes, video_timing(fps, lengths, video), method, is_face)
+    rate = estimate_rate(found.traces, found.clock, found.batch, method, options=options, **reading)
+    return with_nan(rate, *found.spoilt)

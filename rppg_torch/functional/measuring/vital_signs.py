@@ -1,30 +1,24 @@
 """Breathing and variability with their judgements, from pixels or from any waveform."""
 
-import math
 from dataclasses import replace
 from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from rppg_torch._core.checks import check_choice, parse_band
 from rppg_torch._core.options import PULSE_BAND_BPM, Band, Fps, Lengths
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import BreathingRate, JudgedVariability
-from rppg_torch._core.series import differences, median_of
-from rppg_torch._core.timing import Timing, aligned, select
+from rppg_torch._core.series import differences
 from rppg_torch.functional import estimator, vitals
-from rppg_torch.functional._shared.batches import in_shape, timing_of
+from rppg_torch.functional._shared.batches import in_shape, timing_of, video_timing
 from rppg_torch.functional._shared.contract import operation
-from rppg_torch.functional._shared.nan import with_nan, without_nan
+from rppg_torch.functional._shared.nan import with_nan
 from rppg_torch.functional.estimator import CLOCK_FPS, Clock, EvenClock
-from rppg_torch.functional.measuring.rate import video_traces
-from rppg_torch.functional.pixels import part_boxes
-from rppg_torch.functional.pixels.pooling.cells import frame_boxes
+from rppg_torch.functional.measuring.regions import follow_body, pool_regions
 from rppg_torch.functional.vitals.breath_signals import BreathSignal, gated_signal
 
-CHUNK_STEPS = 128  # between thumbnails, compared at a time
 USUAL_SPEED = 0.02  # a waveform has no unit, so it is given that of real shoulders
 
 
@@ -65,46 +59,6 @@ def track_breathing(signal: Tensor, *, fps: Fps, lengths: Lengths | None = None)
     return replace(found, waveform=found.waveform * unit.view(*signal.shape[:-1], 1))
 
 
-def _stride(fps: float, _: int) -> int:
-    return math.ceil(vitals.SAMPLE_S * fps)
-
-
-def _body(
-    video: Tensor, regions: Tensor, timing: Timing, clock: Clock, is_face: bool
-) -> vitals.Body:
-    """Return the motion of `(..., T, R, 4 or 5)` regions, as one flat batch."""
-    compared = timing.counting(lambda fps, count: -(-count // _stride(fps, count)))
-    step = math.gcd(*timing.values(_stride))  # of the frames that any item compares
-    index = torch.arange(compared.width, device=video.device)
-    frames = index.clamp(max=compared.lasts(index)) * timing.each(_stride, video, 1)
-    small = vitals.thumbnails(video[..., ::step, 1, :, :])
-    small = select(small.movedim(-3, -1), pad(frames, (1, 0)) // step).movedim(-1, -3)
-    small, _ = without_nan(small, 3)  # (..., S + 1, rows, cols)
-
-    boxes = compared.cut(select(regions.detach().movedim(-3, -1), frames)).movedim(-1, -3)
-    side = vitals.block_side(*video.shape[-2:])
-    heights = ((boxes[..., 3] - boxes[..., 1]) / side).mT  # (..., R, S)
-    usual_tilt = median_of(boxes[..., 4:].sum(-1).mT, heights > 0).nan_to_num()
-    degrees = -90 * (usual_tilt / 90).round()  # a body stands or lies, whatever its head does
-    if is_face:
-        lying = -degrees[..., None, :, None].expand(*boxes.shape[:-1], 1)
-        boxes = torch.cat([boxes[..., :4], lying], -1)
-    parts = part_boxes(boxes, vitals.part_crops(is_face)) / side
-    chunks = [
-        vitals.shift_moments(small.narrow(-3, k * CHUNK_STEPS, chunk.shape[-3] + 1), chunk)
-        for k, chunk in enumerate(parts.flatten(-3, -2).split(CHUNK_STEPS, -3))
-    ]
-    own, cells = (torch.cat(each, -3).transpose(-3, -2) for each in zip(*chunks))
-    return vitals.gather_body(
-        clock,
-        aligned(frames, heights).flatten(0, -2),
-        parts=own.unflatten(-3, parts.shape[-3:-1]).flatten(0, -4),
-        cells=cells.unsqueeze(-4).expand(*degrees.shape, -1, -1, -1).flatten(0, -4),
-        side=heights.flatten(0, -2),
-        degrees=degrees.flatten(),
-    )
-
-
 @operation("T", 3, "H", "W", others={"boxes": ("T", "R", 4)}, pixels=True, own_clocks="host")
 def measure_breathing(
     video: Tensor,
@@ -130,14 +84,14 @@ def measure_breathing(
         A `BreathingRate` of shape ``(..., R)``.
     """
     check_choice("region", region, ("face", "chest"))
-    is_face, timing = boxes is not None and region == "face", timing_of(fps, lengths, video, 4)
-    regions = frame_boxes(video, boxes)
-    traces, clock, batch, spoilt = video_traces(video, regions, timing, "auto", is_face)
-    tracked = estimator.track(traces)
-    intervals = vitals.follow_intervals(traces, tracked)
-    body = _body(video, regions, timing, clock, is_face)
-    signals = vitals.gather_breath_signals(traces, tracked, intervals, body)
-    return with_nan(_breathing(signals, traces.present, clock, batch), *spoilt)
+    is_face, timing = boxes is not None and region == "face", video_timing(fps, lengths, video)
+    found = pool_regions(video, boxes, timing, "auto", is_face)
+    tracked = estimator.track(found.traces)
+    intervals = vitals.follow_intervals(found.traces, tracked)
+    body = follow_body(video, found, timing, is_face)
+    signals = vitals.gather_breath_signals(found.traces, tracked, intervals, body)
+    breathing = _breathing(signals, found.traces.present, found.clock, found.batch)
+    return with_nan(breathing, *found.spoilt)
 
 
 @operation("T", own_clocks="host")

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -11,6 +12,7 @@ from rppg_torch._core.options import STEP_BPM, Frequencies
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.series import is_peak, pick
 from rppg_torch._core.timing import UNPADDED, Timing
+from rppg_torch._kernels.dispatch import takes_kernel
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional.signals.spectrograms import (
     frequencies,
@@ -27,9 +29,27 @@ def step_costs(freqs: Tensor, hop_s: float, step_bpm: float) -> Tensor:
     return -((60 * (freqs.unsqueeze(-1) - freqs)) ** 2) / (2 * step_bpm**2 * hop_s)
 
 
+def _viterbi_in_numpy(scores: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """The same path for one item's scores. On such small arrays NumPy is far the quicker."""
+    total, origins, bins = scores[0], [], np.arange(scores.shape[-1])
+    for step, score in enumerate(scores[1:], 1):
+        candidates = total + costs
+        origins.append(candidates.argmax(1))
+        total = candidates[bins, origins[-1]] + score
+        if step % LEVEL_EVERY == 0:
+            total = total - total.max()
+    path = [total.argmax()]
+    for origin in reversed(origins):
+        path.append(origin[path[-1]])
+    return np.array(path[::-1], np.int64)
+
+
 def viterbi(scores: Tensor, costs: Tensor) -> Tensor:
     """Return the path with the best sum of `(..., windows, F)` scores and costs."""
     count, bins = scores.shape[-2:]
+    if takes_kernel(scores, costs) and math.prod(scores.shape[:-2]) == 1:
+        path = _viterbi_in_numpy(scores.reshape(count, bins).numpy(), costs.numpy())
+        return torch.from_numpy(path).view(scores.shape[:-1])
     total, *rest = scores.detach().reshape(-1, count, bins).permute(1, 2, 0).unbind()  # each (F, B)
     costs, origins = costs.detach().unsqueeze(-1), []
     for step, score in enumerate(rest, 1):

@@ -3,7 +3,8 @@
 It is internal, and starts from what the estimator found. Other packages use only the names below.
 
 ================  =================================================================================
-`body`            Measure how the chest, the head and the camera move.
+`shifts`          Measure how the parts of the picture shift between thumbnails.
+`body`            Turn that into the velocities of the chest, the head and the camera.
 `intervals`       Follow the beat intervals, and their noise, from the pulse's phase.
 `variability`     Sum them up in figures, each with its error.
 `breath_signals`  Gather the signals that breathing moves, and what else may move each.
@@ -12,19 +13,11 @@ It is internal, and starts from what the estimator found. Other packages use onl
 ================  =================================================================================
 """
 
-from rppg_torch.functional.vitals.body import (
-    SAMPLE_S,
-    Body,
-    block_side,
-    gather_body,
-    joined_bodies,
-    part_crops,
-    shift_moments,
-    thumbnails,
-)
+from rppg_torch.functional.vitals.body import Body, Motion, gather_body, joined_bodies
 from rppg_torch.functional.vitals.breath_signals import gather_breath_signals
 from rppg_torch.functional.vitals.breathing import MIN_BREATHING_S, follow_breathing
 from rppg_torch.functional.vitals.intervals import follow_intervals
+from rppg_torch.functional.vitals.shifts import CELL_GRID, SAMPLE_S, compare_thumbnails, thumbnails
 from rppg_torch.functional.vitals.variability import (
     MIN_LF_HF_S,
     MIN_MEAN_S,
@@ -36,6 +29,7 @@ from rppg_torch.functional.vitals.variability import (
 from rppg_torch.functional.vitals.version_2 import version_2_breathing, version_2_variability
 
 __all__ = [
+    "CELL_GRID",
     "MIN_BREATHING_S",
     "MIN_LF_HF_S",
     "MIN_MEAN_S",
@@ -43,7 +37,8 @@ __all__ = [
     "MIN_VARIABILITY_S",
     "SAMPLE_S",
     "Body",
-    "block_side",
+    "Motion",
+    "compare_thumbnails",
     "follow_breathing",
     "follow_intervals",
     "gather_body",
@@ -51,8 +46,6 @@ __all__ = [
     "joined_bodies",
     "judge_variability",
     "lasts",
-    "part_crops",
-    "shift_moments",
     "thumbnails",
     "version_2_breathing",
     "version_2_variability",

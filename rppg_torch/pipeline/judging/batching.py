@@ -1,4 +1,4 @@
-"""Which scans go to the device together, and each one's own part of what comes back."""
+"""Which regions go to the device together, and each one's own part of what comes back."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,19 +8,18 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.results import WAVES, map_result
-from rppg_torch.pipeline.scan.result import Scan
+from rppg_torch.pipeline.clocking.result import Clocked
 
 BATCH_SAMPLES = 2**15  # with the padding; bounds the memory
 CPU_PADDING_SAMPLES = 900  # more would cost a CPU as much as a pass of its own
 
 
-def batches(scans: list[Scan], device: torch.device) -> Iterator[list[int]]:
-    """Yield the places of scans of one kind, and of lengths as near as may be."""
+def batches(regions: list[Clocked], device: torch.device) -> Iterator[list[int]]:
+    """Yield the places of regions of one kind, and of lengths as near as may be."""
     kinds: dict[tuple[Any, ...], list[int]] = defaultdict(list)
-    for place, scan in enumerate(scans):
-        has_head = scan.body and scan.body.head is not None
-        kinds[scan.traces.coverage.shape, scan.traces.waveform is None, has_head].append(place)
-    samples = [scan.clock.samples for scan in scans]
+    for place, region in enumerate(regions):
+        kinds[region.kind, *region.traces.cells].append(place)
+    samples = [region.clock.samples for region in regions]
     for places in kinds.values():
         places.sort(key=lambda place: -samples[place])
         while places:

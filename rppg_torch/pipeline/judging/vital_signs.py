@@ -1,4 +1,4 @@
-"""A scan's breathing and variability as a user reads them: a figure, or the reason for none."""
+"""A region's breathing and variability as a user reads them: a figure, or the reason for none."""
 
 import math
 
@@ -13,8 +13,8 @@ from rppg_torch._core.results import (
 )
 from rppg_torch.functional import vitals
 from rppg_torch.functional.estimator import CLOCK_FPS, Traces, Tracked
+from rppg_torch.pipeline.clocking.result import Clocked
 from rppg_torch.pipeline.judging.batching import item_of, on_host
-from rppg_torch.pipeline.scan.result import Scan
 
 VitalSigns = tuple[Breathing, HeartRateVariability]
 
@@ -27,40 +27,40 @@ NEEDED_S = {
 }
 
 
-def _seen_s(scan: Scan) -> float:
-    return int(scan.traces.present.sum()) / CLOCK_FPS
+def _seen_s(region: Clocked) -> float:
+    return int(region.traces.present.sum()) / CLOCK_FPS
 
 
-def _lacks(scan: Scan, needed_s: float) -> str:
-    """Say that the scan is too short, if it is."""
-    if vitals.lasts(_seen_s(scan), needed_s):
+def _lacks(region: Clocked, needed_s: float) -> str:
+    """Say that the region is too short, if it is."""
+    if vitals.lasts(_seen_s(region), needed_s):
         return ""
-    return f"it needs {needed_s:g} s in view, not {_seen_s(scan):.1f}"
+    return f"it needs {needed_s:g} s in view, not {_seen_s(region):.1f}"
 
 
-def _breathing(scan: Scan, found: BreathingRate) -> Breathing:
+def _breathing(region: Clocked, found: BreathingRate) -> Breathing:
     reliable, reason = bool(found.reliable), "no steady breathing stands out from the noise"
-    if scan.kind == "face" and scan.body is not None and scan.body.chest_known < 0.5:
+    if region.kind == "face" and region.footage and region.footage.body.chest_known < 0.5:
         reason += ", and the shoulders are not in view"
     return Breathing(
         reliable=reliable,
         reason="" if reliable else reason,
         per_min=float(found.per_min) if reliable else math.nan,
         confidence=float(found.confidence),
-        windows=found.windows,
-        waveform=scan.clock.to_frames(found.waveform, scan.traces.present[0], 0),
+        windows=region.clock.with_pauses(found.windows, 1),
+        waveform=region.clock.to_frames(found.waveform, region.traces.present[0], 0),
     )
 
 
-def _reason(name: str, scan: Scan, has_pulse: bool) -> str:
-    if short := _lacks(scan, NEEDED_S[name]):
+def _reason(name: str, region: Clocked, has_pulse: bool) -> str:
+    if short := _lacks(region, NEEDED_S[name]):
         return short
     if not has_pulse:
         return "it needs a reliable pulse"
     if name in ("mean_interval_ms", "sdnn_ms"):
         return "the pulse is too noisy to follow its intervals"
-    if scan.clock.video_fps < vitals.MIN_VARIABILITY_FPS:
-        return f"{scan.clock.video_fps:.1f} frames a second are too few to time single beats"
+    if region.clock.video_fps < vitals.MIN_VARIABILITY_FPS:
+        return f"{region.clock.video_fps:.1f} frames a second are too few to time single beats"
     return "the pulse is too noisy to time single beats"
 
 
@@ -74,9 +74,9 @@ def _trusted_figures(judged: JudgedVariability, row: int) -> dict[str, float]:
 
 
 def _variability(
-    scan: Scan, figures: dict[str, float], intervals_ms: torch.Tensor, has_pulse: bool
+    region: Clocked, figures: dict[str, float], intervals_ms: torch.Tensor, has_pulse: bool
 ) -> HeartRateVariability:
-    reasons = {name: _reason(name, scan, has_pulse) for name in NEEDED_S if name not in figures}
+    reasons = {name: _reason(name, region, has_pulse) for name in NEEDED_S if name not in figures}
     missing = [name for name in ("rmssd_ms", "sdnn_ms", "mean_interval_ms") if name in reasons]
     if missing:
         return HeartRateVariability(
@@ -89,14 +89,16 @@ def _variability(
 
 
 def vital_signs(
-    scans: list[Scan], traces: Traces, tracked: Tracked, band_bpm: Band
+    regions: list[Clocked], traces: Traces, tracked: Tracked, band_bpm: Band
 ) -> list[VitalSigns]:
-    """Judge both from `auto`'s track of the scans' joined traces, on its device."""
+    """Judge both from `auto`'s track of the regions' joined traces, on its device."""
     has_pulse = (tracked.whole_confidence >= RELIABLE_CONFIDENCE).tolist()
-    breathing = [Breathing(False, _lacks(x, vitals.MIN_BREATHING_S), confidence=0.0) for x in scans]
+    breathing = [
+        Breathing(False, _lacks(x, vitals.MIN_BREATHING_S), confidence=0.0) for x in regions
+    ]
     none = tracked.pulse.new_empty(0, device="cpu")
-    variability = [_variability(scan, {}, none, own) for scan, own in zip(scans, has_pulse)]
-    timed = [k for k, x in enumerate(scans) if has_pulse[k] and not _lacks(x, vitals.MIN_MEAN_S)]
+    variability = [_variability(region, {}, none, own) for region, own in zip(regions, has_pulse)]
+    timed = [k for k, x in enumerate(regions) if has_pulse[k] and not _lacks(x, vitals.MIN_MEAN_S)]
     long_enough = [row for row, each in enumerate(breathing) if not each.reason]
     if timed or long_enough:
         intervals = vitals.follow_intervals(traces, tracked)
@@ -105,12 +107,14 @@ def vital_signs(
         judged, single = on_host(judged), single.cpu()
         for row in timed:
             figures = _trusted_figures(judged, row)
-            variability[row] = _variability(scans[row], figures, single[row], True)
+            variability[row] = _variability(regions[row], figures, single[row], True)
     if long_enough:
-        bodies = [scan.body for scan in scans if scan.body]
+        bodies = [region.footage.body for region in regions if region.footage]
         body = vitals.joined_bodies(bodies, traces.present.device) if bodies else None
         signals = vitals.gather_breath_signals(traces, tracked, intervals, body)
         found = on_host(vitals.follow_breathing(signals, traces.present, traces.timing))
         for row in long_enough:
-            breathing[row] = _breathing(scans[row], item_of(found, row, scans[row].clock.samples))
+            breathing[row] = _breathing(
+                regions[row], item_of(found, row, regions[row].clock.samples)
+            )
     return list(zip(breathing, variability))

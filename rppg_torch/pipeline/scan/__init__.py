@@ -1,1 +1,1 @@
-"""From frames to each region's traces, in one pass."""
+"""The `Scan`: what it holds, its file, and the part of it that a measurement asks for."""

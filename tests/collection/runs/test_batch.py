@@ -76,7 +76,7 @@ def test_only_what_is_missing_or_changed_is_redone(clips, tmp_path):
 
 
 def test_a_crash_or_a_hang_fails_one_video_and_is_tried_again(clips, tmp_path, monkeypatch):
-    scan = local.scan_source
+    scan = local.read_source
 
     def faulty(source, *arguments, **options):
         if source == str(clips[1]):
@@ -85,7 +85,7 @@ def test_a_crash_or_a_hang_fails_one_video_and_is_tried_again(clips, tmp_path, m
         return scan(source, *arguments, **options)
 
     with monkeypatch.context() as broken:
-        broken.setattr(local, "scan_source", faulty)
+        broken.setattr(local, "read_source", faulty)
         rows = batch(clips, tmp_path, timeout_s=4)
     assert [row.status for row in rows] == ["ok", "failed", "failed", "ok", "ok"]
     assert "crashed" in rows[1].error
@@ -165,7 +165,7 @@ def test_rows_name_their_release_and_a_flag_redoes_older_ones(
 def test_a_batch_that_ran_out_of_memory_is_freed_before_its_retry(clips, monkeypatch):
     held = []
 
-    def estimate(scans, settings, device):
+    def estimate(scans, settings, device, pulses):
         assert not any(reference() is not None for reference in held)
         if len(scans) > 1:
             tensor = torch.zeros(1)
@@ -174,7 +174,7 @@ def test_a_batch_that_ran_out_of_memory_is_freed_before_its_retry(clips, monkeyp
         return [["measured"]]
 
     monkeypatch.setattr(local, "estimate", estimate)
-    scanned = [(Job(k, "a.mp4", Settings()), None) for k in range(2)]
+    scanned = [(Job(k, "a.mp4", Settings()), None, {}) for k in range(2)]
     assert [result for _, result in local._measure(scanned, CPU)] == [["measured"]] * 2
 
 
@@ -194,7 +194,7 @@ def test_windows_gets_no_more_workers_than_it_can_wait_for(monkeypatch):
     started = []
     monkeypatch.setattr(sys, "platform", "win32")
     monkeypatch.setattr(workers, "_Worker", lambda work: started.append(Mock()) or started[-1])
-    next(workers.run_all(print, range(200), 128, 1))
+    next(workers.run_all(print, (Job(k, "a.mp4", Settings()) for k in range(200)), 128, 1))
     assert 32 < len(started) <= 61
 
 

@@ -56,8 +56,7 @@ def region(change, *, light=0, shift=0, keys=0, grain=1e-3, color=SKIN, backgrou
     boxes = np.array([[240], [120], [400], [280]]) + np.outer([160, 0, 160, 0], shift + 0 * TIME_S)
     return estimator.gather_traces(
         estimator.EvenClock(even(FPS, COUNT)),
-        {"auto": batch(cells)},
-        seen=torch.ones(1, COUNT, dtype=torch.bool),
+        {"auto": estimator.Cells.with_gaps(batch(cells))},
         boxes=batch(boxes),
         scene=estimator.Scene(batch(wall), (480, 640)) if background else None,
         is_face=True,

@@ -81,6 +81,7 @@ LOCAL = (
     "rgb_to_luv",
     "rgb_to_ycbcr",
     "skin_mask",
+    "measure_traces",
     "pool",
     "resample",
     "track_boxes",

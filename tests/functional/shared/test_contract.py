@@ -94,7 +94,9 @@ def test_a_flat_item_has_a_finite_gradient_and_spoils_no_other(case, level, devi
     assert gradients[1].isfinite().all()
     assert gradients[1][0].abs().max() > 0
     torch.testing.assert_close(gradients[1][0], gradients[0][0])
-    assert case.name in ("beat_times", "track_boxes") or all(x.isfinite().all() for x in outputs)
+    # These find nothing in a flat item, or take a black one for a gap.
+    may_be_nan = ("beat_times", "track_boxes", *["measure_traces"] * (level == 0))
+    assert case.name in may_be_nan or all(x.isfinite().all() for x in outputs)
 
 
 @pytest.mark.parametrize(

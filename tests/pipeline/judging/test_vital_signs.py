@@ -10,7 +10,7 @@ import rppg_torch.functional as F
 from benchmarks.accuracy import fingertip, vitals
 from benchmarks.accuracy.signals import noise
 from rppg_torch import Live, analyze, analyze_traces
-from rppg_torch.functional.vitals.body import shift_moments
+from rppg_torch.functional.vitals.shifts import shift_moments
 from rppg_torch.synthetic import Face, Video
 from rppg_torch.synthetic.encoding import encode
 from tests.helpers import BPM, small

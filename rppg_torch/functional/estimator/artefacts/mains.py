@@ -18,6 +18,8 @@ STRIPE_GAIN, CONTRAST_GAIN = 10.0, 6.0
 def in_background(spectrum: LineSpectrum) -> Answer:
     """Notch a line that several rows or columns of the background have, each in its own phase."""
     stripes = spectrum.changes.traces.stripes * spectrum.changes.present
+    if stripes.shape[1] < LEAST_STRIPES:  # A user's background may be a single cell.
+        return Answer()
     power = power_of(spectrum.amplitudes(stripes))  # (B, stripes, bins)
     in_several = power.topk(LEAST_STRIPES, 1).values.amin(1)
     return Answer(line_bound=spectrum.lines_in(STRIPE_GAIN * in_several))

@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from rppg_torch._core.options import Band
-from rppg_torch._core.series import mean_around, moving_mean, nan_median, ramp
+from rppg_torch._core.series import mean_around, moving_mean, ramp
 from rppg_torch.functional.estimator.rate.layout import LOBE_BPM
+from rppg_torch.functional.signals.medians import nan_medians
 
 QUANTISATION = 2e-10  # This is the least noise power. A picture that is any stiller is frozen.
 
@@ -32,7 +33,7 @@ RARE_SNR = 12.0  # Beyond them, a codec's rhythms and slow swells reach about th
 def sloping_floor(power: Tensor, usable: Tensor, exponent: float = SLOPE_EXPONENT) -> Tensor:
     """Return the broad slope of each window's spectrum, at the median of the `usable` rates."""
     slope = (exponent * moving_mean((power + QUANTISATION).log(), SLOPE_REACH_BPM)).exp()
-    median = nan_median(torch.where(usable, power / slope, torch.nan), -1).nan_to_num()
+    median = nan_medians(torch.where(usable, power / slope, torch.nan), -1).nan_to_num()
     median = mean_around(median, usable.any(-1), FLOOR_WINDOWS)  # (..., windows)
     mean = median / math.log(2)  # Noise power is exponentially distributed.
     return slope * mean.unsqueeze(-1) + QUANTISATION

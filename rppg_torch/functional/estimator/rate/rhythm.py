@@ -8,6 +8,7 @@ from rppg_torch._core.options import BAND_LIMITS_BPM, Band
 from rppg_torch._core.series import pick, ramp
 from rppg_torch.functional.estimator.rate.layout import NO_POWER, lasting
 from rppg_torch.functional.estimator.rate.spectra import Waveforms
+from rppg_torch.functional.signals.medians import nan_medians
 from rppg_torch.functional.signals.spectrograms import Windowing
 
 WIDE_TOP_SHARE = 1.5  # Beyond this share of the band's top, a line is more likely a codec's.
@@ -45,7 +46,7 @@ class Rhythm:
         fastest = min(WIDE_TOP_SHARE * band_bpm[1], fastest)
         self.wide_bpm = slowest + ramp(int(fastest - slowest) + 1, bpm)
         power = windowing.power(waveforms.differences, self.wide_bpm / 60)
-        self.noise = power.median(-1).values / math.log(2) + NO_POWER
+        self.noise = nan_medians(power, -1) / math.log(2) + NO_POWER
         self.wide_snr = lasting(power / self.noise.unsqueeze(-1), measured, WIDE_SNR_WINDOWS)
         nearest = (self.wide_bpm - bpm.unsqueeze(-1)).abs().argmin(-1)
         self.ridge_snr = pick(self.wide_snr, nearest) + 1

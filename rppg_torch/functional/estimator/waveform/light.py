@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.pixels import DARK
-from rppg_torch._core.series import nan_median, ramp
+from rppg_torch._core.series import ramp
 from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator.waveform.skin import HUE_SIGMA
+from rppg_torch.functional.signals.medians import nan_medians
 
 BACKGROUND_GRID = (6, 8)  # over the whole frame
 BACKGROUND_ROWS = 48  # Only so many rows of the frame are read, since a lamp changes all alike.
@@ -22,7 +23,7 @@ class Scene(NamedTuple):
     """The whole frame, on the estimator's clock."""
 
     background: Tensor  # (B, rows, cols, 3, T)
-    size: tuple[int, int]  # the frame's height and width
+    size: tuple[int, int] | None  # the frame's height and width; None if no cell holds the region
 
 
 class Light(NamedTuple):
@@ -37,13 +38,16 @@ def background_row_step(height: int) -> int:
     return max(height // BACKGROUND_ROWS, 1)
 
 
-def _clear_of(boxes: Tensor, size: tuple[int, int], is_face: bool) -> Tensor:
+def _clear_of(boxes: Tensor, scene: Scene, is_face: bool) -> Tensor:
     """Mark the cells, `(B, rows, cols, T)`, that do not touch the region or its owner."""
+    size, grid = scene.size, scene.background.shape[1:3]
+    if size is None:
+        return torch.ones_like(scene.background[..., 0, :], dtype=torch.bool)
     x1, y1, x2, y2 = boxes.unsqueeze(-2).unbind(1)  # each (B, 1, T)
     if is_face:
         margin = (HEAD_WIDTH - 1) / 2 * (x2 - x1)
         x1, y1, x2, y2 = x1 - margin, y1 - HAIR_HEIGHT * (y2 - y1), x2 + margin, y2 + size[0]
-    ys, xs = (ramp(n + 1, boxes).unsqueeze(-1) * side / n for side, n in zip(size, BACKGROUND_GRID))
+    ys, xs = (ramp(n + 1, boxes).unsqueeze(-1) * side / n for side, n in zip(size, grid))
     above_or_below = (ys[1:] <= y1) | (ys[:-1] >= y2)  # (B, rows, T)
     beside = (xs[1:] <= x1) | (xs[:-1] >= x2)  # (B, cols, T)
     return above_or_below.unsqueeze(2) | beside.unsqueeze(1)
@@ -59,15 +63,15 @@ def _shows_light(color: Tensor, skin_color: Tensor | None) -> Tensor:
     return usable & ((offset - offset.mean(-1, keepdim=True)).norm(dim=-1) > 2 * HUE_SIGMA)
 
 
-def _differences(cells: Tensor, is_clear: Tensor) -> tuple[Tensor, Tensor]:
+def _differences(cells: Tensor, is_clear: Tensor, grid: torch.Size) -> tuple[Tensor, Tensor]:
     """Return those of the light and of the stripes, from `(B, cells, 3, T)`; NaN if unknown."""
     change = (cells.clamp(min=0) + DARK).log().diff()
     change = torch.where(is_clear[:, :, None, 1:], change, torch.nan)
     # With a median, something that moves in a corner is not taken for light.
-    shared = nan_median(change, 1)  # (B, 3, T - 1)
+    shared = nan_medians(change, 1)  # (B, 3, T - 1)
     _, green, _ = (change - shared.unsqueeze(1)).detach().unbind(2)
-    green = green.unflatten(1, BACKGROUND_GRID)  # (B, rows, cols, T - 1)
-    return shared, torch.cat([nan_median(green, 2), nan_median(green, 1)], 1)
+    green = green.unflatten(1, grid)  # (B, rows, cols, T - 1)
+    return shared, torch.cat([nan_medians(green, 2), nan_medians(green, 1)], 1)
 
 
 def find_light(scene: Scene, timing: Timing, boxes: Tensor, skin_color: Tensor | None) -> Light:
@@ -81,15 +85,15 @@ def find_light(scene: Scene, timing: Timing, boxes: Tensor, skin_color: Tensor |
             unknown, so cells of its hue are left out.
     """
     color = timing.mean(scene.background).squeeze(-1).clamp(min=0)
-    is_clear = _clear_of(boxes, scene.size, skin_color is None)
+    is_clear = _clear_of(boxes, scene, skin_color is None)
     is_clear = (is_clear & _shows_light(color, skin_color).unsqueeze(-1)).flatten(1, 2)
-    has_enough = is_clear.sum(1) >= LEAST_BACKGROUND_CELLS  # (B, T)
+    has_enough = is_clear.sum(1) >= min(LEAST_BACKGROUND_CELLS, is_clear.shape[1])  # (B, T)
     is_known = timing.mean(has_enough.float()).squeeze(-1) > 1 / 2
 
-    cells = scene.background.flatten(1, 2)
+    cells, grid = scene.background.flatten(1, 2), scene.background.shape[1:3]
     starts = range(0, max(cells.shape[-1] - 1, 1), LIGHT_CHUNK_SAMPLES)
     spans = [slice(start, start + LIGHT_CHUNK_SAMPLES + 1) for start in starts]
-    chunks = [_differences(cells[..., span], is_clear[..., span]) for span in spans]
+    chunks = [_differences(cells[..., span], is_clear[..., span], grid) for span in spans]
     shared, stripes = (
         pad(torch.cat(parts, -1).nan_to_num(), (1, 0)) * is_known[:, None, None]
         for parts in zip(*chunks)

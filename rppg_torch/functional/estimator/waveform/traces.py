@@ -1,18 +1,19 @@
 """What is known of a region, on the estimator's clock."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.precision import TINY, constant
-from rppg_torch._core.series import differences, nan_median, padded_together, zscore
+from rppg_torch._core.series import differences, hold_gaps, nan_median, padded_together, zscore
 from rppg_torch._core.timing import Timing
+from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional.estimator.clock import Clock, EvenClock
 from rppg_torch.functional.estimator.waveform.light import BACKGROUND_GRID, Scene, find_light
 from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_shares
@@ -28,6 +29,25 @@ SAMPLED_FIELDS = ("present", "boxes", "light", "stripes", "coding")
 OTHER_FIELDS = ("skin", "coverage", "color", "is_light_known")
 
 
+class Cells(NamedTuple):
+    """A batch of regions' cells, frame by frame."""
+
+    values: Tensor  # (B, rows, cols, 3, frames), and finite
+    covered: Tensor  # (B, rows, cols, frames) bool: the cell held anything
+
+    @classmethod
+    def with_gaps(cls, values: Tensor, covered: Tensor | None = None) -> "Cells":
+        """Take values that may be anything where they are not `covered`: by default, not finite."""
+        covered = values.sum(-2).isfinite() if covered is None else covered
+        return cls(torch.where(covered.unsqueeze(-2), values, 0), covered)
+
+    def held(self) -> Tensor:
+        """Return the values, in which each cell keeps its last colour through a gap."""
+        if is_free_to_read(self.covered) and self.covered.all():
+            return self.values
+        return hold_gaps(self.values, self.covered.unsqueeze(-2))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Traces:
     """A padded batch of regions."""
@@ -37,7 +57,8 @@ class Traces:
     # These two have a value for each item, or one for all.
     tops_hz: Sequence[float]  # the highest rate that the frames which were read can show
     video_fps: Sequence[float]  # with the frames that were left out
-    cells: dict[str, Tensor]  # by method, (B, rows, cols, 3, T); `auto`'s give the confidence
+    # By method, (B, rows, cols, 3, T). `auto`'s give the confidence, and serve any unlisted method.
+    cells: dict[str, Tensor]
     boxes: Tensor  # (B, 4, T), which are the face's even if the region is its forehead
     skin: Tensor  # (B, rows * cols), the share of each of `auto`'s cells in the skin's mean
     coverage: Tensor  # (B, rows, cols), the share of the time in which each of them held anything
@@ -107,10 +128,8 @@ def joined(batches: Sequence[Traces], device: torch.device) -> Traces:
 
 def gather_traces(
     clock: Clock,
-    cells: dict[str, Tensor],
+    pooled: dict[str, Cells],
     *,
-    seen: Tensor,
-    covered: Tensor | None = None,
     boxes: Tensor | None = None,
     scene: Scene | None = None,
     is_face: bool = False,
@@ -118,26 +137,25 @@ def gather_traces(
 ) -> Traces:
     """Put a batch of regions on the clock, and find their skin and their light.
 
+    Files, scans and tensors all come this way once their pixels are pooled.
+
     Args:
         clock: Has a time for each of the frames.
-        cells: By method, `(B, rows, cols, 3, frames)`.
-        seen: `(B, frames)`, where the region was in view. Values at other frames are not used.
-        covered: `(B, rows, cols, frames)`, where each of `auto`'s cells held anything.
+        pooled: By method. The region is in view wherever any of `auto`'s cells is covered.
         boxes: `(B, 4, frames)`. By default the region is a unit square that never moves.
         scene: The whole frame, if it is known.
         is_face: Whether the boxes are faces.
         coding: `(B, 2, frames)`, the frames' types, if they are known.
     """
-    present, seen = clock.present(seen), clock.read.cut(seen, False)
-    cells = {name: clock.seen_to_samples(pooled, seen) for name, pooled in cells.items()}
+    covered = clock.read.cut(pooled["auto"].covered, False)
+    seen = covered.flatten(1, 2).any(1)
+    present = clock.present(seen)
+    cells = {name: clock.seen_to_samples(each.held(), seen) for name, each in pooled.items()}
     colors = mean_color(cells["auto"], present.to(cells["auto"].dtype))  # (B, rows, cols, 3)
     zeros = colors.new_zeros(len(seen), 1, clock.samples)
     unit_square = zeros + constant((0, 0, 1, 1), zeros).unsqueeze(-1)
     boxes = unit_square if boxes is None else clock.seen_to_samples(boxes, seen)
-    coverage = torch.ones_like(colors[..., 0])
-    if covered is not None:
-        coverage = (covered & seen[:, None, None]).sum(-1).to(colors.dtype)
-        coverage = coverage / seen.sum(-1).clamp(min=1)[:, None, None]
+    coverage = covered.sum(-1).to(colors.dtype) / seen.sum(-1).clamp(min=1)[:, None, None]
     skin = skin_shares(colors, coverage)
     color = (skin.unsqueeze(1) @ colors.flatten(1, 2)).squeeze(1)
     light, is_light_known = zeros.expand(-1, 3, -1), torch.zeros_like(seen[:, 0])
@@ -163,12 +181,12 @@ def gather_traces(
     )
 
 
-def color_traces(clock: Clock, rgb: Tensor, seen: Tensor, methods: Iterable[str]) -> Traces:
+def color_traces(clock: Clock, rgb: Tensor, seen: Tensor) -> Traces:
     """Take `(B, 3, frames)` means of the skin, at any scale, as regions of one cell."""
     rgb = torch.where(seen.unsqueeze(1), rgb, 0)
     brightest = rgb.sum(-1).amax(-1) / seen.sum(-1).clamp(min=1)
     cell = (rgb * (MEAN_BRIGHTNESS / (brightest + TINY))[:, None, None])[:, None, None]
-    return gather_traces(clock, dict.fromkeys(("auto", *methods), cell), seen=seen)
+    return gather_traces(clock, {"auto": Cells(cell, seen[:, None, None])})
 
 
 def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) -> Traces:
@@ -185,7 +203,8 @@ def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) ->
     size = waveform.detach().abs().amax(-1, keepdim=True) + TINY
     grey = GREY_LEVEL * torch.exp(-GREY_SWING * zscore(waveform / size, clock.timing))
     cell = grey[:, None, None, None].expand(-1, 1, 1, 3, -1)
-    traces = gather_traces(EvenClock(clock.timing), {"auto": cell}, seen=torch.ones_like(present))
+    unbroken = Cells(cell, torch.ones_like(present)[:, None, None])
+    traces = gather_traces(EvenClock(clock.timing), {"auto": unbroken})
     video_fps = clock.shown.values(lambda fps, _: fps)
     return replace(
         traces, present=present, tops_hz=clock.tops_hz, video_fps=video_fps, waveform=waveform

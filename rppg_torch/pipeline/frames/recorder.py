@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from rppg_torch.errors import VideoError
-from rppg_torch.functional.methods import FOREHEAD, METHODS
-from rppg_torch.functional.pixels import WHOLE, Crop, upright
-from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Shape
-from rppg_torch.pipeline.scan.crops import CropStream, Sink, face_pictures
-from rppg_torch.pipeline.scan.log import Log
-from rppg_torch.pipeline.scan.pooling import pooled
+from rppg_torch.functional.methods import FOREHEAD, poolings
+from rppg_torch.functional.pixels import upright
+from rppg_torch.pipeline.frames.crops import CropStream, Sink, face_pictures
+from rppg_torch.pipeline.frames.log import Log
+from rppg_torch.pipeline.frames.pooling import pooled
+from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Shape, roi_identity, roi_name
+from rppg_torch.pipeline.scan.contents import MapCells, Region, RegionMotion
 from rppg_torch.pipeline.settings import MIN_CELL_PX, Settings
 from rppg_torch.video.chunk import Chunk
 
@@ -57,21 +58,20 @@ class MapRecorder:
         return torch.from_numpy((255 * mean.clip(0, 1)).round().astype(np.uint8))
 
 
-class Region:
-    """The boxes and traces of one roi. `auto`'s are always kept, since they give the confidence."""
+class RegionRecorder:
+    """The boxes and cells of one roi. `auto`'s are always kept, since they give the confidence."""
 
     def __init__(
-        self, roi: str | Box | Shape, settings: Settings, key: int, sink: Sink | None
+        self, roi: str | Box | Shape, settings: Settings, number: int, sink: Sink | None
     ) -> None:
-        self.roi, self.key, self.is_face, self._settings = roi, key, roi in FACE_ROIS, settings
-        self.methods = [*dict.fromkeys(("auto", *settings.named_methods))]
+        self.roi, self.is_face = roi, roi in FACE_ROIS
+        self._number, self._settings = number, settings
+        needed = poolings((*settings.named_methods, *settings.kept_methods), roi_name(roi))
+        self._poolings = [*dict.fromkeys(needed.values())]  # with `auto`'s first
         self.frames, self.body = Log(), Log()  # of those in which it was seen; which were compared
         self.degrees = 0  # by which a face has to be turned anticlockwise for the detector
-        self.streams = [CropStream(key, each, sink) for each in settings.custom_methods if sink]
+        self.streams = [CropStream(number, each, sink) for each in settings.custom_methods if sink]
         self.map: MapRecorder | None = None
-
-    def _crop(self, method: str) -> Crop:
-        return {"face": METHODS[method].crop, "forehead": FOREHEAD}.get(str(self.roi), WHOLE)
 
     def add(
         self,
@@ -88,12 +88,11 @@ class Region:
         if len(seen := np.flatnonzero(np.isfinite(boxes[:, 0]))) < len(chunk):
             numbers, chunk, boxes = numbers[seen], chunk[seen], boxes[seen]
         rows: dict[str, np.ndarray | Tensor] = {
-            name: pooled(chunk, boxes, self._crop(name), METHODS[name], masked)
-            for name in self.methods
+            str(pooling): pooled(chunk, boxes, pooling, masked) for pooling in self._poolings
         }
         shown = upright(boxes, FOREHEAD) if self.roi == "forehead" else boxes[:, :4]
         if self._settings.map_cell_px or self._settings.map_cells:
-            mapped = upright(boxes, self._crop("auto"))
+            mapped = upright(boxes, self._poolings[0].crop)
             self.map = self.map or MapRecorder(mapped[0], self._settings)
             rows["greens"] = self.map.add(chunk, mapped[:, None])
         self.frames.add(numbers, boxes=boxes[:, :4] * to_stored, shown=shown * to_stored, **rows)
@@ -102,3 +101,25 @@ class Region:
             stream.add(
                 chunk.time_s, face_pictures(chunk, shown[:, None], size, margin, self.degrees)
             )
+
+    def region(self, numbers: np.ndarray, compared: np.ndarray) -> Region:
+        """Return it at the frames with these `numbers`, of which some were `compared`."""
+        for stream in self.streams:
+            stream.flush()
+
+        def over_time(name: str) -> Tensor:
+            return self.frames.at(name, numbers).movedim(0, -1).contiguous()
+
+        of_auto, *others = self._poolings
+        parts = self.body.at("parts", compared, 0).transpose(0, 1)
+        return Region(
+            name=roi_name(self.roi),
+            cells=over_time(str(of_auto)),
+            boxes=self.frames.at("shown", numbers),
+            _roi=roi_identity(self.roi),
+            _number=self._number,
+            _other_cells={pooling: over_time(str(pooling)) for pooling in others},
+            _face_boxes=self.frames.at("boxes", numbers) if self.roi == "forehead" else None,
+            _motion=RegionMotion(parts, self.body.at("heights", compared, 0), self.degrees),
+            _map=MapCells(over_time("greens"), self.map.picture()) if self.map else None,
+        )

@@ -8,8 +8,8 @@ import torch
 
 from rppg_torch import CustomMethod, Live, analyze, analyze_each, read_video
 from rppg_torch.pipeline.judging.estimation import estimate
-from rppg_torch.pipeline.scan.sources import scan_source
 from rppg_torch.pipeline.settings import Settings
+from rppg_torch.pipeline.sources import read_source
 from rppg_torch.synthetic import Face, Video
 from tests.helpers import BPM, write
 from tests.stand_in import DEVICE, OnDevice, StandIn, decoding_on_it
@@ -103,7 +103,7 @@ def test_live_takes_frames_that_lie_there_in_a_buffer_that_is_used_again(frames)
 def test_videos_of_any_lengths_share_one_batch_for_rate_breaths_and_beats(long_clip, clip):
     settings = Settings()
     scans = [
-        scan_source(x, replace(settings, stop_s=s))[0]
+        read_source(x, replace(settings, stop_s=s)).regions[0]
         for x, s in ((long_clip, None), (long_clip, 31), (clip, None))
     ]
 

@@ -1,5 +1,7 @@
 """What is kept of frames once they are gone."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,12 +24,12 @@ class Log:
     def __getitem__(self, name: str) -> np.ndarray:
         return np.concatenate([part[name] for part in self._parts] or [np.empty(0)])
 
-    def at(self, name: str, numbers: np.ndarray) -> Tensor:
-        """Return a batch of one, `(1, ..., len(numbers))` float32, with zeros for absent rows."""
-        rows = np.zeros((len(numbers), *self._parts[0][name].shape[1:]), np.float32)
+    def at(self, name: str, numbers: np.ndarray, absent: float = math.nan) -> Tensor:
+        """Return `(len(numbers), ...)` float32."""
+        rows = np.full((len(numbers), *self._parts[0][name].shape[1:]), absent, np.float32)
         for part in self._parts:
             rows[np.searchsorted(numbers, part["numbers"])] = part[name]
-        return torch.from_numpy(rows).movedim(0, -1)[None]
+        return torch.from_numpy(rows)
 
     def forget_before(self, number: int) -> None:
         self._parts = [part for part in self._parts if part["numbers"][-1] >= number]

@@ -1,41 +1,40 @@
-"""One pass over the frames, which leaves only traces."""
+"""One pass over the frames, which leaves only a scan."""
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from rppg_torch._core.pixels import EMPTY
-from rppg_torch._core.series import hold_gaps
 from rppg_torch._kernels.cpu.threads import on_this_thread
-from rppg_torch.errors import NoFaceError, TooShortError
+from rppg_torch.errors import TooShortError
 from rppg_torch.faces.models import make_detector
 from rppg_torch.faces.people import choose_people, no_face
 from rppg_torch.faces.tracking import Track, Tracker
 from rppg_torch.functional import estimator
-from rppg_torch.functional.estimator import Clock, Scene, TimedClock
+from rppg_torch.functional.estimator import Clock, TimedClock
 from rppg_torch.functional.vitals import MIN_VARIABILITY_FPS
+from rppg_torch.pipeline.frames.crops import Sink
+from rppg_torch.pipeline.frames.log import Log
+from rppg_torch.pipeline.frames.motion import MotionRecorder, Places
+from rppg_torch.pipeline.frames.recorder import RegionRecorder
+from rppg_torch.pipeline.limits import check_clock, check_in_view, is_long_enough
 from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Boxes, Shape
-from rppg_torch.pipeline.scan.crops import Sink
-from rppg_torch.pipeline.scan.log import Log
-from rppg_torch.pipeline.scan.motion import MotionRecorder
-from rppg_torch.pipeline.scan.recorder import Region
-from rppg_torch.pipeline.scan.result import Scan, check_clock, is_long_enough, too_short
+from rppg_torch.pipeline.scan.contents import Reading, Scan
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.chunk import Chunk
-from rppg_torch.video.reader import Span
+from rppg_torch.video.reader import Reader, Span
 from rppg_torch.video.sources import Source, open_source
 
 Progress = Callable[[float, float | None], None]  # seconds read, and the total if it is known
 
 
 class Scanner:
-    """Takes chunks of frames on any device, and keeps each region's traces on the host."""
+    """Takes chunks of frames on any device, and keeps each region's cells on the host."""
 
     def __init__(self, name: str, settings: Settings, sink: Sink | None = None) -> None:
         self._name, self._settings, self._sink, self._keys = name, settings, sink, itertools.count()
@@ -43,14 +42,14 @@ class Scanner:
         self._tracker = None
         if self._face_rois:
             self._tracker = Tracker(make_detector(settings.face_model), everyone=settings.everyone)
-        self._people: dict[Track, dict[str, Region]] = {}
+        self._people: dict[Track, dict[str, RegionRecorder]] = {}
         self._given = {roi: self._region(roi) for roi in settings.rois if roi not in FACE_ROIS}
         self._fixed_areas: dict[str | Box | Shape, Area] = {}
         self._size, self._count, self.start_s = (0, 0), 0, 0.0
         self.frames, self._motion = Log(), MotionRecorder()
 
-    def _region(self, roi: str | Box | Shape) -> Region:
-        return Region(roi, self._settings, next(self._keys), self._sink)
+    def _region(self, roi: str | Box | Shape) -> RegionRecorder:
+        return RegionRecorder(roi, self._settings, next(self._keys), self._sink)
 
     def _fit(self, roi: str | Box | Shape, chunk: Chunk) -> Area:
         """Place a roi that never moves."""
@@ -65,7 +64,7 @@ class Scanner:
             )
         return area
 
-    def _add_given(self, numbers: np.ndarray, chunk: Chunk) -> dict[Region, np.ndarray]:
+    def _add_given(self, numbers: np.ndarray, chunk: Chunk) -> Places:
         if self._size != chunk.size:
             fixed = [roi for roi in self._given if not (isinstance(roi, Shape) and roi.per_frame)]
             self._fixed_areas = {roi: self._fit(roi, chunk) for roi in fixed}
@@ -78,7 +77,7 @@ class Scanner:
                 region.add(numbers, chunk, places[region], () if seen[0].mask is None else seen)
         return places
 
-    def _add_faces(self, numbers: np.ndarray, chunk: Chunk) -> dict[Region, np.ndarray]:
+    def _add_faces(self, numbers: np.ndarray, chunk: Chunk) -> Places:
         if not self._tracker:
             return {}
         places, (square, back) = {}, chunk.squared()
@@ -115,79 +114,64 @@ class Scanner:
         if self._tracker:
             self._tracker.forget_before(time_s - self.start_s)
 
-    def _chosen_people(self, clock: Clock) -> list[dict[str, Region]]:
+    def _chosen_people(self, clock: Clock) -> list[dict[str, RegionRecorder]]:
         people = [regions for track, regions in self._people.items() if track.believed]
         if not people:
             raise no_face(self._name, self._settings.face_model)
         paths = [regions[self._face_rois[0]].frames["boxes"] for regions in people]
+        check_in_view(self._name, max(map(len, paths)) / clock.read.fps, is_face=True)
         stays = [len(path) for path in paths if is_long_enough(len(path) / clock.read.fps)]
-        if not stays:
-            seen_s = max(map(len, paths)) / clock.read.fps
-            raise NoFaceError(too_short("a face is in view for only", seen_s, f"of {self._name}"))
         return [people[k] for k in choose_people(paths, min(stays), self._settings.everyone)]
 
     def _check_shapes(self, clock: Clock) -> None:
         for roi, region in self._given.items():
             if isinstance(roi, Shape) and roi.per_frame:
                 roi.check_length(self._count, self._name)
-                if not is_long_enough(seen_s := len(region.frames) / clock.read.fps):
-                    cause = "the roi is in view for only"
-                    raise TooShortError(too_short(cause, seen_s, f"of {self._name}"))
+                check_in_view(self._name, len(region.frames) / clock.read.fps, is_face=False)
 
-    def scans(self, left_out_s: Sequence[float] = ()) -> list[Scan]:
-        """Return a scan per roi, in their order; for a face, one per chosen person."""
+    def _reading(self, duration_s: float | None) -> Reading:
+        settings, stop_s = self._settings, self._settings.stop_s or math.inf
+        return Reading(
+            everyone=bool(settings.everyone),
+            start_s=float(settings.start_s),
+            stop_s=float(stop_s) if stop_s < (duration_s or math.inf) else None,
+            fps=settings.fps and float(settings.fps),
+            rotate=int(settings.rotate),
+            decoder=settings.decoder,
+            face_model=os.path.basename(settings.face_model) if settings.face_model else None,
+            map_cell_px=settings.map_cell_px and float(settings.map_cell_px),
+        )
+
+    def scan(self, reader: Reader | None = None) -> Scan:
+        """Return a region for each roi, in their order; for a face, one for each chosen person.
+
+        `reader` is where the frames came from, unless they are live.
+        """
+        left_out_s = np.sort(np.array(reader.left_out_s if reader else [], float))
         clock = TimedClock(self.frames["time_s"] if self.frames else [0.0], left_out_s)
-        warnings = check_clock(self._name, clock, self._settings.band_bpm)
+        check_clock(self._name, clock, self._settings.band_bpm)
         self._check_shapes(clock)
         people = self._chosen_people(clock) if self._tracker else []
-        numbers = self.frames["numbers"]
-        scene = Scene(
-            clock.to_samples(self.frames.at("background", numbers).movedim(1, 3)), self._size
-        )
-        coding = self.frames.at("coding", numbers)
-        return [
-            self._scan(regions[roi], clock, scene, coding, warnings)
+        numbers, compared = self.frames["numbers"], self._motion.log["numbers"]
+        regions = [
+            recorders[roi].region(numbers, compared)
             for roi in self._settings.rois
-            for regions in (people if roi in FACE_ROIS else [self._given])
+            for recorders in (people if roi in FACE_ROIS else [self._given])
         ]
-
-    def _scan(
-        self, region: Region, clock: Clock, scene: Scene, coding: Tensor, warnings: list[str]
-    ) -> Scan:
-        log, numbers = region.frames, self.frames["numbers"]
-        seen = torch.from_numpy(np.isin(numbers, log["numbers"]))[None]
-        cells, covered = {name: log.at(name, numbers) for name in region.methods}, {}
-        for name, own in cells.items():
-            if own.shape[-2] == 4:  # with its coverage
-                covered[name] = own[..., 3, :] > EMPTY
-                cells[name] = hold_gaps(own[..., :3, :], covered[name].unsqueeze(-2))
-        traces = estimator.gather_traces(
-            clock,
-            cells,
-            seen=seen,
-            covered=covered.get("auto"),
-            boxes=log.at("boxes", numbers),
-            scene=scene,
-            is_face=region.is_face,
-            coding=coding,
+        return Scan(
+            source=reader.name if reader else self._name,
+            time_s=torch.from_numpy(self.frames["time_s"]),
+            regions=tuple(regions),
+            _left_out_s=left_out_s,
+            _frame_size=self._size,
+            _background=self.frames.at("background", numbers).permute(2, 3, 1, 0).contiguous(),
+            _coding=self.frames.at("coding", numbers).T,
+            _compared=torch.from_numpy(compared - numbers[0]),
+            _cell_shifts=self._motion.log.at("cells", compared).transpose(0, 1),
+            _reading=self._reading(reader.duration_s if reader else None),
+            _bits_per_pixel=reader.bits_per_pixel if reader else None,
+            _warnings=tuple(reader.warnings) if reader else (),
         )
-        scan = Scan(
-            self._name,
-            "face" if region.is_face else "region",
-            clock,
-            traces,
-            body=self._motion.body(region, clock, numbers[0]),
-            warnings=[*warnings],
-            region=region.key,
-        )
-        for stream in region.streams:
-            stream.flush()
-        if region.roi == "forehead":
-            scan.boxes = clock.seen_to_samples(log.at("shown", numbers), seen)[0]
-        if region.map:
-            scan.greens = clock.seen_to_samples(log.at("greens", numbers), seen)[0]
-            scan.picture = region.map.picture()
-        return scan
 
     def check_maps(self, growth: float) -> None:
         """Refuse at once a map that would be too large with `growth` times the frames so far."""
@@ -204,8 +188,8 @@ def scan_video(
     progress: Progress | None = None,
     sink: Sink | None = None,
     gpu: int | None = None,
-) -> list[Scan]:
-    """Read a source once, and return the traces of its regions. `sink` gets their `Crops`."""
+) -> Scan:
+    """Read a video once. `sink` gets its regions' `Crops`."""
     span = Span(settings.start_s, settings.stop_s)
     opened = open_source(
         source, fps=settings.fps, decoder=settings.decoder, threads=threads, gpu=gpu
@@ -227,10 +211,6 @@ def scan_video(
                     if progress:
                         progress(read_s, total_s)
     try:
-        scans = scanner.scans(reader.left_out_s)
+        return scanner.scan(reader)
     except TooShortError as error:
         raise TooShortError("; ".join([*reader.warnings, str(error)])) from None
-    for scan in scans:
-        scan.name, scan.warnings = reader.name, reader.warnings + scan.warnings
-        scan.bits_per_pixel = reader.bits_per_pixel
-    return scans

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch._core.pixels import EMPTY
 from rppg_torch.functional import pool
-from rppg_torch.functional.methods import Method
-from rppg_torch.functional.pixels import Crop, cell_crops, part_boxes
+from rppg_torch.functional.methods import Pooling
+from rppg_torch.functional.pixels import cell_crops, part_boxes
 from rppg_torch.pipeline.rois import Area
 from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.hdr import as_sdr
@@ -24,16 +25,16 @@ def _masks(areas: Sequence[Area], left: int, top: int, size: tuple[int, int]) ->
 
 
 def pooled(
-    chunk: Chunk, boxes: np.ndarray, crop: Crop, method: Method, masked: Sequence[Area] = ()
+    chunk: Chunk, boxes: np.ndarray, pooling: Pooling, masked: Sequence[Area] = ()
 ) -> Tensor:
     """Return the cells of the same crop of `(T, 4 or 5)` boxes, `(T, rows, cols, 3)`.
 
     RGB means come straight from the planes. A mask or L*u*v* needs pixels, so the part that holds
-    all the cells is converted; each then has its coverage as a fourth channel.
+    all the cells is converted; one that then holds nothing is NaN.
     """
-    cells = part_boxes(boxes, cell_crops(method.grid, crop))
-    if not (masked or method.skin or method.color != "rgb"):
-        return chunk.means(cells, (1, 1)).reshape(len(chunk), *method.grid, 3)
+    cells = part_boxes(boxes, cell_crops(pooling.grid, pooling.crop))
+    if not (masked or pooling.skin or pooling.color != "rgb"):
+        return chunk.means(cells, (1, 1)).reshape(len(chunk), *pooling.grid, 3)
     corners, limits = cells.reshape(-1, 2).round(3), chunk.bounds[2:]
     left, top = (corners.min(0).clip(0, limits - 1) // 2 * 2).astype(int).tolist()
     right, bottom = np.ceil(corners.max(0).clip(1, limits)).astype(int).tolist()
@@ -44,9 +45,9 @@ def pooled(
     traces, coverage = pool(
         pixels,
         boxes=chunk.beside(cells - [left, top] * 2),
-        color=method.color,
-        skin=method.skin,
+        color=pooling.color,
+        skin=pooling.skin,
         mask=chunk.beside(_masks(masked, left, top, part.size)) if masked else None,
     )
-    found = torch.cat([traces, coverage.unsqueeze(-2)], -2)
-    return found.view(*method.grid, 4, -1).movedim(-1, 0)
+    found = torch.where(coverage.unsqueeze(-2) > EMPTY, traces, torch.nan)
+    return found.reshape(*pooling.grid, 3, -1).movedim(-1, 0)

@@ -1,0 +1,32 @@
+"""A region that is ready to be judged."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from rppg_torch.functional.estimator import TimedClock, Traces
+from rppg_torch.functional.vitals import Body
+from rppg_torch.pipeline.scan.contents import MapCells
+
+
+class Footage(NamedTuple):
+    """What only pictures can tell of a region."""
+
+    number: int  # as in its `Crops`
+    boxes: Tensor  # (4, T), of the part that the user asked for
+    body: Body
+    map: MapCells | None
+    bits_per_pixel: float | None  # of a file
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Clocked:
+    """One region of one source, with every signal on `clock`."""
+
+    source: str
+    kind: Literal["face", "region", "colors", "waveform"]
+    clock: TimedClock
+    traces: Traces  # a batch of one
+    footage: Footage | None  # None for a user's own traces
+    warnings: tuple[str, ...]

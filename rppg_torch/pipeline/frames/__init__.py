@@ -1,0 +1,1 @@
+"""One pass over the frames, which leaves a scan."""
