@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+from rppg_torch._system.archives import is_scan_file
 from rppg_torch.pipeline.clocking.given_traces import Columns, clock_table
 from rppg_torch.pipeline.clocking.result import Clocked
 from rppg_torch.pipeline.clocking.scans import clock_scan
@@ -35,6 +36,8 @@ def read_source(
     """Read a source once. It may be a table only if `columns` says how to read one."""
     if isinstance(source, Scan):
         scan = select(source, settings, f"the scan of {source.source}")
+    elif isinstance(source, str | os.PathLike) and is_scan_file(source):
+        scan = select(Scan.load(source), settings, os.fspath(source))
     elif isinstance(source, str | os.PathLike) and columns and is_table(Path(source)):
         region, note = clock_table(Path(source), settings, columns)
         return Read([region], None, note)

@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
-from rppg_torch import Measurement, nn
+from rppg_torch import Measurement, Scan, analyze, analyze_each, nn
 from rppg_torch.collection import batch
 from rppg_torch.collection.runs import store
 from rppg_torch.functional.methods import METHODS
@@ -71,6 +71,22 @@ def test_a_stored_measurement_gives_the_vital_signs_that_it_gave(name, figures, 
         assert given == pytest.approx(figures, abs=0.002)
         assert (breathing.reliable, beats.reliable, len(beats.intervals_ms)) == (True, True, 39)
         assert (breathing.windows is not None) == (name == "measurement-3.npz")
+
+
+def test_a_version_1_scan_opens_whole():
+    found = Scan.load(STORED / "scan-1.npz")
+    assert (found.source, found.time_s.tolist()) == ("the array", [k / 8 for k in range(256)])
+    assert [region.name for region in found.regions] == ["face", "forehead"]
+    assert [region.cells.shape for region in found.regions] == [(10, 8, 3, 256)] * 2
+    assert found.regions[0].boxes[:, 0].isnan().nonzero().flatten().tolist() == [252, 253, 254, 255]
+    assert found.regions[0].cells[5, 4, :, 100].tolist() == pytest.approx(
+        [0.82538, 0.64995, 0.55605], abs=1e-5
+    )
+    for method in METHODS:
+        assert analyze(found, method=method, band_bpm=(40, 200)).bpm == pytest.approx(77, abs=2)
+    face, forehead = analyze_each(found, band_bpm=(40, 200))
+    assert (face.reliable, forehead.reliable, face.map.level.shape) == (True, True, (4, 4))
+    assert face.breathing().per_min == pytest.approx(15, abs=0.5)
 
 
 def test_a_version_1_collection_opens_whole_and_is_not_redone(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """What is left of a video once its frames are gone."""
 
+import os
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -122,3 +123,23 @@ class Scan:
             _cell_shifts=self._cell_shifts[:, compared],
             _reading=self._reading._replace(start_s=span.start_s, stop_s=span.stop_s),
         )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned, compressed NumPy archive to exactly `path`, atomically.
+
+        In a folder, `collection.batch` takes the files that are named ``*.scan.npz``.
+        """
+        from rppg_torch.pipeline.scan.storage import write_scan
+
+        write_scan(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Scan":
+        """Read what `save` wrote, in this release or an earlier one.
+
+        Raises:
+            RppgError: The file is missing, damaged, not a scan, or from a newer release.
+        """
+        from rppg_torch.pipeline.scan.storage import read_scan
+
+        return read_scan(path)
