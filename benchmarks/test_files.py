@@ -8,14 +8,17 @@ from itertools import islice
 
 import av
 import cv2
+import numpy as np
 import pytest
 
 import rppg_torch
 import rppg_torch.functional as F
 from benchmarks import peers
-from benchmarks.accuracy.ordinary import copy
+from benchmarks.accuracy.ordinary import copy, pictures
+from benchmarks.costs import cost
 from rppg_torch.collection import ClipDataset, batch
 from rppg_torch.synthetic.encoding import encode
+from tests.helpers import write
 
 UNTIMED_FRAMES = 330
 DECODING = "threaded PyAV, decoding every frame"
@@ -90,6 +93,67 @@ def test_batch(race, recordings, tmp_path, device):
         1.1,
     )
     assert [row.status for row in rows] == ["ok"] * len(counts)
+
+
+@pytest.fixture
+def scans(recordings, tmp_path):
+    paths = [tmp_path / f"{path.parent.name}.scan.npz" for path in recordings]
+    for video, path in zip(recordings, paths):
+        rppg_torch.scan(video).save(path)
+    return paths
+
+
+def test_analyze_of_stored_scans(race, record, recordings, scans, timed, device):
+    ours, theirs = race(
+        f"`analyze`, the stored scans of UBFC ({device})",
+        lambda: [rppg_torch.analyze(path, device=device) for path in scans],
+        "the same, from the videos",
+        lambda: [rppg_torch.analyze(path, device=device) for path in recordings],
+        6,
+    )
+    assert [each.bpm for each in ours] == pytest.approx([each.bpm for each in theirs], abs=0.1)
+    minutes = [len(each.pulse) / each.fps / 60 for each in ours]
+    largest_mb = max(path.stat().st_size / 1e6 / length for path, length in zip(scans, minutes))
+    assert largest_mb <= 1
+    if timed:
+        costs = f"{largest_mb:.2f} MB | 1 MB"
+        record("The largest of those files, a minute", "a budget", costs, 1 / largest_mb, 1)
+
+
+def test_batch_of_stored_scans(race, recordings, scans, tmp_path, device):
+    def measure(sources):
+        return batch(sources, tempfile.mkdtemp(dir=tmp_path), workers=2, device=device)
+
+    ours, theirs = race(
+        f"`batch`, the stored scans of UBFC ({device})",
+        partial(measure, scans),
+        "the same, from the videos",
+        partial(measure, recordings),
+        10,
+    )
+    assert [row.bpm for row in ours] == pytest.approx([row.bpm for row in theirs], abs=0.11)
+
+
+def test_a_pause(race, record, recordings, timed, tmp_path):
+    """33 s of frames, with and without 3 hours between their halves."""
+    frames = [*islice(pictures(recordings[0]), 990 if timed else 300)]
+    time_s, paused = np.arange(len(frames)) / 30, np.arange(len(frames)) >= len(frames) // 2
+    ours, peer = (
+        partial(
+            rppg_torch.analyze, write(tmp_path / name, frames, time_s=time_s + paused * pause_s)
+        )
+        for name, pause_s in (("paused.mkv", 3 * 3600), ("whole.mkv", 0))
+    )
+    work, peer_name = "`analyze`, 33 s around a pause of 3 hours", "the same with no pause"
+    found, whole = race(work, ours, peer_name, peer, 0.5)
+    assert len(found.pulse) == pytest.approx(len(whole.pulse) + 3 * 3600 * whole.fps, rel=1e-3)
+    if timed:
+        assert found.bpm == pytest.approx(whole.bpm, abs=3)
+        ours_mb, peer_mb = (
+            cost(f"rppg_torch.analyze({str(x.args[0])!r})")[1] for x in (ours, peer)
+        )
+        costs = f"{ours_mb:.0f} MB | {peer_mb:.0f} MB"
+        record("The same, in peak memory", peer_name, costs, peer_mb / ours_mb, 0.5)
 
 
 def test_the_tensor_functions(race, recordings, timed, device):

@@ -84,6 +84,7 @@ def example(capsys, monkeypatch, tmp_path):
         "many_regions.py",
         "train.py",
         "train_network.py",
+        "train_on_cells.py",
         "train_unlabelled.py",
         "picture.py",
     }
@@ -96,8 +97,9 @@ def test_the_regions_example_finds_every_rate(example):
     assert all(found == pytest.approx([truth] * 3, abs=2) for truth, *found in lines)
 
 
-def test_the_training_example_lowers_the_held_out_error(example):
-    [before], [after] = example("train.py")
+@pytest.mark.parametrize("name", ["train.py", "train_on_cells.py"])
+def test_a_training_example_lowers_the_held_out_error(name, example):
+    [before], [after] = example(name)
     assert after < min(2, before / 5)
 
 

@@ -3,6 +3,7 @@
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from itertools import islice, product
 from pathlib import Path
 
@@ -14,6 +15,8 @@ import rppg_torch
 import rppg_torch.functional as F
 from benchmarks.accuracy import fingertip, signals
 from benchmarks.accuracy.cases import reference_rates, ubfc_reference
+from rppg_torch.collection.runs.inputs import VIDEO_SUFFIXES
+from rppg_torch.functional.methods import PLAIN_METHODS
 from rppg_torch.sensors.references.files import read_reference
 from rppg_torch.sensors.references.rates import REFERENCE_BAND_HZ
 from rppg_torch.synthetic import Face, Video
@@ -115,6 +118,26 @@ def live(data, scratch):
     yield "MAE; reliable; their MAE", (errors.mean(), reliable.mean(), errors[reliable].mean())
 
 
+def stored_scans(data, scratch):
+    """The share of windows in which a scan's file is within 0.1 bpm of its video."""
+    agree, megabytes = defaultdict(list), []
+    for path in sorted(path for path in data.rglob("*") if path.suffix in VIDEO_SUFFIXES):
+        is_patch = path.parent.name == "noise" or path.stem == "wrist"
+        try:
+            scan = rppg_torch.scan(path, rois=["frame" if is_patch else "face"])
+        except rppg_torch.RppgError:  # It is too short, or has no face that can be found.
+            continue
+        scan.save(scratch / "scan")
+        megabytes.append((scratch / "scan").stat().st_size / 1e6 / float(scan.time_s[-1] / 60))
+        for method in PLAIN_METHODS:  # A scan in memory is what `analyze` makes of a video.
+            exact, stored = (rppg_torch.analyze(x, method=method) for x in (scan, scratch / "scan"))
+            errors = (stored.windows.bpm - exact.windows.bpm)[exact.windows.bpm.isfinite()]
+            agree[method] += (errors.abs() <= 0.1).tolist()
+    yield "videos, windows", (len(megabytes), len(agree["auto"]))
+    yield from ((method, round(np.mean(marks), 3)) for method, marks in agree.items())
+    yield "MB a minute: median, most", np.percentile(megabytes, [50, 100]).round(2)
+
+
 FIGURES = (
     known_signals,
     synthetic_video,
@@ -122,6 +145,7 @@ FIGURES = (
     every_window,
     tracked_pos,
     live,
+    stored_scans,
 )
 
 

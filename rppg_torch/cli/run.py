@@ -39,6 +39,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--save", metavar="FILE", help="save the measurement; several get -1, -2 and so on"
     )
+    parser.add_argument(
+        "--save-scan", metavar="FILE", help="save the scan, to measure again with no decoding"
+    )
 
 
 def _check_flags(arguments: argparse.Namespace) -> None:
@@ -48,7 +51,7 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
     first = Path(arguments.source[0])
     if len(arguments.source) == 1 and is_table(first) and not is_scan_file(first):
-        of_pictures = ("roi", "all_faces", "map_cell", "face_model")
+        of_pictures = ("roi", "all_faces", "map_cell", "face_model", "save_scan")
         if any(getattr(arguments, flag) for flag in of_pictures):
             arguments.parser.error(
                 "a table of traces has no picture, so no regions, faces, map or scan"
@@ -60,10 +63,11 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     from rppg_torch.pipeline.analysis import measure
     from rppg_torch.pipeline.clocking.given_traces import Columns
+    from rppg_torch.pipeline.settings import SCANNED_METHODS
     from rppg_torch.report import exports, words, write_html
     from rppg_torch.video.arrays.on_disk import split_key
 
-    outputs = [getattr(arguments, x) for x in ("csv", "signals", "report", "save")]
+    outputs = [getattr(arguments, x) for x in ("csv", "signals", "report", "save", "save_scan")]
     sources = {os.path.realpath(split_key(Path(path))[0]) for path in arguments.source}
     if sources & {os.path.realpath(path) for path in outputs if path}:
         arguments.parser.error("an output file would replace the video")
@@ -80,6 +84,7 @@ def execute(arguments: argparse.Namespace) -> int:
         band_bpm=arguments.band,
         map_cell_px=arguments.map_cell,
         map_cells=REPORT_CELLS if arguments.report else None,
+        kept_methods=SCANNED_METHODS if arguments.save_scan else (),
         **options.reading(arguments),
     )
     _check_flags(arguments)
@@ -95,6 +100,8 @@ def execute(arguments: argparse.Namespace) -> int:
         [exports.to_json(exports.describe(found))] if arguments.json else words.summary(found)
     ):
         say(line)
+    if arguments.save_scan and read.scan:
+        read.scan.save(arguments.save_scan)
     for path, write in zip(outputs, (exports.write_windows, exports.write_signals, write_html)):
         if path:
             write(found, path)

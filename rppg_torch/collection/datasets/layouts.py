@@ -5,10 +5,12 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch._system.archives import SCAN_SUFFIX
 from rppg_torch._text.tables import find_table, locate, read_text
 from rppg_torch.collection.runs.inputs import VIDEO_COLUMNS, VIDEO_SUFFIXES, PathLike, walk
 from rppg_torch.errors import RppgError
@@ -49,11 +51,27 @@ class Recording(NamedTuple):
         return read_reference(self.reference, self.reference_hz, self.frame_times, **chosen)
 
 
-def _in_folder(root: Path, files: list[str]) -> Iterator[tuple[Path, Path]]:
+def without_suffix(video: Path) -> Path:
+    is_scan = video.name.lower().endswith(SCAN_SUFFIX)
+    return video.with_suffix("").with_suffix("") if is_scan else video.with_suffix("")
+
+
+def _videos_among(files: list[str], scans: bool) -> dict[str, str]:
+    """Return each video's stem by its name. With `scans`, one stands in for a missing video."""
+    videos = {
+        name: Path(name).stem for name in files if Path(name).suffix.lower() in VIDEO_SUFFIXES
+    }
+    of_scans = {
+        n: n[: -len(SCAN_SUFFIX)] for n in files if scans and n.lower().endswith(SCAN_SUFFIX)
+    }
+    return videos | {name: stem for name, stem in of_scans.items() if stem not in videos.values()}
+
+
+def _in_folder(root: Path, files: list[str], scans: bool) -> Iterator[tuple[Path, Path]]:
     """Yield pairs. A half whose partner is missing is paired anyway, to fail visibly."""
     by_case, paired = {name.lower(): name for name in files}, set()
-    for video in (Path(name) for name in files if Path(name).suffix.lower() in VIDEO_SUFFIXES):
-        matches = [(re.fullmatch(stem, video.stem, re.I), partner) for stem, partner in LAYOUTS]
+    for video, stem in _videos_among(files, scans).items():
+        matches = [(re.fullmatch(form, stem, re.I), partner) for form, partner in LAYOUTS]
         wanted = [match.expand(partner) for match, partner in matches if match]
         if wanted:
             name = next((by_case[w.lower()] for w in wanted if w.lower() in by_case), wanted[0])
@@ -70,10 +88,11 @@ def _in_folder(root: Path, files: list[str]) -> Iterator[tuple[Path, Path]]:
             yield next((folder for folder in nested if folder.is_dir()), nested[-1]), root / name
 
 
-def _paired(root: Path, files: list[str]) -> Iterator[tuple[Path, Path, Recording]]:
+def _paired(root: Path, files: list[str], scans: bool) -> Iterator[tuple[Path, Path, Recording]]:
     """Yield the path that names each recording, that which names its subject, and the rest."""
-    for video, reference in _in_folder(root, files):
-        named = root if video.stem.lower() in ("vid", "data") else video.with_suffix("")
+    for video, reference in _in_folder(root, files, scans):
+        named = without_suffix(video)
+        named = root if named.name.lower() in ("vid", "data") else named
         subject = root.parent if reference.suffix == ".hdf5" else root
         if reference.suffix == ".json":
             subject = (root.parent if root.name == reference.stem else root) / reference.stem[:2]
@@ -107,7 +126,7 @@ def _recorded(root: Path, files: list[str]) -> Iterator[tuple[Path, Path, Record
         yield video.with_suffix(""), subject, recording
 
 
-def in_layout(folder: Path) -> list[Recording]:
+def in_layout(folder: Path, *, scans: bool = False) -> list[Recording]:
     def name_of(path: Path) -> str:
         inside = path != folder and path.is_relative_to(folder)
         return path.relative_to(folder).as_posix() if inside else path.resolve().name
@@ -115,7 +134,7 @@ def in_layout(folder: Path) -> list[Recording]:
     return [
         recording._replace(name=name_of(named), subject=name_of(subject))
         for root, files in walk(folder)
-        for find in (_paired, _single_files, _recorded)
+        for find in (partial(_paired, scans=scans), _single_files, _recorded)
         for named, subject, recording in find(root, files or [])
     ]
 
@@ -172,7 +191,7 @@ def find_recordings(source: PathLike) -> list[Recording]:
             f"{path} is a video, with no reference; give a data set's folder, or a CSV with the "
             "columns video and reference"
         )
-    recordings = in_layout(path) if os.path.isdir(path) else in_list(path)
+    recordings = in_layout(path, scans=True) if os.path.isdir(path) else in_list(path)
     if not recordings:
         raise RppgError(
             f"no recordings were found in {path}; give a folder laid out like UBFC-rPPG, PURE, "

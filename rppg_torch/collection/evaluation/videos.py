@@ -1,17 +1,21 @@
 """Scoring methods against contact references."""
 
+import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import cast
+from pathlib import Path
+from typing import Any, cast
 
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch._system.archives import is_scan_file
 from rppg_torch._system.cores import usable_cores
 from rppg_torch._system.devices import Device, parse_device
 from rppg_torch.collection.datasets.clips import ClipDataset
-from rppg_torch.collection.datasets.layouts import check_subjects, find_recordings
+from rppg_torch.collection.datasets.layouts import Recording, check_subjects, find_recordings
 from rppg_torch.collection.evaluation import cached
 from rppg_torch.collection.evaluation.protocols import Protocol, ProtocolName
+from rppg_torch.collection.evaluation.scans import recording_of
 from rppg_torch.collection.evaluation.scores import (
     Evaluation,
     Score,
@@ -24,12 +28,26 @@ from rppg_torch.collection.runs.local import measure_locally
 from rppg_torch.collection.runs.outcome import Job
 from rppg_torch.pipeline.custom import AnyMethod, name_of
 from rppg_torch.pipeline.rois import Roi
+from rppg_torch.pipeline.scan.contents import Scan
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.sources import Decoder
 
 
+def _inputs(source: PathLike | Scan | Sequence[Scan]) -> Sequence[tuple[Recording, Scan | None]]:
+    """Return each recording, with its scan if that is in memory."""
+    if isinstance(source, str | os.PathLike):
+        if not is_scan_file(source):
+            return [(each, None) for each in find_recordings(source)]
+        scan = Scan.load(source)
+        return [(recording_of(scan, Path(source)), scan)]
+    scans: Sequence[Any] = source if isinstance(source, Sequence) else [source]
+    if not scans or not all(isinstance(each, Scan) for each in scans):
+        raise TypeError(f"expected a path, a data set, or one or more scans, got {source!r:.80}")
+    return [(recording_of(scan), scan) for scan in scans]
+
+
 def evaluate(
-    source: PathLike | ClipDataset,
+    source: PathLike | ClipDataset | Scan | Sequence[Scan],
     *,
     methods: Sequence[AnyMethod] | AnyMethod = ("auto",),
     roi: Roi | None = None,
@@ -56,7 +74,9 @@ def evaluate(
         source: A folder laid out like a public data set, a folder of traces, or a CSV with the
             columns ``video`` and ``reference``, and optionally ``subject``, ``fps`` and
             ``reference_hz``. Or a `ClipDataset`, whose pictures are then given to each
-            `CustomMethod`: with a cache, nothing is decoded.
+            `CustomMethod`: with a cache, nothing is decoded. A scan's file may stand for a video
+            in a list, or as ``vid.scan.npz`` in a folder. Scans that are given by themselves are
+            paired with the references beside their videos.
         methods: Names and `CustomMethod` objects, to compare.
         protocol: ``"windows"`` scores each window whose reference is clear. ``"video"`` compares
             one spectral peak of each whole recording with its reference's, and
@@ -73,16 +93,21 @@ def evaluate(
         face_model=face_model,
         band_bpm=band_bpm,
         every_frame=every_frame,
+        needs_whole_video=True,
     )
     rules = Protocol(protocol, window_s, hop_s, settings.band_bpm)
     check_run(settings, workers, timeout_s)
     faces = dict(cached.labelled_faces(source, settings)) if isinstance(source, ClipDataset) else {}
-    recordings = [*faces] if isinstance(source, ClipDataset) else find_recordings(source)
+    inputs = (
+        [(each, None) for each in faces] if isinstance(source, ClipDataset) else _inputs(source)
+    )
     if subjects is not None:
-        wanted = check_subjects(subjects, (each.subject for each in recordings))
-        recordings = [each for each in recordings if each.subject in wanted]
+        wanted = check_subjects(subjects, (each.subject for each, _ in inputs))
+        inputs = [(each, scan) for each, scan in inputs if each.subject in wanted]
+    recordings = [each for each, _ in inputs]
     jobs = [
-        Job(k, str(r.video), replace(settings, fps=r.fps or fps)) for k, r in enumerate(recordings)
+        Job(key, str(each.video), replace(settings, fps=each.fps or fps), scan)
+        for key, (each, scan) in enumerate(inputs)
     ]
     if faces:
         measure = cached.measurer(settings, parse_device(device))
