@@ -96,7 +96,8 @@ def measure_traces(
         frame_size: The height and width of the frame, if ``background`` is a grid over all of it,
             as from ``pool(video, grid=(6, 8))``. The cells that touch a box are then left out too.
         method: As in `measure`, like ``options``, ``window_s``, ``hop_s`` and ``band_bpm``. It is
-            applied to these cells as they are. ``bousefsaf`` needs pixels, and is refused.
+            applied to these cells as they are, so give ``wedekind``, which unmixes them, only a
+            few. ``bousefsaf`` needs pixels, and is refused.
 
     Returns:
         A `Rate` of shape ``(...)``.
