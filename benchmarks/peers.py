@@ -91,3 +91,9 @@ def scipy_spectrogram(signals, fps, window_s, hop_s, freqs_hz):
         )[2]
     first = round(freqs_hz[0] / step_hz)
     return power[..., first : first + len(freqs_hz), :] / 2
+
+
+def scipy_cross_spectra(cells, pulse, fps, rate_hz):
+    """Each cell's cross-spectrum with the pulse at its known rate, in 10 s windows."""
+    options = {"fs": fps, "nperseg": 10 * fps, "scaling": "spectrum"}
+    return np.array([signal.csd(pulse, cell, **options)[1][round(10 * rate_hz)] for cell in cells])

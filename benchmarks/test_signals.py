@@ -114,6 +114,24 @@ def test_band_spectrogram(race, device):
     np.testing.assert_allclose(ours.cpu(), theirs, atol=1e-6)
 
 
+def test_lock_in(race, timed, device):
+    rng, count = np.random.default_rng(0), 4096 if timed else 64
+    phase = 2 * np.pi * 1.2 * np.arange(60 * FPS) / FPS
+    sizes, lags = rng.uniform(0.5, 1, (count, 1)), rng.uniform(-1, 1, (count, 1))
+    cells = np.float32(sizes * np.sin(phase - lags) + 0.2 * rng.normal(size=(count, len(phase))))
+    pulse = np.float32(np.sin(phase))
+    given = [torch.from_numpy(each).to(device) for each in (cells, pulse)]
+    found, cross = race(
+        f"`F.lock_in`, 4,096 cells of a minute ({device})",
+        lambda: F.lock_in(*given, fps=FPS),
+        "a loop of SciPy's `csd`",
+        lambda: peers.scipy_cross_spectra(cells, pulse, FPS, 1.2),
+        50,
+    )
+    np.testing.assert_allclose(found.amplitude.cpu(), 2 * np.abs(cross), atol=0.015)
+    np.testing.assert_allclose(found.delay_s.cpu(), -np.angle(cross) / (2.4 * np.pi), atol=0.003)
+
+
 def test_tensor_calls(record, timed):
     counts = {method: calls_for_a_minute(method) for method in METHODS}
     most = max(counts, key=counts.get)

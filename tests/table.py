@@ -86,6 +86,8 @@ CASES = [
     Case("icwt", (F.cwt(signal(), fps=FPS, freqs_hz=FREQS),), RATE | {"freqs_hz": FREQS}),
     *(Case(name, (signal(),), RATE) for name in ("wavelet_filter", "pulse_amplitude")),
     Case("phase_delay", (signal(), signal(seed=1)), RATE),
+    Case("lock_in", (signal(), signal(seed=1)), RATE),
+    Case("lock_in", (signal(), signal(seed=1)), RATE | {"window_s": 4.0}),
     Case("beat_times", (signal(),), RATE | {"max_beats": 12}),
     Case("variability", ((1 + 0.05 * noise(2, 20)).cumsum(-1),), {}),
     Case("track_rate", (signal(),), RATE),

@@ -62,6 +62,27 @@ class PulsatilityMap(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class LockIn:
+    """How a signal follows a pulse. Each is ``(...)``, or ``(..., windows)``.
+
+    The errors are standard errors, from the noise at the rates next to the pulse's. A pulse whose
+    own size or delay varies quickly widens them too.
+    """
+
+    amplitude: Tensor
+    """The peak of the sine at the pulse's fundamental, in the signal's units. What noise would add
+    is taken off, so it is often 0 where there is no pulse."""
+    amplitude_error: Tensor
+    delay_s: Tensor
+    """Positive if the signal lags. It wraps round at half a beat, which is also the delay of a
+    signal that is upside down."""
+    delay_error_s: Tensor
+    coherence: Tensor
+    """From 0 to 1: the share of the signal's power near the pulse's rate that keeps in step with
+    it. Near is within 0.25 Hz for a heart, and less in over a minute."""
+
+
+@dataclass(frozen=True, eq=False)
 class Windows:
     """One value per window. A doubtful window keeps its best guess; one with no face is NaN."""
 
@@ -177,7 +198,7 @@ class Rate:
 
 
 # So that `vmap`, `compile` and `tree_map` can take them apart.
-for _result in (Windows, Rate, BreathingWindows, BreathingRate, JudgedVariability):
+for _result in (LockIn, Windows, Rate, BreathingWindows, BreathingRate, JudgedVariability):
     torch.export.register_dataclass(_result, serialized_type_name=f"rppg_torch.{_result.__name__}")
 
 

@@ -8,6 +8,7 @@ dimensions, so ``(B,)`` serves ``(B, R, T)``, and each item's result is what it 
 A result that depends on a NaN sample is NaN, except in `measure_traces`, where it is a gap.
 """
 
+from rppg_torch.functional.measuring.lock_in import lock_in
 from rppg_torch.functional.measuring.pulse import extract_pulse
 from rppg_torch.functional.measuring.rate import measure, track_rate
 from rppg_torch.functional.measuring.traces import measure_traces
@@ -53,6 +54,7 @@ __all__ = [
     "icwt",
     "jade",
     "lgi",
+    "lock_in",
     "measure",
     "measure_breathing",
     "measure_traces",

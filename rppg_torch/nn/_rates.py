@@ -153,6 +153,30 @@ class PhaseDelay(Operation):
         return F.phase_delay(a, b, lengths=lengths, **self._options(fps))
 
 
+class LockIn(Operation):
+    """See `rppg_torch.functional.lock_in`."""
+
+    def __init__(
+        self,
+        *,
+        fps: Fps,
+        band_hz: Band = PULSE_BAND_HZ,
+        window_s: float | None = None,
+        hop_s: float = 1.0,
+    ) -> None:
+        super().__init__(fps=fps, band_hz=band_hz, window_s=window_s, hop_s=hop_s)
+
+    def forward(
+        self,
+        signal: Tensor,
+        reference: Tensor,
+        lengths: Lengths | None = None,
+        *,
+        fps: Fps | None = None,
+    ) -> results.LockIn:
+        return F.lock_in(signal, reference, lengths=lengths, **self._options(fps))
+
+
 class BeatTimes(Operation):
     """See `rppg_torch.functional.beat_times`."""
 

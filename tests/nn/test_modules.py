@@ -16,7 +16,7 @@ FEW_STEPS = {"jade": {"sweeps": 2}, "fastica": {"iterations": 2}}  # each is tra
 BREAKS = {"fit_markov"}  # the graph, to draw its noise
 if torch.__version__ < "2.6":  # which cannot trace the copying of a dataclass or a named tuple
     BREAKS |= {"measure", "measure_breathing", "measure_traces", "track_boxes"}
-    BREAKS |= {"track_rate", "track_breathing", "track_variability"}
+    BREAKS |= {"lock_in", "track_rate", "track_breathing", "track_variability"}
 
 
 def module_of(name):

@@ -17,7 +17,7 @@ RESULTS = {
     "pipeline.live": ("Estimate",),
     "video.clip": ("Clip",),
     "_core.results": (
-        *("Rate", "Windows", "Breathing", "HeartRateVariability"),
+        *("LockIn", "Rate", "Windows", "Breathing", "HeartRateVariability"),
         *("BreathingRate", "BreathingWindows", "JudgedVariability"),
         *("Pooled", "Separation", "Bands", "Variability", "PulsatilityMap"),
     ),
