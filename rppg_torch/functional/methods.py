@@ -34,7 +34,7 @@ from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator.waveform import combining, filtering
 from rppg_torch.functional.pixels import WHOLE, Crop
 from rppg_torch.functional.signals.adaptive_filter import analytic_pulse
-from rppg_torch.functional.signals.filters import band_passed
+from rppg_torch.functional.signals.filters import band_passed, detrended
 from rppg_torch.functional.signals.spectrograms import Windowing
 from rppg_torch.functional.sources.projections import (
     chrom_pulse,
@@ -50,6 +50,7 @@ HEAD: Crop = (0.0, -0.125, 1.0, 1.125)  # with the whole forehead and the chin
 CENTER: Crop = (0.2, 0.0, 0.8, 1.0)  # Poh 2010
 FOREHEAD: Crop = (0.25, 0.04, 0.75, 0.22)
 POH_SWEEPS = 5  # of JADE; three real channels have settled by then in 99% of windows
+WEDEKIND_DRIFT_HZ = 0.5  # the lower edge of that paper's narrow band
 VOTE_SIGMA_HZ = 3 / 60  # votes this close count together
 
 
@@ -121,7 +122,8 @@ def _wedekind(
     softness: float = 0.0,
 ) -> Tensor:
     check_choice("separation", separation, ("ica", "pca"))
-    traces = zscore(_greens(cells), timing)
+    # Drift and sway would fill the three components, and leave the pulse spread over them all.
+    traces = zscore(detrended(_greens(cells), timing, WEDEKIND_DRIFT_HZ), timing)
     sources = (fastica_sources(traces, timing) if separation == "ica" else pca(traces)).sources
     return _best_source(sources, traces.mean(-2), timing, by, softness, band)
 
