@@ -2,78 +2,20 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_paired, usable_band
-from rppg_torch._core.options import PULSE_BAND_HZ, STEP_BPM, Band, Fps, Lengths
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps, Lengths
 from rppg_torch._core.pieces import Pieces
-from rppg_torch._core.precision import TINY, like, precise
+from rppg_torch._core.precision import like
 from rppg_torch._core.results import LockIn, map_result
-from rppg_torch._core.series import ramp, window_sizes, zscore
+from rppg_torch._core.series import window_sizes
 from rppg_torch._core.timing import Timing
 from rppg_torch.functional._shared.batches import timing_of
 from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.nan import with_nan, without_nan
-from rppg_torch.functional.estimator import CLOCK_FPS, USABLE_SHARE, EvenClock
-from rppg_torch.functional.signals.filters import (
-    apply_gain,
-    butterworth_gain,
-    detrended,
-    fft_lengths,
-)
+from rppg_torch.functional.perfusion.carrier import NOISE_SHARE, follow_phase
 from rppg_torch.functional.signals.harmonic_fit import Carrier, fit_carrier
-from rppg_torch.functional.signals.ridge import step_costs, viterbi
-from rppg_torch.functional.signals.spectrograms import Windowing, refine
-
-# These scale with the band's lowest rate, so that breathing can be locked in to as a pulse is.
-RIDGE_WINDOW_CYCLES, RIDGE_HOPS = 6.5, 10  # 10 s and 1 s for a heart
-FOLLOWED_SHARE = 0.45  # The phase is followed this near to the ridge, which no harmonic is.
-NOISE_SHARE = 0.385  # The noise is read this near to the rhythm: 0.25 Hz for a heart.
-RATES_PER_LOWEST, MOST_RATES = 39, 400  # The ridge's rates are 1 bpm apart for a heart.
-
-RIDGE_FLOOR = 0.01  # as in `track_ridge`
-FADED_SHARE = 0.05  # Below this share of its usual power, a reference's phase is not known.
-
-
-def _ridge_hz(reference: Tensor, timing: Timing, band_hz: Band) -> Tensor:
-    """Return the rate of the strongest lasting rhythm at each sample of `(B, T)` references."""
-    clock, (low, high) = EvenClock(timing), band_hz
-    high = min(high, USABLE_SHARE * CLOCK_FPS)
-    spacing = max(low / RATES_PER_LOWEST, (high - low) / MOST_RATES)
-    freqs = low + spacing * ramp(max(int((high - low) / spacing), 0) + 1, reference)
-    window_s = RIDGE_WINDOW_CYCLES / low
-    windowing = Windowing(clock.timing, window_s, window_s / RIDGE_HOPS)
-
-    power = windowing.power(clock.to_samples(reference), freqs)  # (B, windows, F)
-    power = power * (freqs <= timing.each_fps(power) / 2)
-    scores = (power / (power.amax(-1, keepdim=True) + TINY) + RIDGE_FLOOR).log()
-    costs = step_costs(freqs * (PULSE_BAND_HZ[0] / low), 1, STEP_BPM)
-    path = viterbi(windowing.windows.cut(scores.mT).mT, costs)
-    on_clock = windowing.along(refine(power, freqs, path))
-    return timing.held(clock.to_frames(on_clock, torch.ones_like(on_clock, dtype=torch.bool), low))
-
-
-def follow_phase(reference: Tensor, timing: Timing, band_hz: Band) -> Carrier:
-    """Return the phase of the fundamental of `(B, T)` references, whose padding is zeros."""
-    low = band_hz[0]
-    wave = zscore(detrended(reference, timing, low / 2), timing)
-    turns = (precise(_ridge_hz(wave, timing, band_hz)) / timing.each_fps(precise(wave))).cumsum(-1)
-    angle = (2 * math.pi * (turns % 1)).to(wave.dtype)
-    cos, sin = angle.cos(), angle.sin()
-
-    # The reference turns slowly against that ridge, by what a window cannot resolve.
-    lengths = fft_lengths(timing, RIDGE_WINDOW_CYCLES / low)
-    gain = butterworth_gain(lengths, (0, FOLLOWED_SHARE * low), 4, wave)
-    real, imaginary = apply_gain(torch.stack([wave * cos, -wave * sin]), gain, lengths.width)
-    power = real.square() + imaginary.square()
-    faded = FADED_SHARE * timing.mean(power)
-    size = (power + 1e-6 * faded + 1e-12).sqrt()
-    return Carrier(
-        cos=(cos * real - sin * imaginary) / size,
-        sin=(sin * real + cos * imaginary) / size,
-        weight=timing.cut(power.square() / (power.square() + faded.square() + 1e-12)),
-    )
 
 
 def _for_each_clock(reference: Tensor, signal: Tensor, *clocks: Fps | Lengths | None) -> Tensor:

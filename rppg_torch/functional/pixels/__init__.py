@@ -15,9 +15,11 @@ from rppg_torch.functional.pixels.boxes import (
     part_boxes,
     upright,
 )
+from rppg_torch.functional.pixels.maps import LEVEL_SIGMAS
 from rppg_torch.functional.pixels.planes import fill_rgb, plane_means, rgb_means
 
 __all__ = [
+    "LEVEL_SIGMAS",
     "LOST_BELOW",
     "MOST_STRAIN",
     "RENEW_BELOW",

@@ -116,6 +116,12 @@ def _fit(moments: Tensor) -> Tensor:
     return torch.stack(cofactors, -1) / determinant.unsqueeze(-1)
 
 
+def box_shifts(small: Tensor, boxes: Tensor) -> Tensor:
+    """Return `(N, 2, S)` shifts across and down, of `(N, 4)` boxes in `(S + 1, rows, cols)`."""
+    moments = shift_moments(small, boxes.expand(len(small) - 1, -1, -1))
+    return _fit(moments)[..., :2].permute(1, 2, 0)
+
+
 def compare_thumbnails(
     small: Tensor, boxes: Tensor, degrees: Tensor, frame_size: tuple[int, int], is_face: bool
 ) -> Comparison:

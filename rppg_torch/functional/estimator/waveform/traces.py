@@ -80,6 +80,10 @@ class Traces:
         usual_width = nan_median(self.timing.cut(width, math.nan), -1).clamp(min=EMPTY)
         return torch.stack([(x1 + x2) / 2, (y1 + y2) / 2, width], 1) / usual_width.view(-1, 1, 1)
 
+    def moved(self, shifts: Tensor) -> "Traces":
+        """Say that what a fixed box holds has made these `(B, 2, T)` shifts, across and down."""
+        return replace(self, boxes=self.boxes + shifts.cumsum(-1).repeat(1, 2, 1))
+
     def skin_trace(self) -> Tensor:
         """Return the skin's mean colour, `(B, 3, T)`, less the changes in light."""
         mean = self.skin.unsqueeze(1) @ self.cells["auto"].flatten(1, 2).flatten(2)
