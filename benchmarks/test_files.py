@@ -63,6 +63,16 @@ def test_analyze(race, recordings, device):
     race_analyze(race, "`analyze`, the 8 UBFC recordings", recordings, device, 1.4)
 
 
+def test_a_faces_map(race, recordings, device):
+    def measure(**options):
+        return [rppg_torch.analyze(path, device=device, **options) for path in recordings]
+
+    work = f"`analyze` with a map of 8-pixel cells ({device})"
+    ours, plain = race(work, partial(measure, map_cell_px=8), "the same with none", measure, 0.67)
+    assert [found.bpm for found in ours] == pytest.approx([found.bpm for found in plain])
+    assert all(found.map.perfused.any() == found.reliable for found in ours)
+
+
 def test_analyze_with_nothing_to_leave_out(race, recordings, tmp_path, device):
     options = {"crf": "23", "bf": "0", "preset": "fast"}
     paths = [tmp_path / f"{k}.mp4" for k in range(len(recordings[:3]))]

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from rppg_torch.video.clip import Clip
     from rppg_torch.video.to_tensors import read_video, stream_video
 
-__version__ = "0.3.1"
+__version__ = "0.4.0"
 __all__ = [
     "Clip",
     "CustomMethod",

@@ -83,6 +83,18 @@ class LockIn:
 
 
 @dataclass(frozen=True, eq=False)
+class Perfusion:
+    """The pulse's amplitude in the skin, with one value per window. It is NaN with no pulse."""
+
+    time_s: Tensor
+    """The windows' centres, from the first frame."""
+    amplitude: Tensor
+    """The peak of the pulse's fundamental in green, as a share of the skin's own level."""
+    amplitude_error: Tensor
+    """Its standard error."""
+
+
+@dataclass(frozen=True, eq=False)
 class Windows:
     """One value per window. A doubtful window keeps its best guess; one with no face is NaN."""
 

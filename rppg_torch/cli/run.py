@@ -9,8 +9,6 @@ from rppg_torch._system.progress import progress_bar
 from rppg_torch.cli import options
 from rppg_torch.cli.terminal import say
 
-REPORT_CELLS = 20  # along the region's longer side, unless --map-cell is given
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -36,6 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--csv", metavar="FILE", help="write a row for each window")
     parser.add_argument("--signals", metavar="FILE", help="write a CSV row for each frame")
     parser.add_argument("--report", metavar="FILE", help="write an HTML page with pictures")
+    parser.add_argument("--overlay", metavar="FILE", help="write an MP4 with the pulse drawn on it")
     parser.add_argument(
         "--save", metavar="FILE", help="save the measurement; several get -1, -2 and so on"
     )
@@ -51,23 +50,26 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
     first = Path(arguments.source[0])
     if len(arguments.source) == 1 and is_table(first) and not is_scan_file(first):
-        of_pictures = ("roi", "all_faces", "map_cell", "face_model", "save_scan")
+        of_pictures = ("roi", "all_faces", "map_cell", "face_model", "save_scan", "overlay")
         if any(getattr(arguments, flag) for flag in of_pictures):
             arguments.parser.error(
-                "a table of traces has no picture, so no regions, faces, map or scan"
+                "a table of traces has no picture, so no regions, faces, map, scan or overlay"
             )
     elif arguments.column or arguments.time_column:
         arguments.parser.error("only a table has columns")
+    elif arguments.overlay and is_scan_file(first):
+        arguments.parser.error("a scan holds no frames to draw on; give --overlay the video itself")
 
 
 def execute(arguments: argparse.Namespace) -> int:
     from rppg_torch.pipeline.analysis import measure
     from rppg_torch.pipeline.clocking.given_traces import Columns
-    from rppg_torch.pipeline.settings import SCANNED_METHODS
-    from rppg_torch.report import exports, words, write_html
+    from rppg_torch.pipeline.settings import REPORT_CELLS, SCANNED_METHODS
+    from rppg_torch.report import exports, words, write_html, write_overlay
     from rppg_torch.video.arrays.on_disk import split_key
 
-    outputs = [getattr(arguments, x) for x in ("csv", "signals", "report", "save", "save_scan")]
+    flags = ("csv", "signals", "report", "save", "save_scan", "overlay")
+    outputs = [getattr(arguments, flag) for flag in flags]
     sources = {os.path.realpath(split_key(Path(path))[0]) for path in arguments.source}
     if sources & {os.path.realpath(path) for path in outputs if path}:
         arguments.parser.error("an output file would replace the video")
@@ -83,7 +85,7 @@ def execute(arguments: argparse.Namespace) -> int:
         rotate=arguments.rotate,
         band_bpm=arguments.band,
         map_cell_px=arguments.map_cell,
-        map_cells=REPORT_CELLS if arguments.report else None,
+        map_cells=REPORT_CELLS if arguments.report or arguments.overlay else None,
         kept_methods=SCANNED_METHODS if arguments.save_scan else (),
         **options.reading(arguments),
     )
@@ -109,4 +111,6 @@ def execute(arguments: argparse.Namespace) -> int:
         target = Path(arguments.save)
         for number, each in enumerate(found, 1):
             each.save(target.with_stem(f"{target.stem}-{number}") if len(found) > 1 else target)
+    if arguments.overlay:
+        write_overlay(found, source, arguments.overlay)
     return 0

@@ -32,7 +32,8 @@ def choose_people(paths: Sequence[np.ndarray], least_frames: float, everyone: bo
 def no_face(name: str, face_model: object) -> NoFaceError:
     stronger = "" if face_model else ' try face_model="yunet" (--face-model yunet),'
     return NoFaceError(
-        f"no face was found in {name}; face the camera in even light,{stronger} or give a roi"
+        f"no face was found in {name}; face the camera in even light,{stronger} or give a roi;"
+        ' for a hand or a part of a face, roi="skin" (--roi skin) finds the skin that pulses'
     )
 
 

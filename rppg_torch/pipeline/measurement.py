@@ -2,45 +2,50 @@
 
 import math
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch._core.checks import check_windows
 from rppg_torch._core.options import GUESS_CONFIDENCE, PULSE_BAND_BPM, Band
+from rppg_torch._core.precision import TINY
 from rppg_torch._core.results import (
     Bands,
     Breathing,
     BreathingWindows,
     HeartRateVariability,
+    LockIn,
+    Perfusion,
     Windows,
+    map_result,
 )
-from rppg_torch._core.series import hold_gaps, moving_sum, relative
+from rppg_torch._core.series import hold_gaps, moving_sum, relative, window_sizes
 from rppg_torch.functional import (
     bandpass,
     beat_times,
     jade,
+    lock_in,
     phase_delay,
     pulse_amplitude,
     split_bands,
     vitals,
 )
 from rppg_torch.functional.estimator import KEPT_PAUSE_S
+from rppg_torch.functional.perfusion import darkening
 from rppg_torch.pipeline import storage
+from rppg_torch.pipeline.pulse_map import PulseMap
 
 
-@dataclass(frozen=True, eq=False)
-class PulseMap:
-    """Where the pulse is. All but `picture` are as in `functional.pulsatility_map`."""
+@dataclass(frozen=True)
+class Origin:
+    """How a video was read, so that its frames can be found again."""
 
-    power: Tensor
-    phase: Tensor
-    level: Tensor
-    pulse: Tensor
-    picture: Tensor
-    """``(3, h, w)`` uint8, the region's mean frame."""
+    start_s: float = 0.0
+    rotate: int = 0
+    fps: float | None = None
 
 
 # The dataclasses among the fields, by their stored names; an inner one comes first.
@@ -50,8 +55,20 @@ PARTS = {
     "breathing.windows": BreathingWindows,
     "breathing": Breathing,
     "variability": HeartRateVariability,
+    "origin": Origin,
 }
+LEAST_KNOWN_SHARE = 0.5  # A window has an amplitude if the pulse was found for this much of it.
 Answer = Literal["rate", "guess", "none"]
+
+
+def _stored_fields(part: Any) -> dict[str, Any]:
+    """A private field is stored without its underscore."""
+    return {each.name.lstrip("_"): getattr(part, each.name) for each in fields(part)}
+
+
+def _built(kind: Any, stored: dict[str, Any]) -> Any:
+    names = {each.name.lstrip("_"): each.name for each in fields(kind)}
+    return kind(**{names[key]: value for key, value in stored.items()})
 
 
 def kind_of_answer(reliable: bool, confidence: float) -> Answer:
@@ -90,6 +107,10 @@ class Measurement:
     """Present if ``map_cell_px`` was given."""
     _breathing: Breathing | None = field(default=None, repr=False)  # None in formats 1 and 2
     _variability: HeartRateVariability | None = field(default=None, repr=False)
+    # The fundamental of `auto`'s pulse. It is None in formats 1 to 3, where `pulse` stands in.
+    _reference: Tensor | None = field(default=None, repr=False)
+    _has_level: bool = field(default=True, repr=False)  # False if `trace` is drawn from a waveform
+    _origin: Origin | None = field(default=None, repr=False)  # None for traces, and formats 1 to 3
     # A user's own waveform at each frame, as it was given. It is for scoring, and is not stored.
     _unfiltered: np.ndarray | None = field(default=None, repr=False)
 
@@ -123,7 +144,10 @@ class Measurement:
         return hold_gaps(self.trace[:, self._near_view], self._present[self._near_view])
 
     def amplitude(self) -> Tensor:
-        """Return the pulse's amplitude, ``(T,)``, in its own units; NaN where there was no face."""
+        """Return the envelope of `pulse`, ``(T,)``; NaN where there was no face.
+
+        It is in the method's own units, and noise adds to it. `perfusion` has neither fault.
+        """
         amplitude = pulse_amplitude(
             self.pulse[self._near_view], fps=self.fps, band_hz=self._band_hz
         )
@@ -160,24 +184,101 @@ class Measurement:
         changes = bandpass(relative(self._held_trace()), fps=self.fps, band_hz=self._band_hz)
         return self._spread(jade(changes).sources)
 
+    def _check_same_video(self, other: "Measurement") -> None:
+        if (self.fps, len(self.pulse)) != (other.fps, len(other.pulse)):
+            raise ValueError("this needs two regions of one video, as from analyze_each")
+
+    @property
+    def _phase_reference(self) -> Tensor:
+        """The pulse at a size of about 1, to lock in to."""
+        if self._reference is None:
+            return self.pulse / (2**0.5 * self.pulse.std() + TINY)
+        return self._reference
+
+    @property
+    def _blood(self) -> Tensor:
+        return darkening(self.trace[1].nan_to_num(), self.trace[1].isfinite()).cumsum(0)
+
+    def _locked_to(
+        self, other: "Measurement", window_s: float | None, hop_s: float
+    ) -> tuple[Tensor, LockIn]:
+        """Return the windows' centres, and how this skin follows the other's pulse in each."""
+        check_windows(window_s, hop_s)
+        reference, kept = other._phase_reference * self._present, other._near_view.nonzero()[:, 0]
+        window_s = window_s or len(kept) / self.fps
+        both = torch.stack([self._blood, other._blood])[:, kept]
+        found = lock_in(
+            both,
+            reference[kept],
+            fps=self.fps,
+            band_hz=other._band_hz,
+            window_s=window_s,
+            hop_s=hop_s,
+        )
+        own, others = (map_result(lambda _, x, row=row: x[row], found) for row in (0, 1))
+
+        # The delay is counted from the other's own green, which its reference need not match.
+        length, hop = window_sizes(len(kept), self.fps, window_s, hop_s)
+        period_s = 60 / other.bpm
+        delay_s = (own.delay_s - others.delay_s + period_s / 2) % period_s - period_s / 2
+        delay_error_s = own.delay_error_s.hypot(others.delay_error_s)
+        own = replace(own, delay_s=delay_s, delay_error_s=delay_error_s)
+
+        is_known = (reference[kept] != 0).float().unfold(0, length, hop).mean(-1)
+        is_known = (
+            is_known >= LEAST_KNOWN_SHARE if len(is_known) > 1 else is_known > 0
+        ) & other.reliable
+
+        def known(name: str, values: Tensor) -> Tensor:
+            has_unit = self._has_level or not name.startswith("amplitude")
+            return values.where(is_known & has_unit, math.nan)
+
+        first = hop * torch.arange(len(is_known), device="cpu")
+        return (kept[first + length // 2] + length % 2 / 2) / self.fps, map_result(known, own)
+
+    def perfusion(self, *, window_s: float | None = 10.0, hop_s: float = 1.0) -> Perfusion:
+        """Return the pulse's amplitude over time, as a share of the skin's own level in green.
+
+        It is the same for every method, and noise adds nothing to it. It is NaN where no pulse was
+        found, and for a waveform, which has no level. With no `window_s` the whole is one window.
+        """
+        time_s, found = self._locked_to(self, window_s, hop_s)
+        # The reference comes from this skin, and so follows the half of its noise that shifts the
+        # phase. The fit sees only the other half.
+        return Perfusion(time_s, found.amplitude, 2**0.5 * found.amplitude_error)
+
+    def relative_to(
+        self, other: "Measurement", *, window_s: float | None = None, hop_s: float = 1.0
+    ) -> LockIn:
+        """Measure how this region's skin follows the pulse of another in the same video.
+
+        The amplitude is as in `perfusion`, and the delay is positive if this region lags. Only the
+        other needs a reliable pulse, or all is NaN. With `window_s`, there is a value for each
+        window of the other's `perfusion`. A rolling shutter reads lower rows later, by up to a
+        frame's time, and that is part of the delay.
+        """
+        self._check_same_video(other)
+        _, found = self._locked_to(other, window_s, hop_s)
+        return found if window_s else map_result(lambda _, values: values[0], found)
+
     def delay_from(self, other: "Measurement", *, window_s: float | None = None) -> Tensor:
         """Return the seconds by which this pulse lags another region's in the same video.
 
-        With `window_s`, there is one delay for each such window, 1 s apart.
+        With `window_s`, there is one delay for each such window, 1 s apart. This compares the two
+        methods' own waveforms. `relative_to` is the same for every method, and gives an error.
         """
-        if (self.fps, len(self.pulse)) != (other.fps, len(other.pulse)):
-            raise ValueError("a delay needs two regions of one video, as from analyze_each")
+        self._check_same_video(other)
         return phase_delay(
             other.pulse, self.pulse, fps=self.fps, band_hz=self._band_hz, window_s=window_s
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive to exactly `path`, atomically."""
-        values = {each.name.lstrip("_"): getattr(self, each.name) for each in fields(self)}
+        values = _stored_fields(self)
         del values["unfiltered"]
         for name in reversed(PARTS):
             if (part := values.pop(name, None)) is not None:
-                values |= {f"{name}.{key}": value for key, value in vars(part).items()}
+                values |= {f"{name}.{key}": x for key, x in _stored_fields(part).items()}
         storage.write(path, values)
 
     @classmethod
@@ -188,11 +289,10 @@ class Measurement:
             for name, kind in PARTS.items():
                 keys = [key for key in values if key.startswith(f"{name}.")]
                 if keys:
-                    values[name] = kind(**{key.rpartition(".")[2]: values.pop(key) for key in keys})
-            for name in ("breathing", "variability"):
-                values[f"_{name}"] = values.pop(name, None)
+                    own = {key.rpartition(".")[2]: values.pop(key) for key in keys}
+                    values[name] = _built(kind, own)
             for name in ("advice", "warnings", "band_bpm"):
                 values[name] = tuple(values[name])
-            return cls(**values)
+            return _built(cls, values)
 
         return storage.read(path, build)

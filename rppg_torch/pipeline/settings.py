@@ -14,6 +14,7 @@ from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import check_options
 
 MIN_CELL_PX = 2  # chroma is no finer
+REPORT_CELLS = 20  # along the longer side of a map that is only wanted for a picture
 SCANNED_METHODS = PLAIN_METHODS  # A scan serves these by default, since they cost little to pool.
 
 
@@ -65,6 +66,10 @@ class Settings:
         names = [name_of(method) for method in self.methods]
         if repeated := [m.name for m in self.custom_methods if names.count(m.name) > 1]:
             raise ValueError(f"two methods are called {repeated[0]!r}; give each its own name")
+
+    @property
+    def band_hz(self) -> Band:
+        return self.band_bpm[0] / 60, self.band_bpm[1] / 60
 
     @property
     def needs_every_frame(self) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor
 from rppg_torch._core.options import RELIABLE_CONFIDENCE
 from rppg_torch._system.archives import MEASUREMENT, Stored, read_archive, write_archive
 
-VERSION = 3
+VERSION = 4
 
 
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
@@ -31,11 +31,18 @@ def _from_version_1(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"confidence": confidence, "band_bpm": (39.0, 240.0)}
 
 
+def _from_version_3(fields: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 3, only its grey trace and its unit square tell a waveform from skin."""
+    trace, boxes = fields["trace"].nan_to_num(), fields["boxes"].nan_to_num()
+    return fields | {"has_level": not (trace[0].equal(trace[1]) and boxes.max() <= 1)}
+
+
 def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Stored]) -> Stored:
     """Return what `build` makes of the fields, once they are those of the newest version."""
 
     def built(header: dict[str, Any], arrays: dict[str, np.ndarray], version: int) -> Stored:
         fields = header | {name: torch.from_numpy(array) for name, array in arrays.items()}
-        return build(_from_version_1(fields) if version == 1 else fields)
+        fields = _from_version_1(fields) if version == 1 else fields
+        return build(_from_version_3(fields) if version <= 3 else fields)
 
     return read_archive(path, MEASUREMENT, VERSION, built, remedy="measure the video again")

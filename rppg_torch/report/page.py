@@ -9,7 +9,7 @@ from typing import Any
 
 from rppg_torch._system.files import atomic
 from rppg_torch.pipeline.measurement import Measurement
-from rppg_torch.report import plots, words
+from rppg_torch.report import maps, plots, words
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d1d1f; background: #fff; max-width: 56rem;
@@ -33,7 +33,8 @@ INTRODUCTION = (
 TERMS = (
     "A window is a short stretch of the video, measured alone. Variability is how much the time "
     "between beats changes: SDNN over the whole video, and RMSSD from one beat to the next. The "
-    "number after ± is the size of a usual error."
+    "number after ± is the size of a usual error. Perfusion is how much the skin's green changes "
+    "with each beat."
 )
 WIDE, SQUARE = (8.1, 2.5), (4.6, 3.8)
 CHARTS = (
@@ -50,7 +51,8 @@ CHARTS = (
     (
         plots.plot_amplitude,
         "Strength of the pulse",
-        "It follows the blood flow in the skin, but light and compression change it too.",
+        "It follows the blood in the skin, but compression weakens it. The band is two errors wide "
+        "on each side.",
     ),
     (
         plots.plot_scalogram,
@@ -77,14 +79,16 @@ BREATHING = (
 )
 MAPS = (
     (
-        plots.plot_pulsatility_map,
+        maps.plot_pulsatility_map,
         "Where the pulse shows",
-        "Red is strongest and blue weakest. Uncoloured places show none.",
+        "By how much each place darkens and brightens with a beat. Uncoloured places show no pulse "
+        "that stands out from their noise.",
     ),
     (
-        plots.plot_phase_map,
+        maps.plot_phase_map,
         "When it arrives",
-        "Each place's lag behind the rest; 360 degrees is one beat.",
+        "Red is later than the rest, and blue earlier. Most cameras read lower rows later, by up "
+        "to the time of one frame.",
     ),
 )
 
@@ -111,7 +115,10 @@ def _section(measurements: Sequence[Measurement], index: int) -> str:
     parts.append(f'<table>{rows}</table><p class="help">{TERMS}</p>')
     rates = found.breathing().windows
     wide = CHARTS + (BREATHING if rates and rates.reliable.any() else ())
-    for charts, size in ((wide, WIDE), (MAPS if found.map and found.reliable else (), SQUARE)):
+    for charts, size in (
+        (wide, WIDE),
+        (MAPS if found.map and found.map.level.any() and found.reliable else (), SQUARE),
+    ):
         parts += [_figure(partial(plot, found), title, text, size) for plot, title, text in charts]
     return f"<section>{''.join(parts)}</section>"
 

@@ -14,13 +14,12 @@ from rppg_torch import functional as F
 from rppg_torch._core.checks import usable_band
 from rppg_torch._core.results import BreathingWindows
 from rppg_torch._core.series import runs, windows
-from rppg_torch.pipeline.measurement import Measurement, PulseMap
+from rppg_torch.pipeline.measurement import Measurement
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 LINE, ACCENT = "#b3261e", "#14507a"
-LEVEL_COLORS = ("#2b6cdf", "#2fae5b", "#f2d335", "#e23b2e")  # Rustand's blue, green, yellow, red
 MAX_COLUMNS = 2000  # of a time-frequency picture
 
 
@@ -34,7 +33,7 @@ def png(draw: Callable[[Axes], object], size: tuple[float, float]) -> bytes:
     return data.getvalue()
 
 
-def _axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -68,7 +67,7 @@ def _freqs(measurement: Measurement) -> torch.Tensor:
 
 def plot_pulse(measurement: Measurement, ax: Axes | None = None) -> Axes:
     """Draw the pulse, with a dot on each accepted beat."""
-    ax, time_s, pulse = _axes(ax), _time_s(measurement), measurement.pulse.numpy()
+    ax, time_s, pulse = axes(ax), _time_s(measurement), measurement.pulse.numpy()
     beats = measurement.beats().numpy()
     ax.plot(time_s, pulse, color=LINE, lw=0.9)
     if len(beats := beats[np.isfinite(beats)]):
@@ -78,7 +77,7 @@ def plot_pulse(measurement: Measurement, ax: Axes | None = None) -> Axes:
 
 def plot_spectrogram(measurement: Measurement, ax: Axes | None = None) -> Axes:
     """Draw each window's spectrum, scaled to its peak, with the tracked rate."""
-    ax, freqs, fps, window_s = _axes(ax), _freqs(measurement), measurement.fps, measurement.window_s
+    ax, freqs, fps, window_s = axes(ax), _freqs(measurement), measurement.fps, measurement.window_s
     hop_s = max(round(fps / 2), len(measurement.pulse) // MAX_COLUMNS, 1) / fps
     power = F.spectrogram(
         measurement.pulse, fps=fps, window_s=window_s, hop_s=hop_s, freqs_hz=freqs
@@ -100,7 +99,7 @@ def plot_spectrogram(measurement: Measurement, ax: Axes | None = None) -> Axes:
 
 def plot_scalogram(measurement: Measurement, ax: Axes | None = None) -> Axes:
     """Draw the magnitude of the pulse's wavelet transform."""
-    ax, freqs = _axes(ax), _freqs(measurement)
+    ax, freqs = axes(ax), _freqs(measurement)
     step = max(len(measurement.pulse) // MAX_COLUMNS, 1)
     is_kept = measurement._near_view  # The rest of a long absence is flat, like its edge.
     columns = (is_kept.cumsum(0) - 1).clamp(min=0)[::step]
@@ -121,11 +120,17 @@ def plot_scalogram(measurement: Measurement, ax: Axes | None = None) -> Axes:
 
 
 def plot_amplitude(measurement: Measurement, ax: Axes | None = None) -> Axes:
-    """Draw the pulse's amplitude."""
-    ax, amplitude = _axes(ax), measurement.amplitude()
-    ax.plot(_time_s(measurement), amplitude, color=LINE)
-    ax.set_ylim(0, 1.15 * float(amplitude.nan_to_num().max()))
-    return _over_time(ax, measurement, "Amplitude")
+    """Draw `Measurement.perfusion` with two errors to each side, or else the pulse's envelope."""
+    ax, found = axes(ax), measurement.perfusion()
+    if found.amplitude.isfinite().any():
+        size, margin, label = 100 * found.amplitude, 200 * found.amplitude_error, "Amplitude (%)"
+        ax.plot(found.time_s, size, ".-", color=LINE, ms=3)
+        ax.fill_between(found.time_s, size - margin, size + margin, color=LINE, alpha=0.2, lw=0)
+    else:
+        size, label = measurement.amplitude(), "Amplitude (no unit)"
+        ax.plot(_time_s(measurement), size, color=LINE)
+    ax.set_ylim(0, 1.4 * float(size.nan_to_num().max()) or 1)
+    return _over_time(ax, measurement, label)
 
 
 def _breaths(measurement: Measurement) -> tuple[torch.Tensor, BreathingWindows]:
@@ -140,7 +145,7 @@ def _breaths(measurement: Measurement) -> tuple[torch.Tensor, BreathingWindows]:
 def plot_breathing(measurement: Measurement, ax: Axes | None = None) -> Axes:
     """Draw the breathing waveform, which rises as air is drawn in."""
     waveform, rates = _breaths(measurement)
-    ax = _axes(ax)
+    ax = axes(ax)
     ax.plot(_time_s(measurement), waveform, color=ACCENT)
     ax.set_yticks([])
     return _over_time(ax, measurement, "Breath (in is up)", rates)
@@ -149,7 +154,7 @@ def plot_breathing(measurement: Measurement, ax: Axes | None = None) -> Axes:
 def plot_breathing_rate(measurement: Measurement, ax: Axes | None = None) -> Axes:
     """Draw the breathing rate of each 30 s window."""
     _, rates = _breaths(measurement)
-    ax = _axes(ax)
+    ax = axes(ax)
     ax.plot(rates.time_s, rates.per_min, ".-", color=ACCENT, ms=3)
     ax.set_ylim(0, 10 + float(rates.per_min.nan_to_num().max()))
     return _over_time(ax, measurement, "Breaths a minute", rates)
@@ -165,7 +170,7 @@ def _pulse_component(measurement: Measurement, sources: torch.Tensor) -> int | N
 
 def plot_components(measurement: Measurement, ax: Axes | None = None) -> Axes:
     """Draw the colour traces' independent components, and mark the one most like a pulse."""
-    ax, sources = _axes(ax), measurement.components()
+    ax, sources = axes(ax), measurement.components()
     best = _pulse_component(measurement, sources)
     for index, source in enumerate(sources):
         color, name = (LINE, "most like a pulse") if index == best else ("0.35", None)
@@ -176,56 +181,12 @@ def plot_components(measurement: Measurement, ax: Axes | None = None) -> Axes:
     return _over_time(ax, measurement, "Component")
 
 
-def _over_picture(
-    ax: Axes, measurement: Measurement
-) -> tuple[PulseMap, tuple[float, float, float, float]]:
-    if measurement.map is None:
-        raise ValueError("this measurement has no map; pass map_cell_px to analyze")
-    picture = measurement.map.picture.permute(1, 2, 0).numpy()
-    extent = (0, picture.shape[1], picture.shape[0], 0)
-    ax.imshow(picture, extent=extent)
-    ax.set_axis_off()
-    return measurement.map, extent
-
-
-def plot_pulsatility_map(measurement: Measurement, ax: Axes | None = None) -> Axes:
-    """Colour the cells that pulse by their level, over the mean frame."""
-    from matplotlib.colors import ListedColormap
-
-    ax = _axes(ax)
-    found, extent = _over_picture(ax, measurement)
-    levels, colors = np.ma.masked_equal(found.level.numpy(), 0), ListedColormap(LEVEL_COLORS)
-    image = ax.imshow(
-        levels, cmap=colors, vmin=0.5, vmax=4.5, alpha=0.6, extent=extent, interpolation="nearest"
-    )
-    ax.figure.colorbar(image, ax=ax, ticks=[1, 2, 3, 4], label="Pulse level", shrink=0.8)
-    return ax
-
-
-def plot_phase_map(measurement: Measurement, ax: Axes | None = None) -> Axes:
-    """Colour the cells that pulse by how far they lag, over the mean frame."""
-    ax = _axes(ax)
-    found, extent = _over_picture(ax, measurement)
-    lag = np.ma.masked_where(found.level.numpy() == 0, found.phase.rad2deg().numpy())
-    image = ax.imshow(
-        lag,
-        cmap="twilight_shifted",
-        vmin=-180,
-        vmax=180,
-        alpha=0.8,
-        extent=extent,
-        interpolation="nearest",
-    )
-    ax.figure.colorbar(image, ax=ax, ticks=range(-180, 181, 90), label="Lag (degrees)", shrink=0.8)
-    return ax
-
-
 def plot_bland_altman(bpm: ArrayLike, reference_bpm: ArrayLike, ax: Axes | None = None) -> Axes:
     """Draw differences against means, with the bias and the 95% limits of agreement."""
     ours, theirs = np.asarray(bpm, float), np.asarray(reference_bpm, float)
     if ours.shape != theirs.shape:
         raise ValueError(f"expected reference_bpm of shape {ours.shape}, got {theirs.shape}")
-    ax, both = _axes(ax), np.isfinite(ours - theirs)
+    ax, both = axes(ax), np.isfinite(ours - theirs)
     difference = (ours - theirs)[both]
     ax.plot((ours + theirs)[both] / 2, difference, "o", color=ACCENT, ms=3, alpha=0.5, mew=0)
     if len(difference) > 1:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from rppg_torch._core.results import Breathing, HeartRateVariability
+from rppg_torch._core.results import Breathing, HeartRateVariability, LockIn
 from rppg_torch.pipeline.live import Estimate
 from rppg_torch.pipeline.measurement import Measurement, kind_of_answer
 
@@ -12,23 +12,16 @@ FIGURES = {"mean_interval": "mean interval", "sdnn": "SDNN", "rmssd": "RMSSD"}
 GENERAL_ADVICE = "Record for longer, still, in steady light, and with less compression."
 
 
-def delay_s(measurements: Sequence[Measurement], index: int) -> float:
-    """Return a region's lag behind the first, or NaN unless both show the same reliable pulse."""
+def behind_first(
+    measurements: Sequence[Measurement], index: int, window_s: float | None = None
+) -> LockIn | None:
+    """Return a region `relative_to` the first, if both show the same reliable pulse."""
     first, other = measurements[0], measurements[index]
-    same_video = (first.source, first.fps, len(first.pulse)) == (
-        other.source,
-        other.fps,
-        len(other.pulse),
-    )
-    if (
-        index
-        and same_video
-        and first.reliable
-        and other.reliable
-        and abs(first.bpm - other.bpm) <= SAME_HEART_BPM
-    ):
-        return float(other.delay_from(first))
-    return math.nan
+    videos = [(each.source, each.fps, len(each.pulse)) for each in (first, other)]
+    is_same_heart = abs(first.bpm - other.bpm) <= SAME_HEART_BPM
+    if index and videos[0] == videos[1] and first.reliable and other.reliable and is_same_heart:
+        return other.relative_to(first, window_s=window_s)
+    return None
 
 
 def overview(found: Measurement) -> str:
@@ -92,8 +85,17 @@ def facts(measurements: Sequence[Measurement], index: int) -> list[tuple[str, st
     else:
         lines.append(("Breathing", f"not measured: {breathing.reason}"))
     lines.append(("Variability", _variability(found.variability())))
-    if not math.isnan(delay := delay_s(measurements, index)):
-        lines.append(("Delay", f"{1000 * delay:+.0f} ms after region 1"))
+    whole = found.perfusion(window_s=None)
+    if math.isfinite(amplitude := whole.amplitude.item()):
+        error = max(100 * whole.amplitude_error.item(), 0.001)
+        lines.append(("Perfusion", f"{100 * amplitude:.3f} ± {error:.3f}% of the skin's green"))
+    if (lag := behind_first(measurements, index)) and lag.delay_s.isfinite():
+        error_ms = math.ceil(1000 * lag.delay_error_s)
+        lines.append(("Delay", f"{1000 * lag.delay_s:+.0f} ms after region 1 (± {error_ms} ms)"))
+    if found.map and not (found.reliable and found.map.level.any()):
+        why = "none stands out from its noise; use larger cells"
+        why = why if found.reliable else "there is no reliable pulse to look for"
+        lines.append(("Map", f"no cell is marked as perfused: {why}"))
     if not found.reliable:
         lines += [("Advice", text) for text in found.advice or (GENERAL_ADVICE,)]
     return lines

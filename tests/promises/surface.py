@@ -12,12 +12,13 @@ RECORD = Path(__file__).with_name("surface.json")
 PACKAGES = ("", ".functional", ".nn", ".collection", ".report", ".synthetic")
 # Results: users read their fields, and never build them or import them by name.
 RESULTS = {
-    "pipeline.measurement": ("Measurement", "PulseMap"),
+    "pipeline.measurement": ("Measurement",),
+    "pipeline.pulse_map": ("PulseMap",),
     "pipeline.scan.contents": ("Scan", "Region"),
     "pipeline.live": ("Estimate",),
     "video.clip": ("Clip",),
     "_core.results": (
-        *("LockIn", "Rate", "Windows", "Breathing", "HeartRateVariability"),
+        *("LockIn", "Perfusion", "Rate", "Windows", "Breathing", "HeartRateVariability"),
         *("BreathingRate", "BreathingWindows", "JudgedVariability"),
         *("Pooled", "Separation", "Bands", "Variability", "PulsatilityMap"),
     ),

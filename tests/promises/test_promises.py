@@ -7,12 +7,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 from torch.utils._pytree import tree_leaves
 
-from rppg_torch import Measurement, Scan, analyze, analyze_each, nn
+from rppg_torch import Measurement, Scan, analyze, analyze_each, analyze_traces, nn, report
 from rppg_torch.collection import batch
 from rppg_torch.collection.runs import store
 from rppg_torch.functional.methods import METHODS
+from rppg_torch.pipeline import storage
+from rppg_torch.pipeline.pulse_map import MEASURED
 from rppg_torch.pipeline.settings import Settings
 from tests.promises.surface import RECORD, surface
 from tests.table import CASES, label
@@ -71,6 +74,36 @@ def test_a_stored_measurement_gives_the_vital_signs_that_it_gave(name, figures, 
         assert given == pytest.approx(figures, abs=0.002)
         assert (breathing.reliable, beats.reliable, len(beats.intervals_ms)) == (True, True, 39)
         assert (breathing.windows is not None) == (name == "measurement-3.npz")
+
+
+def test_a_version_4_measurement_opens_whole(tmp_path):
+    Measurement.load(STORED / "measurement-4.npz").save(tmp_path / "again")
+    for found in map(Measurement.load, (STORED / "measurement-4.npz", tmp_path / "again")):
+        assert (round(found.bpm), found.reliable, found._origin.start_s) == (77, True, 1)
+        assert (found.map.perfused.shape, found.map.perfused.sum()) == ((9, 7), 33)
+        cell = [float(getattr(found.map, name)[4, 3]) for name in MEASURED]
+        assert cell == pytest.approx([0.0171, 0.0001, 0.0003, 0.0010], abs=6e-5)
+        assert found.perfusion().amplitude.tolist() == pytest.approx([0.0175] * 3, abs=2e-4)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_map_has_no_amplitudes_but_its_skin_has_a_perfusion(version, tmp_path):
+    found = Measurement.load(STORED / f"measurement-{version}.npz")
+    assert all(getattr(found.map, name).isnan().all() for name in MEASURED)
+    assert (found.map.perfused.any(), found.map.level.any()) == (False, True)
+    assert found.perfusion(window_s=None).amplitude.item() == pytest.approx(0.0175, abs=2e-4)
+    assert len(report.plot_pulsatility_map(found, Figure().subplots()).images) == 2
+
+
+def test_a_waveform_of_version_3_is_not_taken_for_skin(tmp_path, monkeypatch):
+    found, write = analyze_traces(torch.arange(450.0).mul(0.25).sin(), fps=30), storage.write
+    later = ("reference", "has_level")
+    monkeypatch.setattr(storage, "VERSION", 3)
+    monkeypatch.setattr(
+        storage, "write", lambda to, x: write(to, {k: x[k] for k in x if k not in later})
+    )
+    found.save(tmp_path / "a")
+    assert Measurement.load(tmp_path / "a").perfusion().amplitude.isnan().all()
 
 
 def test_a_version_1_scan_opens_whole():

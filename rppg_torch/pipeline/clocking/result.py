@@ -7,6 +7,7 @@ from torch import Tensor
 
 from rppg_torch.functional.estimator import TimedClock, Traces
 from rppg_torch.functional.vitals import Body
+from rppg_torch.pipeline.measurement import Origin
 from rppg_torch.pipeline.scan.contents import MapCells
 
 
@@ -16,7 +17,8 @@ class Footage(NamedTuple):
     number: int  # as in its `Crops`
     boxes: Tensor  # (4, T), of the part that the user asked for
     body: Body
-    map: MapCells | None
+    map: MapCells | None  # at the frames that were read, since a copy on the clock would be large
+    origin: Origin
     bits_per_pixel: float | None  # of a file
 
 
@@ -30,3 +32,4 @@ class Clocked:
     traces: Traces  # a batch of one
     footage: Footage | None  # None for a user's own traces
     warnings: tuple[str, ...]
+    search_odds: float = 1.0  # above 1 if it was picked as the best of many places

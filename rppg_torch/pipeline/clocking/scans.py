@@ -7,8 +7,10 @@ from rppg_torch._core.precision import like
 from rppg_torch.functional import estimator, vitals
 from rppg_torch.functional.estimator import Cells, Scene, TimedClock
 from rppg_torch.functional.methods import poolings
+from rppg_torch.functional.perfusion import search_odds
 from rppg_torch.pipeline.clocking.result import Clocked, Footage
 from rppg_torch.pipeline.limits import band_warnings
+from rppg_torch.pipeline.measurement import Origin
 from rppg_torch.pipeline.scan.contents import Region, Scan
 from rppg_torch.pipeline.settings import Settings
 
@@ -30,7 +32,8 @@ def _footage(scan: Scan, region: Region, clock: TimedClock, traces: estimator.Tr
         number=region._number,
         boxes=traces.boxes[0] if region._face_boxes is None else on_clock(region.boxes.T),
         body=vitals.gather_body(clock, motion),
-        map=region._map and region._map._replace(greens=on_clock(region._map.greens)),
+        map=region._map,
+        origin=Origin(scan._reading.start_s, scan._reading.rotate, scan._reading.fps),
         bits_per_pixel=scan._bits_per_pixel,
     )
 
@@ -58,12 +61,20 @@ def clock_scan(scan: Scan, settings: Settings) -> list[Clocked]:
             is_face=region._is_face,
             coding=scan._coding[None],
         )
+        footage, odds = _footage(scan, region, clock, traces), 1.0
+        if (
+            region.name == "skin"
+        ):  # Nobody has said that it keeps still, and its box does not follow it.
+            _, top, _, bottom = traces.boxes.unsqueeze(-2).unbind(1)
+            traces = traces.moved(footage.body.chest * (bottom - top) / estimator.CLOCK_FPS)
+            odds = float(search_odds(traces, scene))
         return Clocked(
             source=scan.source,
             kind="face" if region._is_face else "region",
             clock=clock,
             traces=traces,
-            footage=_footage(scan, region, clock, traces),
+            footage=footage,
+            search_odds=odds,
             warnings=warnings,
         )
 

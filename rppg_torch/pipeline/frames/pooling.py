@@ -25,12 +25,17 @@ def _masks(areas: Sequence[Area], left: int, top: int, size: tuple[int, int]) ->
 
 
 def pooled(
-    chunk: Chunk, boxes: np.ndarray, pooling: Pooling, masked: Sequence[Area] = ()
+    chunk: Chunk,
+    boxes: np.ndarray,
+    pooling: Pooling,
+    masked: Sequence[Area] = (),
+    least_share: float = 0.0,
 ) -> Tensor:
     """Return the cells of the same crop of `(T, 4 or 5)` boxes, `(T, rows, cols, 3)`.
 
     RGB means come straight from the planes. A mask or L*u*v* needs pixels, so the part that holds
-    all the cells is converted; one that then holds nothing is NaN.
+    all the cells is converted; one that then holds nothing is NaN, and so is one that holds less
+    than `least_share` of what the fullest does.
     """
     cells = part_boxes(boxes, cell_crops(pooling.grid, pooling.crop))
     if not (masked or pooling.skin or pooling.color != "rgb"):
@@ -49,5 +54,6 @@ def pooled(
         skin=pooling.skin,
         mask=chunk.beside(_masks(masked, left, top, part.size)) if masked else None,
     )
-    found = torch.where(coverage.unsqueeze(-2) > EMPTY, traces, torch.nan)
+    least = (least_share * coverage.amax(0)).clamp(min=EMPTY) if least_share else EMPTY
+    found = torch.where(coverage.unsqueeze(-2) > least, traces, torch.nan)
     return found.reshape(*pooling.grid, 3, -1).movedim(-1, 0)

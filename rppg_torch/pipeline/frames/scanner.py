@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -173,11 +174,14 @@ class Scanner:
             _warnings=tuple(reader.warnings) if reader else (),
         )
 
-    def check_maps(self, growth: float) -> None:
-        """Refuse at once a map that would be too large with `growth` times the frames so far."""
-        for region in self._given.values():
+    def check_maps(self, share_read: float) -> None:
+        """Refuse at once a map that would be too large when all of the video has been read."""
+        people = [regions for track, regions in self._people.items() if track.believed]
+        if not self._settings.everyone and len(people) > 1:
+            people = []  # It is not yet known whose map is wanted.
+        for region in (x for own in (self._given, *people) for x in own.values()):
             if region.map:
-                region.map.check_size(growth * self._count)
+                region.map.check_size(self._count / share_read)
 
 
 def scan_video(
@@ -189,25 +193,29 @@ def scan_video(
     sink: Sink | None = None,
     gpu: int | None = None,
 ) -> Scan:
-    """Read a video once. `sink` gets its regions' `Crops`."""
+    """Read a video once, after any search for skin. `sink` gets its regions' `Crops`."""
     span = Span(settings.start_s, settings.stop_s)
-    opened = open_source(
-        source, fps=settings.fps, decoder=settings.decoder, threads=threads, gpu=gpu
+    opened = partial(
+        open_source, source, fps=settings.fps, decoder=settings.decoder, threads=threads, gpu=gpu
     )
-    with opened as reader:
+
+    def name_of(reader: Reader) -> str:
+        return reader.name if span == Span() else f"{reader.name} {span}"
+
+    with opened() as reader:
         reader.may_hold_frames = not settings.custom_methods  # a network would fall behind
         if not settings.needs_every_frame:
             reader.thin_to(
                 max(settings.band_bpm[1] / 60 / estimator.USABLE_SHARE, MIN_VARIABILITY_FPS)
             )
-        name = reader.name if span == Span() else f"{reader.name} {span}"
-        scanner, total_s = Scanner(name, settings, sink), span.length_s(reader.duration_s)
+        scanner = Scanner(name_of(reader), settings, sink)
+        total_s = span.length_s(reader.duration_s)
         threading = nullcontext() if settings.custom_methods else on_this_thread()
         with reader.chunks(span, settings.rotate, ahead=threads != 1) as chunks, threading:
             for chunk in chunks:
                 scanner.add(chunk)
                 if read_s := float(chunk.time_s[-1] - scanner.start_s):
-                    scanner.check_maps((total_s or 0) / read_s)
+                    scanner.check_maps(read_s / max(total_s or 0, read_s))
                     if progress:
                         progress(read_s, total_s)
     try:

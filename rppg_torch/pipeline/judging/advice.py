@@ -16,6 +16,10 @@ CLIPPED_LEVEL = 0.92  # at this mean, the brighter half of the face is clipped
 SMALL_FACE_PX = 80  # five macroblocks
 FEW_FPS = 14.0
 SHORT_S = 19.5  # under two separate windows, which could confirm each other
+NO_SKIN = (
+    "No place has a sure pulse: keep the skin still and large in the picture, or give its box as "
+    "the roi, which needs less evidence than a search."
+)
 
 
 def _colors(region: Clocked) -> Iterator[str]:
@@ -57,4 +61,6 @@ def advise(region: Clocked, signs: Signs, band_bpm: Band) -> tuple[str, ...]:
     if region.footage:  # The scale and the place of a user's traces are unknown.
         advice += _picture(region)
     advice += [text for cause, text in seen.items() if not ARTEFACTS[cause].is_decisive]
+    if region.search_odds > 1:
+        advice.append(NO_SKIN)
     return (*advice, *_clock(region))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,34 +11,43 @@ from torch import Tensor
 
 from rppg_torch._core.options import Band
 from rppg_torch._core.results import Rate
-from rppg_torch._core.series import moving_mean
-from rppg_torch.functional import bandpass, estimator, pulsatility_map
+from rppg_torch.functional import bandpass, estimator
 from rppg_torch.functional.estimator import CLOCK_FPS, Signs, Traces, Tracked
 from rppg_torch.functional.methods import METHODS
+from rppg_torch.functional.perfusion import after_search, map_cells, reference_pulse
 from rppg_torch.pipeline.clocking.result import Clocked
 from rppg_torch.pipeline.custom import CustomMethod, name_of
 from rppg_torch.pipeline.judging.advice import advise
 from rppg_torch.pipeline.judging.batching import batches, item_of, on_host, row_of
 from rppg_torch.pipeline.judging.vital_signs import VitalSigns, vital_signs
-from rppg_torch.pipeline.measurement import Measurement, PulseMap
+from rppg_torch.pipeline.measurement import Measurement
+from rppg_torch.pipeline.pulse_map import PulseMap, blank_map, measured_map
 from rppg_torch.pipeline.settings import Settings
 
 CustomPulses = Mapping[str, np.ndarray]  # one region's, by method, each at its method's frame rate
 
 
+class AutoPulse(NamedTuple):
+    """One region's pulse by `auto`, on the host. Maps and amplitudes use it for every method."""
+
+    pulse: Tensor  # (samples,)
+    reference: Tensor  # its fundamental, with zeros where no pulse was found
+
+
 def _map(
-    region: Clocked, reference: Tensor | None, band_bpm: Band, device: torch.device
+    region: Clocked, auto: AutoPulse, is_reliable: bool, band_hz: Band, device: torch.device
 ) -> PulseMap | None:
     if not (region.footage and region.footage.map):
         return None
-    greens, picture = region.footage.map
-    if reference is not None:  # at an even size, so that a burst of motion cannot draw the map
-        reference = reference * (moving_mean(reference.square(), round(CLOCK_FPS)) + 1e-14).rsqrt()
-    low_hz, high_hz = METHODS["grid"].band_for(band_bpm)
-    band_hz = (low_hz, min(high_hz, region.clock.top_hz))
-    found = pulsatility_map(greens.to(device), fps=CLOCK_FPS, band_hz=band_hz, reference=reference)
-    pulse = region.clock.to_frames(found.pulse.cpu(), region.traces.present[0], 0)
-    return PulseMap(found.power.cpu(), found.phase.cpu(), found.level.cpu(), pulse, picture)
+    clock, present = region.clock, region.traces.present[0]
+    greens, picture, areas = region.footage.map
+    seen = areas[:, 0].isfinite()
+    areas = clock.to_frames(clock.seen_to_samples(areas.T[None], seen[None])[0], present, math.nan)
+    shown = clock.to_frames(auto.pulse, present, 0), picture, areas.T.contiguous()
+    if not is_reliable:
+        return blank_map(greens.shape[:2], *shown)
+    cells = map_cells(greens, seen, picture / 255, clock, auto.reference.to(device), band_hz)
+    return measured_map(cells, *shown)
 
 
 def _at_frames(region: Clocked, method: CustomMethod, pulse: np.ndarray) -> np.ndarray:
@@ -52,6 +62,7 @@ def _measurement(
     rate: Rate,
     signs: Signs,
     vitals: VitalSigns,
+    auto: AutoPulse,
     settings: Settings,
     device: torch.device,
 ) -> Measurement:
@@ -74,9 +85,12 @@ def _measurement(
         windows=clock.with_pauses(rate.windows, settings.hop_s),
         advice=() if reliable else advise(region, signs, settings.band_bpm),
         warnings=region.warnings,
-        map=_map(region, pulse if reliable else None, settings.band_bpm, device),
+        map=_map(region, auto, reliable, settings.band_hz, device),
         _breathing=vitals[0],
         _variability=vitals[1],
+        _reference=clock.to_frames(auto.reference, present, 0),
+        _has_level=region.kind != "waveform",
+        _origin=region.footage.origin if region.footage else None,
     )
 
 
@@ -113,15 +127,32 @@ def _read(traces: Traces, tracked: Tracked, name: str, settings: Settings) -> Ra
     return on_host(rate)
 
 
+def _allowing_for_search(tracked: Tracked, regions: list[Clocked]) -> Tracked:
+    """No window of a place that was searched for is surer than that it is skin at all."""
+    if all(region.search_odds == 1 for region in regions):
+        return tracked
+    whole = tracked.whole_confidence
+    odds = whole.new_tensor([region.search_odds for region in regions])
+    ceiling = after_search(whole, odds).where(odds > 1, 1)
+    return tracked._replace(
+        confidence=tracked.confidence.minimum(ceiling.unsqueeze(-1)),
+        whole_confidence=whole.minimum(ceiling),
+    )
+
+
 def _estimate_batch(
     regions: list[Clocked], pulses: list[CustomPulses], settings: Settings, device: torch.device
 ) -> Iterator[list[Measurement]]:
     traces = estimator.joined([region.traces for region in regions], device)
-    tracked = estimator.track(traces, settings.band_bpm)
+    tracked = _allowing_for_search(estimator.track(traces, settings.band_bpm), regions)
     named = {name: _read(traces, tracked, name, settings) for name in settings.named_methods}
     vitals, signs = vital_signs(regions, traces, tracked, settings.band_bpm), on_host(tracked.signs)
+    autos = torch.stack(
+        [tracked.pulse, reference_pulse(tracked, traces, settings.band_hz)], 1
+    ).cpu()
     for row, region in enumerate(regions):
-        shared = (row_of(signs, row), vitals[row], settings, device)
+        auto = AutoPulse(*autos[row, :, : region.clock.samples])
+        shared = (row_of(signs, row), vitals[row], auto, settings, device)
         by_method = []
         for method in settings.methods:
             if isinstance(method, str):

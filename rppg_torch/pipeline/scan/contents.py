@@ -36,6 +36,10 @@ class RegionMotion(NamedTuple):
 class MapCells(NamedTuple):
     greens: Tensor  # (rows, cols, T), NaN where the region is absent
     picture: Tensor  # (3, h, w) uint8, its mean frame
+    areas: Tensor  # (T, 5), the tilted box that the cells cover
+
+    def part(self, frames: slice) -> "MapCells":
+        return MapCells(self.greens[..., frames], self.picture, self.areas[frames])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,8 +47,8 @@ class Region:
     """One face or ``roi`` of a `Scan`. Tensors are on the CPU."""
 
     name: str
-    """``"face"``, ``"forehead"``, ``"frame"``, a box's numbers, or ``"boxes"``, ``"polygon"`` or
-    ``"mask"``."""
+    """``"face"``, ``"forehead"``, ``"skin"``, ``"frame"``, a box's numbers, or ``"boxes"``,
+    ``"polygon"`` or ``"mask"``."""
     cells: Tensor = field(repr=False)
     """``(rows, cols, 3, T)``, the mean RGB in 0-1 of the cells that ``auto`` uses: for a face, of
     the whole head. NaN where the region is absent, or a cell holds none of it."""
@@ -78,7 +82,7 @@ class Region:
             _other_cells={key: cells[..., frames] for key, cells in self._other_cells.items()},
             _face_boxes=None if self._face_boxes is None else self._face_boxes[frames],
             _motion=RegionMotion(parts[:, compared], heights[compared], degrees),
-            _map=self._map and self._map._replace(greens=self._map.greens[..., frames]),
+            _map=self._map and self._map.part(frames),
         )
 
 

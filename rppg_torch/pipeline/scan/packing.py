@@ -7,6 +7,7 @@ are kept apart from their low ones, since nearly all of them are zero.
 import numpy as np
 
 TOP_LEVEL = 2**16 - 1
+PACKED_AT_ONCE = 2**20  # A map is packed so many values at a time, to bound the memory.
 COARSEST = 2**-14  # However noisy a series is, its levels lie no further apart if 16 bits allow.
 
 
@@ -35,6 +36,20 @@ def _spacings(values: np.ndarray, is_known: np.ndarray, fineness: np.ndarray | f
     return np.minimum(usual / fineness, COARSEST).clip(min=needed)
 
 
+def _parts(values: np.ndarray) -> list[slice]:
+    step = max(PACKED_AT_ONCE * len(values) // values.size, 1)
+    return [slice(start, start + step) for start in range(0, len(values), step)]
+
+
+def _pack_part(values: np.ndarray, fineness: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    is_known = np.isfinite(values)
+    least = np.min(values, -1, keepdims=True, where=is_known, initial=np.finfo(np.float32).max)
+    above = np.where(is_known, values - least.astype(float), 0)
+    spacing = _spacings(above, is_known, fineness)
+    levels = np.where(is_known, 1 + (above / spacing).round(), 0).astype(np.uint16)
+    return pack_words(levels), np.stack([least, spacing])
+
+
 def pack_levels(values: np.ndarray, fineness: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     """Round each series to even levels, of which `fineness` make its median change.
 
@@ -44,18 +59,18 @@ def pack_levels(values: np.ndarray, fineness: np.ndarray | float) -> tuple[np.nd
     Returns:
         The packed levels, and `(2, ..., 1)`: each series' least value and its levels' spacing.
     """
-    is_known = np.isfinite(values)
-    least = np.min(values, -1, keepdims=True, where=is_known, initial=np.finfo(np.float32).max)
-    above = np.where(is_known, values - least.astype(float), 0)
-    spacing = _spacings(above, is_known, fineness)
-    levels = np.where(is_known, 1 + (above / spacing).round(), 0).astype(np.uint16)
-    return pack_words(levels), np.stack([least, spacing])
+    packed, scale = np.empty((2, *values.shape), np.uint8), np.empty((2, *values.shape[:-1], 1))
+    for rows in _parts(values):
+        packed[:, rows], scale[:, rows] = _pack_part(np.ascontiguousarray(values[rows]), fineness)
+    return packed, scale
 
 
 def unpack_levels(packed: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    (least, spacing), levels = scale.astype(np.float32), unpack_words(packed)
-    values = least + spacing * (levels - np.float32(1))
-    values[levels == 0] = np.nan
+    (least, spacing), values = scale.astype(np.float32), np.empty(packed.shape[1:], np.float32)
+    for rows in _parts(values):
+        levels = unpack_words(packed[:, rows])
+        values[rows] = least[rows] + spacing[rows] * (levels - np.float32(1))
+        values[rows][levels == 0] = np.nan
     return values
 
 

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rppg_torch._system.archives import SCAN, read_archive, write_archive
 from rppg_torch.functional.estimator import BACKGROUND_GRID
-from rppg_torch.functional.methods import METHODS, Pooling
+from rppg_torch.functional.methods import HEAD, METHODS, Pooling
+from rppg_torch.functional.pixels import crop_boxes
 from rppg_torch.functional.vitals import CELL_GRID
 from rppg_torch.pipeline.rois import FACE_ROIS
 from rppg_torch.pipeline.scan import packing
@@ -61,6 +63,7 @@ def _region_entries(region: Region) -> Entries:
     if region._map:
         yield from _level_entries("map.greens", region._map.greens, MAP_FINENESS)
         yield "map.picture", region._map.picture.numpy()
+        yield "map.areas", region._map.areas.numpy()
 
 
 def write_scan(scan: Scan, path: str | os.PathLike[str]) -> None:
@@ -121,6 +124,15 @@ class _Entries:
         return _shaped(array + _green_in_others(array) if len(shape) == 4 else array, *shape)
 
 
+def _read_map(entries: _Entries, name: str, boxes: Tensor) -> MapCells:
+    picture = _shaped(entries.arrays["map.picture"].astype(np.uint8), 3, None, None)
+    if "map.areas" in entries.arrays:
+        areas = entries.floats("map.areas", len(boxes), 5)
+    else:  # The cells are upright.
+        areas = pad(crop_boxes(boxes, HEAD) if name == "face" else boxes, (0, 1))
+    return MapCells(entries.floats("map.greens", None, None, len(boxes)), picture, areas)
+
+
 def _read_region(
     entries: _Entries, about: dict[str, Any], number: int, frames: int, compared: int
 ) -> Region:
@@ -128,14 +140,11 @@ def _read_region(
     for place, each in enumerate(about["other_cells"]):
         pooling = Pooling(**each | {key: tuple(each[key]) for key in ("crop", "grid")})
         other_cells[pooling] = entries.floats(f"other_cells.{place}", *pooling.grid, 3, frames)
-    map_cells = None
-    if "map.picture" in entries.arrays:
-        picture = _shaped(entries.arrays["map.picture"].astype(np.uint8), 3, None, None)
-        map_cells = MapCells(entries.floats("map.greens", None, None, frames), picture)
+    boxes = entries.floats("boxes", frames, 4)
     return Region(
         name=name,
         cells=entries.floats("cells", *METHODS["auto"].grid, 3, frames),
-        boxes=entries.floats("boxes", frames, 4),
+        boxes=boxes,
         _roi=str(about["roi"]),
         _number=number,
         _other_cells=other_cells,
@@ -145,7 +154,7 @@ def _read_region(
             heights=entries.floats("heights", compared),
             degrees=float(about["degrees"]),
         ),
-        _map=map_cells,
+        _map=_read_map(entries, name, boxes) if "map.picture" in entries.arrays else None,
     )
 
 
