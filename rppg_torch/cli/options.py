@@ -25,7 +25,7 @@ def _roi(text: str) -> str | tuple[float, ...]:
         return text if text.isalpha() else tuple(float(part) for part in text.split(","))
     except ValueError:
         raise argparse.ArgumentTypeError(
-            f"expected face, forehead, frame or x1,y1,x2,y2, got {text}"
+            f"expected face, forehead, skin, frame or x1,y1,x2,y2, got {text}"
         ) from None
 
 
@@ -59,7 +59,10 @@ FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "NAME=VALUE",
         "help": "an option of the method, such as separation=pca for wedekind",
     },
-    "--roi": {"type": _roi, "help": "face (default), forehead, frame, or x1,y1,x2,y2 in pixels"},
+    "--roi": {
+        "type": _roi,
+        "help": "face (default), forehead, skin, frame, or x1,y1,x2,y2 in pixels",
+    },
     "--fps": {"type": positive, "help": "the frame rate, in place of the file's own clock"},
     "--window": {
         "type": positive,

@@ -140,7 +140,8 @@ def analyze(
             `Clip`, a ``(T, H, W, 3)`` RGB array or a ``(T, 3, H, W)`` tensor, or a grey one; uint8,
             uint16, or float in 0-1. Or a `Scan` or its file, which gives its map if it has one.
         method: A name, as in `functional.extract_pulse`, or a `CustomMethod`.
-        roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, or a region in pixels of the
+        roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, ``"skin"`` for whatever
+            still tissue has a pulse, or a region in pixels of the
             upright frame: a box x1, y1, x2, y2, with any tilt as in `functional.pool`; boxes
             ``(T, 4 or 5)``; a polygon of x, y, ``(N, 2)`` or ``(T, N, 2)``; or a boolean mask,
             ``(H, W)`` or ``(T, H, W)``. T counts the frames from `start_s` to `stop_s`. NaN or an

@@ -72,6 +72,8 @@ class Live:
         )
         if isinstance(shape := self._settings.rois[0], Shape) and shape.per_frame:
             raise ValueError(f"a live roi must serve every frame, got one of {shape.values.shape}")
+        if shape == "skin":
+            raise ValueError('roi="skin" reads a video twice, so it cannot be live; give a box')
         self._scanner = Scanner("the live video", self._settings)
         self._last_s, self._due_s = -math.inf, math.nan
         self._latest: Measurement | None = None

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 Box = tuple[float, ...]  # x1, y1, x2, y2, and any tilt
-Roi = Literal["face", "forehead", "frame"] | Sequence[Any] | np.ndarray | torch.Tensor
+Roi = Literal["face", "forehead", "skin", "frame"] | Sequence[Any] | np.ndarray | torch.Tensor
 
 FACE_ROIS = ("face", "forehead")
 EXPECTED = (
-    "roi must be 'face', 'forehead', 'frame', a box (x1, y1, x2, y2), boxes (T, 4), a polygon "
-    "(N, 2) or (T, N, 2), or a boolean mask (H, W) or (T, H, W)"
+    "roi must be 'face', 'forehead', 'skin', 'frame', a box (x1, y1, x2, y2), boxes (T, 4), a "
+    "polygon (N, 2) or (T, N, 2), or a boolean mask (H, W) or (T, H, W)"
 )
 POLYGON_PX = 1024  # a small polygon is drawn finer, up to this size, so that its edges move evenly
 FINEST = 8  # samples along a pixel
@@ -105,6 +105,18 @@ class Mask(Shape):
         return Area(box, item[y : y + height, x : x + width]) if width else None
 
 
+class Skin(Mask):
+    """What the search for skin found, as a coarse mask over the whole frame."""
+
+    def _area(self, item: np.ndarray, bounds: np.ndarray) -> Area | None:
+        size = bounds[2:].astype(int).tolist()
+        fine = cv2.resize(item.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT)
+        return super()._area(fine.view(bool), bounds)
+
+    def digest(self) -> str:
+        return "skin"
+
+
 def _box(values: np.ndarray) -> Box:
     box = tuple(values.tolist())
     if not (np.isfinite(values).all() and (values[2:4] > values[:2]).all()):
@@ -125,7 +137,7 @@ def parse_roi(roi: Any) -> str | Box | Shape:
     if isinstance(roi, Shape):
         return roi
     if roi is None or isinstance(roi, str):
-        if roi not in (None, *FACE_ROIS, "frame"):
+        if roi not in (None, *FACE_ROIS, "skin", "frame"):
             raise ValueError(f"{EXPECTED}; got {roi!r}")
         return roi or "face"
     try:

@@ -23,8 +23,10 @@ from rppg_torch.errors import RppgError, VideoError
 from rppg_torch.faces.index import index_frames
 from rppg_torch.faces.models import make_detector
 from rppg_torch.pipeline.frames.crops import Sink, face_pictures, with_roi
+from rppg_torch.pipeline.frames.skin import search_for_skin
 from rppg_torch.pipeline.rois import FACE_ROIS, Shape
 from rppg_torch.video.random_access import FrameIndex, read_clip
+from rppg_torch.video.sources import open_source
 
 LEVELS = 65535  # 8 bits would round the pulse away
 CROPS_VERSION = 3  # raise it when tracking or cropping changes, so that caches are built again
@@ -75,6 +77,10 @@ class Faces:
 
 def find_faces(job: Job, cropping: Cropping, threads: int = 0) -> Faces:
     [roi], video = job.settings.rois, Path(job.source)
+    if roi == "skin":
+        opened = open_source(video, fps=job.settings.fps, threads=threads)
+        with opened as reader, reader.chunks(ahead=False) as chunks:
+            roi = search_for_skin(chunks, job.source, job.settings)
     detector = make_detector(job.settings.face_model) if roi in FACE_ROIS else None
     frames = index_frames(video, job.settings.fps, detector, cropping.decoder, threads)
     return Faces(video, with_roi(frames, roi, job.source), cropping, is_face=roi == "face")

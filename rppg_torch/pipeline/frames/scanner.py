@@ -23,6 +23,7 @@ from rppg_torch.pipeline.frames.crops import Sink
 from rppg_torch.pipeline.frames.log import Log
 from rppg_torch.pipeline.frames.motion import MotionRecorder, Places
 from rppg_torch.pipeline.frames.recorder import RegionRecorder
+from rppg_torch.pipeline.frames.skin import search_for_skin
 from rppg_torch.pipeline.limits import check_clock, check_in_view, is_long_enough
 from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Boxes, Shape
 from rppg_torch.pipeline.scan.contents import Reading, Scan
@@ -202,6 +203,10 @@ def scan_video(
     def name_of(reader: Reader) -> str:
         return reader.name if span == Span() else f"{reader.name} {span}"
 
+    if "skin" in settings.rois:
+        with opened() as reader, reader.chunks(span, settings.rotate, ahead=threads != 1) as chunks:
+            skin = search_for_skin(chunks, name_of(reader), settings)
+        settings = replace(settings, rois=tuple(skin if x == "skin" else x for x in settings.rois))
     with opened() as reader:
         reader.may_hold_frames = not settings.custom_methods  # a network would fall behind
         if not settings.needs_every_frame:
