@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 import rppg_torch.functional as F
-from benchmarks.accuracy import conditions, everyday, fingertip, ordinary
+from benchmarks.accuracy import conditions, everyday, fingertip, lights, ordinary, rhythms
 from rppg_torch._core.timing import even
 from rppg_torch.functional.estimator import CLOCK_FPS, EvenClock, Traces, waveform_traces
 from rppg_torch.functional.estimator.rate import layout
@@ -116,6 +116,26 @@ def talking_cases(source, seed):
         yield Case("planted on someone talking", "talking", source.stem, traces, truth)
 
 
+def light_cases(source, seed, cache):
+    lab = "stills" if source.stem == "vid" else "other stills"
+    for condition, video, fps in lights.of_picture(source, cache, seed):
+        traces = from_frames(video, fps)
+        yield Case(condition, lab, source.stem, traces, 0 * centers(traces))
+    if source.stem == "vid":
+        traces = from_frames(*lights.of_recording(source, seed))
+        truth = ubfc_rates(source, traces)
+        yield Case("light on the person", "UBFC", source.parent.name, traces, truth)
+
+
+def rhythm_cases(seed=0):
+    for condition, values, truth in rhythms.drawn(seed=seed):
+        traces = clock_traces(condition, values, rhythms.TIME_S, Settings()).traces
+        if np.ndim(truth):
+            truth = mean_beat_rates(truth[1:], 60 / np.diff(truth), centers(traces))
+        source = f"rhythms {seed}"
+        yield Case(condition, source, condition, traces, truth + 0 * centers(traces))
+
+
 def drawn_cases(cache):
     for condition, path, video in conditions.synthetic(cache):
         traces = read(path)
@@ -207,6 +227,9 @@ def load(data, cache):
     jobs += [partial(everyday_cases, video, seed, cache) for seed, video in enumerate(videos)]
     talkers = enumerate(sorted(data.glob("talking/*")))
     jobs += [partial(talking_cases, source, seed) for seed, source in talkers]
+    pictured = enumerate([*videos, *sorted(data.glob("talking/*"))])
+    jobs += [partial(light_cases, source, seed, cache) for seed, source in pictured]
+    jobs += [partial(rhythm_cases, seed) for seed in range(2)]
     jobs += [partial(make, data, cache) for make in (resting_cases, field_cases)]
     jobs += [partial(drawn_cases, cache), partial(trace_cases, data)]
     torch.multiprocessing.set_sharing_strategy("file_system")  # not a descriptor for each tensor

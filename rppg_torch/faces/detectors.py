@@ -86,6 +86,9 @@ class Detector(ABC):
         centers, reach = (found[:, :2] - 0.5) @ back[:, :2].T + back[:, 2] + 0.5, found[:, 2:] / 2
         return np.hstack([centers - reach, centers + reach]) / scale + np.tile(region[:2], 2)
 
+    def _nearby_px(self, view: View) -> int:
+        return self.face_px
+
     def confirm(self, frame: Chunk, box: np.ndarray, view: View) -> bool:
         """Say whether a new detection is a face."""
         return self.nearby(frame, box, view) is not None
@@ -95,5 +98,5 @@ class Detector(ABC):
         side = side_of(box)
         region = box + NEARBY_MARGIN * side * np.array([-1, -1, 1, 1])
         sides = (NEARBY_SIZES[0] * side, NEARBY_SIZES[1] * side)
-        found = self.find(frame, region, self.face_px / side, sides, view)
+        found = self.find(frame, region, self._nearby_px(view) / side, sides, view)
         return found[np.abs(found - box).sum(1).argmin()] if len(found) else None

@@ -9,14 +9,19 @@ from torch import Tensor
 
 from rppg_torch._core.options import MIN_DURATION_S
 from rppg_torch.errors import NoFaceError
-from rppg_torch.faces.detectors import side_of
+from rppg_torch.faces.detectors import overlap, side_of
 from rppg_torch.faces.models import make_detector
-from rppg_torch.faces.tracking import Tracker
+from rppg_torch.faces.tracking import LARGER, Tracker
 from rppg_torch.video.clip import Clip
 from rppg_torch.video.reader import Span
 from rppg_torch.video.sources import Source, check_options, open_source
 
+ONE_PLACE = 0.8  # Two faces that usually overlap by more than this cannot be in view together.
 PASSING_SHARE = 0.25  # a face in view for less than this share of another's time is passing by
+
+
+def _take_turns(first: np.ndarray, second: np.ndarray) -> bool:
+    return overlap(first[:4], second[:4]) > ONE_PLACE
 
 
 def choose_people(paths: Sequence[np.ndarray], least_frames: float, everyone: bool) -> list[int]:
@@ -24,16 +29,25 @@ def choose_people(paths: Sequence[np.ndarray], least_frames: float, everyone: bo
     boxes, longest = [np.median(path, 0) for path in paths], max(map(len, paths))
     stay = [k for k, path in enumerate(paths) if len(path) >= least_frames]
     if everyone:
-        return sorted(stay, key=lambda k: boxes[k][0])
+        # People who take turns in one place keep the order in which they came.
+        firsts = {k: next((j for j in stay if _take_turns(boxes[j], boxes[k])), k) for k in stay}
+        return sorted(stay, key=lambda k: boxes[firsts[k]][0])
     stay = [k for k in stay if len(paths[k]) >= PASSING_SHARE * longest]
     return [max(stay, key=lambda k: side_of(boxes[k]))]
+
+
+def is_behind(path: np.ndarray, paths: Sequence[np.ndarray]) -> bool:
+    """Say whether a clearly larger face is among `paths` in every frame that shows this one."""
+    own, sides = path[:, 2] - path[:, 0], np.array([each[:, 2] - each[:, 0] for each in paths])
+    return bool(((sides > LARGER * own).any(0) | np.isnan(own)).all())
 
 
 def no_face(name: str, face_model: object) -> NoFaceError:
     stronger = "" if face_model else ' try face_model="yunet" (--face-model yunet),'
     return NoFaceError(
-        f"no face was found in {name}; face the camera in even light,{stronger} or give a roi;"
-        ' for a hand or a part of a face, roi="skin" (--roi skin) finds the skin that pulses'
+        f"no face was found in {name}; face the camera in even light,{stronger} rotate (--rotate) "
+        "a video that is not upright, or give a roi; for a hand or a part of a face, "
+        'roi="skin" (--roi skin) finds the skin that pulses'
     )
 
 

@@ -22,6 +22,7 @@ EYE_SLOPE = 0.25  # between two eyes of one face, at most
 MASK_TOP = 0.52  # of a face's side
 LOCAL_SHARE = 1 / 12  # of a picture; the light is taken to be even within this
 CLAHE_LIMIT, TILE_PX, LEAST_TILES, MOST_TILES = 3.0, 60, 2, 4  # a tile is about half a face
+GLASSES_FACE_PX = 64  # In a smaller face, thick rims merge with the eyes.
 _cascades = threading.local()  # a cascade is slow to load and not safe to share between threads
 
 
@@ -109,6 +110,7 @@ class ViolaJones(Detector):
         *(View(sign * degrees) for degrees in (22, 90, 45, 68) for sign in (1, -1)),
         TILED,  # after the tilts, since it can find a tilted face that it cannot keep
         View(masked=True),
+        View(180),
     )
 
     def __init__(self, cascade: str = "alt2") -> None:
@@ -118,6 +120,9 @@ class ViolaJones(Detector):
                 f"OpenCV {cv2.__version__} has no face cascades, so another package has replaced "
                 f"ours; {REPAIR_OPENCV}"
             )
+
+    def _nearby_px(self, view: View) -> int:
+        return GLASSES_FACE_PX if view == TILED else self.face_px
 
     def _image(self, frame: Chunk, region: np.ndarray, grid: tuple[int, int]) -> np.ndarray:
         return plane_means(frame.planes[0], region[None], grid)[0, 0].cpu().numpy()

@@ -45,7 +45,7 @@ def fetch() -> Path:
 
 class YuNet(Detector):
     face_px = 40
-    other_views = tuple(View(sign * degrees) for degrees in (45, 90) for sign in (1, -1))
+    other_views = tuple(View(degrees) for degrees in (45, -45, 90, -90, 180))
 
     def __init__(self, model: str | os.PathLike[str]) -> None:
         model = fetch() if model == NAME else model

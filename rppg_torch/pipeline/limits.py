@@ -1,7 +1,9 @@
 """The shortest recording and the slowest clock that can show a pulse."""
 
+from torch import Tensor
+
 from rppg_torch._core.checks import MIN_BAND_BPM
-from rppg_torch._core.options import MIN_DURATION_S, MIN_FPS, Band
+from rppg_torch._core.options import GAP_S, MIN_DURATION_S, MIN_FPS, Band
 from rppg_torch.errors import NoFaceError, TooShortError, VideoError
 from rppg_torch.functional.estimator import CLOCK_FPS, Clock
 
@@ -58,3 +60,13 @@ def band_warnings(name: str, clock: Clock, band_bpm: Band) -> list[str]:
         return []
     reach = f"only rates up to {60 * clock.top_hz:.0f} bpm were looked for"
     return [f"{_frame_rate(name, clock)}, so {reach}{_if_thinned(clock)}"]
+
+
+def lost_warnings(name: str, clock: Clock, unlit: Tensor, frozen: Tensor) -> list[str]:
+    """Warn of frames that held nothing, from their marks, if they add up to a gap."""
+    counts = {"black or unlit": unlit.sum(), "frozen": (frozen & ~unlit).sum()}
+    return [
+        f"{name} is {kind} for {float(count) / clock.read.fps:.1f} s, which was left out"
+        for kind, count in counts.items()
+        if count > GAP_S * clock.read.fps
+    ]

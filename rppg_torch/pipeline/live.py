@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.options import PULSE_BAND_BPM, Band
+from rppg_torch._core.options import GAP_S, PULSE_BAND_BPM, Band
 from rppg_torch._core.series import hold_gaps, relative
 from rppg_torch._system.devices import CPU, Device, parse_device
 from rppg_torch.errors import RppgError
@@ -24,6 +24,7 @@ from rppg_torch.video.chunk import Chunk
 
 HISTORY_S = 30.1  # a little over whole seconds, so that the last window ends at the last frame
 FIRST_S = 5.0
+STALE = "The picture is frozen or black, or the skin has left it."
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,9 @@ class Live:
             self._latest = None
             return Estimate(now_s, math.nan, 0.0, False, (str(error),))
         last = self._latest.windows
+        if not self._latest._present[-math.ceil(GAP_S * self._latest.fps) :].any():
+            self._latest = None
+            return Estimate(now_s, math.nan, 0.0, False, (STALE,))
         reliable = bool(last.reliable[-1])
         breathing, variability = self._latest.breathing(), self._latest.variability()
         return Estimate(

@@ -105,6 +105,8 @@ class Measurement:
     """What was lost in reading the video."""
     map: PulseMap | None = field(default=None, repr=False)
     """Present if ``map_cell_px`` was given."""
+    other_faces: int = 0
+    """How many more people were in view for 4 s, if this is a face. `analyze_each` measures all."""
     _breathing: Breathing | None = field(default=None, repr=False)  # None in formats 1 and 2
     _variability: HeartRateVariability | None = field(default=None, repr=False)
     # The fundamental of `auto`'s pulse. It is None in formats 1 to 3, where `pulse` stands in.

@@ -82,6 +82,7 @@ def _described(measurements: Sequence[Measurement], index: int) -> dict[str, Any
         "delay_error_s": lag and lag.delay_error_s,
         "perfusion": whole.amplitude[0],
         "perfusion_error": whole.amplitude_error[0],
+        "other_faces": found.other_faces,
     }
 
 

@@ -96,6 +96,10 @@ def facts(measurements: Sequence[Measurement], index: int) -> list[tuple[str, st
         why = "none stands out from its noise; use larger cells"
         why = why if found.reliable else "there is no reliable pulse to look for"
         lines.append(("Map", f"no cell is marked as perfused: {why}"))
+    people = {tuple(x.boxes.nanmedian(0).values.tolist()) for x in measurements if x.other_faces}
+    if found.other_faces >= len(people) > 0 and not index:
+        count = "1 other face was" if found.other_faces == 1 else f"{found.other_faces} others were"
+        lines.append(("Others", f"{count} in view; --all-faces (analyze_each) measures everyone"))
     if not found.reliable:
         lines += [("Advice", text) for text in found.advice or (GENERAL_ADVICE,)]
     return lines

@@ -39,7 +39,7 @@ def _scene(video: Tensor, clock: Clock, regions: int) -> Scene:
     rows = video[..., step // 2 :: step, :]  # the rows that are read of a file
     cells = pool_widely(rows, None, estimator.BACKGROUND_GRID, "rgb", False).traces
     for_each = cells.expand(*cells.shape[:-5], regions, *cells.shape[-4:]).flatten(0, -5)
-    background, _ = without_nan(clock.to_samples(for_each), 4)
+    background, _ = without_nan(clock.read.cut(for_each), 4)
     return Scene(background, (video.shape[-2], video.shape[-1]))
 
 

@@ -61,7 +61,7 @@ def _scene(
             f"got {tuple(background.shape)}"
         )
     cells = _flat_cells("background", like(background, traces).expand(*batch, *grid), clock.read)
-    return Scene(clock.to_samples(cells.held()), size)
+    return Scene(cells.held(), size)
 
 
 @operation("rows", "cols", 3, "T", own_nan=True, own_clocks="host", learns=("background",))

@@ -4,6 +4,7 @@ from rppg_torch.functional.pixels.alignment import (
     LOST_BELOW,
     MOST_STRAIN,
     RENEW_BELOW,
+    Anchor,
     anchor_at,
     locate,
 )
@@ -24,6 +25,7 @@ __all__ = [
     "MOST_STRAIN",
     "RENEW_BELOW",
     "WHOLE",
+    "Anchor",
     "Crop",
     "anchor_at",
     "cell_crops",

@@ -18,6 +18,7 @@ class Footage(NamedTuple):
     boxes: Tensor  # (4, T), of the part that the user asked for
     body: Body
     map: MapCells | None  # at the frames that were read, since a copy on the clock would be large
+    other_faces: int
     origin: Origin
     bits_per_pixel: float | None  # of a file
 

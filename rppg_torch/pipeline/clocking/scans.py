@@ -9,13 +9,15 @@ from rppg_torch.functional.estimator import Cells, Scene, TimedClock
 from rppg_torch.functional.methods import poolings
 from rppg_torch.functional.perfusion import search_odds
 from rppg_torch.pipeline.clocking.result import Clocked, Footage
-from rppg_torch.pipeline.limits import band_warnings
+from rppg_torch.pipeline.limits import band_warnings, lost_warnings
 from rppg_torch.pipeline.measurement import Origin
 from rppg_torch.pipeline.scan.contents import Region, Scan
 from rppg_torch.pipeline.settings import Settings
 
 
-def _footage(scan: Scan, region: Region, clock: TimedClock, traces: estimator.Traces) -> Footage:
+def _footage(
+    scan: Scan, region: Region, clock: TimedClock, traces: estimator.Traces, is_lost: Tensor
+) -> Footage:
     is_seen = region.boxes[:, 0].isfinite()[None]
 
     def on_clock(values: Tensor) -> Tensor:
@@ -32,7 +34,8 @@ def _footage(scan: Scan, region: Region, clock: TimedClock, traces: estimator.Tr
         number=region._number,
         boxes=traces.boxes[0] if region._face_boxes is None else on_clock(region.boxes.T),
         body=vitals.gather_body(clock, motion),
-        map=region._map,
+        map=region._map and region._map.without(is_lost),
+        other_faces=scan._other_faces(clock.read.fps) if region._is_face else 0,
         origin=Origin(scan._reading.start_s, scan._reading.rotate, scan._reading.fps),
         bits_per_pixel=scan._bits_per_pixel,
     )
@@ -44,7 +47,7 @@ def clock_scan(scan: Scan, settings: Settings) -> list[Clocked]:
     clock = TimedClock(
         scan.time_s.numpy(), scan._left_out_s, window_s=settings.window_s, hop_s=settings.hop_s
     )
-    scene = Scene(clock.to_samples(scan._background[None]), scan._frame_size)
+    scene = Scene(scan._background[None], scan._frame_size)
     warnings = (*scan._warnings, *band_warnings(scan.source, clock, settings.band_bpm))
 
     def clocked(region: Region) -> Clocked:
@@ -53,6 +56,7 @@ def clock_scan(scan: Scan, settings: Settings) -> list[Clocked]:
             values = region._cells_by(pooling)
             assert values is not None
             cells[name] = Cells.with_gaps(values[None])
+        lost = estimator.find_lost(clock, cells["auto"], scene)
         traces = estimator.gather_traces(
             clock,
             cells,
@@ -60,8 +64,9 @@ def clock_scan(scan: Scan, settings: Settings) -> list[Clocked]:
             scene=scene,
             is_face=region._is_face,
             coding=scan._coding[None],
+            lost=lost,
         )
-        footage, odds = _footage(scan, region, clock, traces), 1.0
+        footage, odds = _footage(scan, region, clock, traces, lost.either()[0]), 1.0
         if (
             region.name == "skin"
         ):  # Nobody has said that it keeps still, and its box does not follow it.
@@ -75,7 +80,7 @@ def clock_scan(scan: Scan, settings: Settings) -> list[Clocked]:
             traces=traces,
             footage=footage,
             search_odds=odds,
-            warnings=warnings,
+            warnings=(*warnings, *lost_warnings(scan.source, clock, *lost)),
         )
 
     return [clocked(region) for region in scan.regions]

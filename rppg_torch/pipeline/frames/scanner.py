@@ -14,8 +14,9 @@ import torch
 from rppg_torch._kernels.cpu.threads import on_this_thread
 from rppg_torch.errors import TooShortError
 from rppg_torch.faces.models import make_detector
-from rppg_torch.faces.people import choose_people, no_face
-from rppg_torch.faces.tracking import Track, Tracker
+from rppg_torch.faces.people import choose_people, is_behind, no_face
+from rppg_torch.faces.track import Track
+from rppg_torch.faces.tracking import Tracker
 from rppg_torch.functional import estimator
 from rppg_torch.functional.estimator import Clock, TimedClock
 from rppg_torch.functional.vitals import MIN_VARIABILITY_FPS
@@ -45,6 +46,7 @@ class Scanner:
         if self._face_rois:
             self._tracker = Tracker(make_detector(settings.face_model), everyone=settings.everyone)
         self._people: dict[Track, dict[str, RegionRecorder]] = {}
+        self._sightings: dict[Track, Log] = {}
         self._given = {roi: self._region(roi) for roi in settings.rois if roi not in FACE_ROIS}
         self._fixed_areas: dict[str | Box | Shape, Area] = {}
         self._size, self._count, self.start_s = (0, 0), 0, 0.0
@@ -83,13 +85,18 @@ class Scanner:
         if not self._tracker:
             return {}
         places, (square, back) = {}, chunk.squared()
-        for track, path in self._tracker.update(square).items():
+        paths = self._tracker.update(square)
+        for track, path in paths.items():
+            self._sightings.setdefault(track, Log()).add(numbers[np.isfinite(path[:, 0])])
             if track not in self._people:
+                if not self._settings.everyone and is_behind(path, [*paths.values()]):
+                    continue  # Such a face is only counted.
                 self._people[track] = {roi: self._region(roi) for roi in self._face_rois}
             for region in self._people[track].values():
                 places[region], region.degrees = path * back, track.view.degrees
                 region.add(numbers, square, path, to_stored=back[:4])
         self._people = {t: own for t, own in self._people.items() if t.visible or t.believed}
+        self._sightings = {t: x for t, x in self._sightings.items() if t.visible or t.believed}
         return places
 
     def add(self, chunk: Chunk) -> None:
@@ -109,15 +116,18 @@ class Scanner:
         for log in (
             self.frames,
             self._motion.log,
+            *self._sightings.values(),
             *(x for r in regions for x in (r.frames, r.body)),
         ):
             log.forget_before(number)
         self._people = {t: r for t, r in self._people.items() if r[self._face_rois[0]].frames}
+        self._sightings = {track: log for track, log in self._sightings.items() if log}
         if self._tracker:
             self._tracker.forget_before(time_s - self.start_s)
 
-    def _chosen_people(self, clock: Clock) -> list[dict[str, RegionRecorder]]:
-        people = [regions for track, regions in self._people.items() if track.believed]
+    def _chosen_people(self, clock: Clock, is_live: bool) -> list[dict[str, RegionRecorder]]:
+        tracks = [track for track in self._people if track.visible or not is_live]
+        people = [self._people[track] for track in tracks if track.believed]
         if not people:
             raise no_face(self._name, self._settings.face_model)
         paths = [regions[self._face_rois[0]].frames["boxes"] for regions in people]
@@ -147,19 +157,21 @@ class Scanner:
     def scan(self, reader: Reader | None = None) -> Scan:
         """Return a region for each roi, in their order; for a face, one for each chosen person.
 
-        `reader` is where the frames came from, unless they are live.
+        `reader` is where the frames came from, unless they are live. Only whoever is in view now
+        can then be chosen.
         """
         left_out_s = np.sort(np.array(reader.left_out_s if reader else [], float))
         clock = TimedClock(self.frames["time_s"] if self.frames else [0.0], left_out_s)
         check_clock(self._name, clock, self._settings.band_bpm)
         self._check_shapes(clock)
-        people = self._chosen_people(clock) if self._tracker else []
+        people = self._chosen_people(clock, reader is None) if self._tracker else []
         numbers, compared = self.frames["numbers"], self._motion.log["numbers"]
         regions = [
             recorders[roi].region(numbers, compared)
             for roi in self._settings.rois
             for recorders in (people if roi in FACE_ROIS else [self._given])
         ]
+        seen = [np.isin(numbers, x["numbers"]) for t, x in self._sightings.items() if t.believed]
         return Scan(
             source=reader.name if reader else self._name,
             time_s=torch.from_numpy(self.frames["time_s"]),
@@ -170,6 +182,7 @@ class Scanner:
             _coding=self.frames.at("coding", numbers).T,
             _compared=torch.from_numpy(compared - numbers[0]),
             _cell_shifts=self._motion.log.at("cells", compared).transpose(0, 1),
+            _faces_seen=torch.from_numpy(np.array(seen, bool).reshape(-1, len(numbers))),
             _reading=self._reading(reader.duration_s if reader else None),
             _bits_per_pixel=reader.bits_per_pixel if reader else None,
             _warnings=tuple(reader.warnings) if reader else (),

@@ -86,6 +86,7 @@ def _measurement(
         advice=() if reliable else advise(region, signs, settings.band_bpm),
         warnings=region.warnings,
         map=_map(region, auto, reliable, settings.band_hz, device),
+        other_faces=region.footage.other_faces if region.footage else 0,
         _breathing=vitals[0],
         _variability=vitals[1],
         _reference=clock.to_frames(auto.reference, present, 0),

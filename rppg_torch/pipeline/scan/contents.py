@@ -1,5 +1,6 @@
 """What is left of a video once its frames are gone."""
 
+import math
 import os
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from rppg_torch.functional.methods import METHODS, Pooling
+from rppg_torch.pipeline.limits import is_long_enough
 from rppg_torch.pipeline.rois import FACE_ROIS
 from rppg_torch.video.reader import Span
 
@@ -40,6 +42,9 @@ class MapCells(NamedTuple):
 
     def part(self, frames: slice) -> "MapCells":
         return MapCells(self.greens[..., frames], self.picture, self.areas[frames])
+
+    def without(self, is_lost: Tensor) -> "MapCells":
+        return self._replace(areas=self.areas.masked_fill(is_lost.unsqueeze(-1), math.nan))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -107,9 +112,14 @@ class Scan:
     _coding: Tensor = field(repr=False)  # (2, T), as in `Traces`
     _compared: Tensor = field(repr=False)  # (S,), the frames whose motion was measured
     _cell_shifts: Tensor = field(repr=False)  # (cells, S, 5), as in `vitals.Motion`
+    _faces_seen: Tensor = field(repr=False)  # (people, T) bool, also of those who have no region
     _reading: Reading = field(repr=False)
     _bits_per_pixel: float | None = field(repr=False)  # of a file
     _warnings: tuple[str, ...] = field(repr=False)  # what was lost in reading
+
+    def _other_faces(self, fps: float) -> int:
+        stays = sum(is_long_enough(count / fps) for count in self._faces_seen.sum(-1).tolist())
+        return max(stays - 1, 0)
 
     def _part(self, span: Span) -> "Scan":
         frames = span.among(self.time_s.numpy())
@@ -123,6 +133,7 @@ class Scan:
             _left_out_s=self._left_out_s[left_out.start : left_out.stop],
             _background=self._background[..., kept],
             _coding=self._coding[:, kept],
+            _faces_seen=self._faces_seen[:, kept],
             _compared=self._compared[compared] - frames.start,
             _cell_shifts=self._cell_shifts[:, compared],
             _reading=self._reading._replace(start_s=span.start_s, stop_s=span.stop_s),

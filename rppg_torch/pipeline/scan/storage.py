@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,7 @@ def write_scan(scan: Scan, path: str | os.PathLike[str]) -> None:
         "time_s": scan.time_s.numpy(),
         "left_out_s": scan._left_out_s,
         "coding": scan._coding.numpy().astype(bool),
+        "faces_seen": scan._faces_seen.numpy(),
         "compared": scan._compared.numpy(),
         "cell_shifts": packing.pack_floats(scan._cell_shifts.mT.numpy(), FIT_FRACTION_BITS),
         **dict(_level_entries("background", scan._background, BACKGROUND_FINENESS)),
@@ -163,6 +164,12 @@ def _rising(values: np.ndarray, limit: float) -> np.ndarray:
     return values
 
 
+def _faces_seen(arrays: dict[str, np.ndarray], regions: Sequence[Region], frames: int) -> Tensor:
+    faces = [region.boxes[:, 0].isfinite().numpy() for region in regions if region.name == "face"]
+    seen = arrays.get("faces_seen", np.reshape(faces, (-1, frames))).astype(bool)
+    return _shaped(seen, len(seen), frames)
+
+
 def _scan_of(header: dict[str, Any], arrays: dict[str, np.ndarray], version: int) -> Scan:
     time_s = _shaped(_rising(arrays["time_s"].astype(float), MAX_DURATION_S), None)
     frames = len(time_s)
@@ -186,6 +193,7 @@ def _scan_of(header: dict[str, Any], arrays: dict[str, np.ndarray], version: int
         _coding=_Entries(arrays).floats("coding", 2, frames),
         _compared=compared,
         _cell_shifts=_shaped(shifts, math.prod(CELL_GRID), FIT_SIZE, len(compared)).mT,
+        _faces_seen=_faces_seen(arrays, regions, frames),
         _reading=reading,
         _bits_per_pixel=None if bits is None else float(bits),
         _warnings=tuple(map(str, header["warnings"])),

@@ -20,9 +20,9 @@ LIGHT_CHUNK_SAMPLES = 2048  # The light is read so many samples at a time, to bo
 
 
 class Scene(NamedTuple):
-    """The whole frame, on the estimator's clock."""
+    """The whole frame."""
 
-    background: Tensor  # (B, rows, cols, 3, T)
+    background: Tensor  # (B, rows, cols, 3, frames)
     size: tuple[int, int] | None  # the frame's height and width; None if no cell holds the region
 
 
@@ -78,7 +78,7 @@ def find_light(scene: Scene, timing: Timing, boxes: Tensor, skin_color: Tensor |
     """Read the light from the background.
 
     Args:
-        scene: The whole frame.
+        scene: The whole frame, on the estimator's clock.
         timing: Its items' lengths.
         boxes: `(B, 4, T)`, the region.
         skin_color: `(B, 3)`, the colour of a region that is not a face. Where such skin ends is

@@ -16,6 +16,7 @@ from rppg_torch._core.timing import Timing
 from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional.estimator.clock import Clock, EvenClock
 from rppg_torch.functional.estimator.waveform.light import BACKGROUND_GRID, Scene, find_light
+from rppg_torch.functional.estimator.waveform.lost_frames import Lost, lost_frames
 from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_shares
 from rppg_torch.functional.signals.filters import detrended
 
@@ -130,6 +131,11 @@ def joined(batches: Sequence[Traces], device: torch.device) -> Traces:
     )
 
 
+def find_lost(clock: Clock, cells: Cells, scene: Scene | None) -> Lost:
+    whole = scene.background if scene and scene.size else None
+    return lost_frames(cells.values, whole, cells.covered.flatten(1, 2).any(1), clock.read)
+
+
 def gather_traces(
     clock: Clock,
     pooled: dict[str, Cells],
@@ -138,6 +144,7 @@ def gather_traces(
     scene: Scene | None = None,
     is_face: bool = False,
     coding: Tensor | None = None,
+    lost: Lost | None = None,
 ) -> Traces:
     """Put a batch of regions on the clock, and find their skin and their light.
 
@@ -150,8 +157,10 @@ def gather_traces(
         scene: The whole frame, if it is known.
         is_face: Whether the boxes are faces.
         coding: `(B, 2, frames)`, the frames' types, if they are known.
+        lost: From `find_lost`, if the caller has asked that already.
     """
-    covered = clock.read.cut(pooled["auto"].covered, False)
+    is_lost = (lost or find_lost(clock, pooled["auto"], scene)).either()
+    covered = clock.read.cut(pooled["auto"].covered & ~is_lost[:, None, None], False)
     seen = covered.flatten(1, 2).any(1)
     present = clock.present(seen)
     cells = {name: clock.seen_to_samples(each.held(), seen) for name, each in pooled.items()}
@@ -165,6 +174,7 @@ def gather_traces(
     light, is_light_known = zeros.expand(-1, 3, -1), torch.zeros_like(seen[:, 0])
     stripes = zeros.expand(-1, sum(BACKGROUND_GRID), -1)
     if scene is not None:
+        scene = scene._replace(background=clock.seen_to_samples(scene.background, ~is_lost))
         light, is_light_known, stripes = find_light(
             scene, clock.timing, boxes, None if is_face else color
         )
@@ -208,7 +218,8 @@ def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) ->
     grey = GREY_LEVEL * torch.exp(-GREY_SWING * zscore(waveform / size, clock.timing))
     cell = grey[:, None, None, None].expand(-1, 1, 1, 3, -1)
     unbroken = Cells(cell, torch.ones_like(present)[:, None, None])
-    traces = gather_traces(EvenClock(clock.timing), {"auto": unbroken})
+    none = torch.zeros_like(present)
+    traces = gather_traces(EvenClock(clock.timing), {"auto": unbroken}, lost=Lost(none, none))
     video_fps = clock.shown.values(lambda fps, _: fps)
     return replace(
         traces, present=present, tops_hz=clock.tops_hz, video_fps=video_fps, waveform=waveform
