@@ -1,24 +1,23 @@
 """Fitting the confidence to the cases of the harder benchmark, and judging it on others."""
 
 import dataclasses
-from collections import Counter
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
-from scipy.special import expit
 
 from benchmarks.accuracy.cases import Case
 from rppg_torch.functional import estimator
 from rppg_torch.functional.estimator.rate import confidence
-from rppg_torch.functional.estimator.rate.confidence import RIGHT_BPM, Evidence
+from rppg_torch.functional.estimator.rate.confidence import RIGHT_BPM, UNFITTED_DOUBT, Evidence
 
 # The monkeys' reference lags its video by about 5 s, and the waveforms are only noise that we made.
 NEVER_FITTED = ("monkey traces", "waveforms")
 # A ridge through noise is right by luck this often, and a sensor's rate is itself this often wrong.
 # A model that had to explain both would never be sure.
-LUCK, BAD_REFERENCE = 0.05, 0.01
-GENUINE = 0.8  # below this a ridge is taken for an artefact, which the weights do not judge
+LUCK, BAD_REFERENCE = 0.02, 0.01
+# Few recordings have each artefact, so each doubt is drawn towards even odds at a suspicion of 1,
+# as if by so many of the windows.
+DOUBT_PRIOR_SHARE = 2e-4
 
 
 @dataclasses.dataclass
@@ -46,11 +45,6 @@ def track(case, without=()):
     return Tracked(case, tracked.bpm[0, : len(case.truth)].numpy(), tracked.evidence)
 
 
-def _columns(measures):
-    """Return the first item's measures of evidence, side by side."""
-    return torch.stack([values[0] for values in measures.values()], -1).numpy()
-
-
 def _scored(each):
     return np.isfinite(each.case.truth) & each.evidence.measured[0, : len(each.bpm)].numpy()
 
@@ -66,40 +60,107 @@ def judge(each, *weights):
     return Judged(each.case, error[scored], chance[scored], whole_error, whole.item())
 
 
-def _fit(rows, names):
-    """Fit `(source, columns, right, weight)` rows. A source counts by the root of its weight."""
-    totals = Counter()
-    for source, _, _, weight in rows:
-        totals[source] += weight
-    source, columns, right, weight = zip(*rows)
-    weight = np.array(weight) / np.sqrt([totals[name] for name in source])
-    design, right = np.column_stack([np.ones(len(right)), columns]), np.array(right)
+def _minimised(loss, start):
+    """Return the least of a loss of named numbers, or of pairs of them."""
+    values = {
+        name: torch.tensor(x, dtype=torch.float64, requires_grad=True) for name, x in start.items()
+    }
+    optimizer = torch.optim.LBFGS(values.values(), max_iter=200, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimizer.zero_grad()
+        (value := loss(values)).backward()
+        return value
+
+    optimizer.step(closure)
+    return {name: x.tolist() for name, x in values.items()}
+
+
+def _log_loss(chance, right, weight, sources):
+    """A source counts by the root of its total weight."""
+    weight = weight / torch.bincount(sources, weight)[sources].sqrt()
+    chance = LUCK + (1 - LUCK - BAD_REFERENCE) * chance
+    return -(weight * torch.where(right, chance, 1 - chance).log()).sum() / weight.sum()
+
+
+def _joined(parts):
+    """Join named tensors end to end. One that a part lacks is zeros there."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    zeros = [torch.zeros_like(next(iter(part.values()))) for part in parts]
+    return {
+        name: torch.cat([x.get(name, zero) for x, zero in zip(parts, zeros)]).double()
+        for name in names
+    }
+
+
+def _sources(tracked):
+    names = [*dict.fromkeys(each.case.source for each in tracked)]
+    return torch.tensor([names.index(each.case.source) for each in tracked])
+
+
+def is_ambiguous(each):
+    """Nothing tells these two apart, so a rate that is right is so by luck, and counts as wrong."""
+    return each.case.condition in ("alternans", "dicrotic")
+
+
+def _fit_windows(tracked):
+    """Fit the evidence and the doubts together, to every window whose rate is the ridge's."""
+    kept = [
+        np.flatnonzero(_scored(x) & ~x.evidence.is_counted[0, : len(x.bpm)].numpy())
+        for x in tracked
+    ]
+
+    def of_kept(field):
+        own = (getattr(each.evidence, field) for each in tracked)
+        return _joined([{name: x[0, k] for name, x in each.items()} for each, k in zip(own, kept)])
+
+    measures, suspicions = of_kept("windows"), of_kept("suspicions")
+    errors = [np.abs(each.bpm - each.case.truth)[k] for each, k in zip(tracked, kept)]
+    rights = [(x <= RIGHT_BPM) & (not is_ambiguous(each)) for x, each in zip(errors, tracked)]
+    right = torch.from_numpy(np.concatenate(rights))
+    sources = _sources(tracked).repeat_interleave(torch.tensor([*map(len, kept)]))
 
     def loss(weights):
-        chance = LUCK + (1 - LUCK - BAD_REFERENCE) * expit(design @ weights)
-        return -np.average(np.log(np.where(right, chance, 1 - chance)), weights=weight)
+        chance = confidence.logit(measures, weights).sigmoid()
+        for name, suspicion in suspicions.items():
+            chance = chance * confidence.unsuspected(suspicion, *weights[name])
+        prior = torch.stack([weights[name] for name in suspicions]) - torch.tensor(UNFITTED_DOUBT)
+        penalty = DOUBT_PRIOR_SHARE * prior.square().sum()
+        return _log_loss(chance, right, torch.ones_like(chance), sources) + penalty
 
-    return dict(zip(("intercept", *names), minimize(loss, np.zeros(design.shape[1])).x.tolist()))
+    names = ("intercept", *measures)
+    found = _minimised(loss, dict.fromkeys(names, 0.0) | dict.fromkeys(suspicions, UNFITTED_DOUBT))
+    return {name: found[name] for name in names}, {name: tuple(found[name]) for name in suspicions}
+
+
+def _fit_wholes(tracked, window_weights, doubt_weights):
+    """Fit the wholes under those doubts. Each counts by the root of its length."""
+    tracked = [
+        each for each in tracked if not (each.evidence.is_uneven.any() or is_ambiguous(each))
+    ]
+    weights = (window_weights, confidence.WHOLE_WEIGHTS, doubt_weights)
+    right = torch.tensor([bool(judge(each, *weights).whole_error <= RIGHT_BPM) for each in tracked])
+    # With evidence that leaves no doubt, what is left of the confidence is the doubts' doing.
+    certain = (
+        window_weights,
+        dict.fromkeys(confidence.WHOLE_WEIGHTS, 0) | {"intercept": 20},
+        doubt_weights,
+    )
+    genuine = torch.cat([confidence.confidences(x.evidence, *certain)[1] for x in tracked])
+    measures = _joined([each.evidence.whole for each in tracked])
+
+    def loss(weights):
+        chance = confidence.logit(measures, weights).sigmoid() * genuine
+        return _log_loss(chance, right, (measures["log_length"] / 2).exp(), _sources(tracked))
+
+    return _minimised(loss, dict.fromkeys(("intercept", *measures), 0.0))
 
 
 def fit(tracked):
-    """Return the weights for windows, and for wholes, which count by the root of their length."""
-    windows, wholes = [], []
-    for each in tracked:
-        source, count = each.case.source, len(each.bpm)
-        if source in NEVER_FITTED:
-            continue
-        kept = _scored(each) & (each.evidence.genuine[0, :count].numpy() > GENUINE)
-        right = np.abs(each.bpm - each.case.truth) <= RIGHT_BPM
-        pairs = zip(_columns(each.evidence.windows)[:count][kept], right[kept])
-        windows += [(source, *pair, 1) for pair in pairs]
-        if kept.sum() > _scored(each).sum() / 2:
-            is_right, whole = judge(each).whole_error <= RIGHT_BPM, each.evidence.whole
-            wholes.append(
-                (source, _columns(whole), is_right, np.exp(whole["log_length"].item() / 2))
-            )
-    evidence = tracked[0].evidence
-    return _fit(windows, evidence.windows), _fit(wholes, evidence.whole)
+    """Return the weights of the windows, of the wholes and of the doubts."""
+    tracked = [each for each in tracked if each.case.source not in NEVER_FITTED]
+    window_weights, doubt_weights = _fit_windows(tracked)
+    return window_weights, _fit_wholes(tracked, window_weights, doubt_weights), doubt_weights
 
 
 def held_out(tracked):

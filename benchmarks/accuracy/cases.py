@@ -44,10 +44,8 @@ def centers(traces):
     return layout.tracker_windows(traces.timing).centers_s(torch.empty(0)).numpy()
 
 
-def read(path, roi="face", *, frame_types=True):
-    """With no `frame_types` a file is as its frames would be in an array."""
-    traces = read_source(path, Settings(rois=(roi,)), threads=1).regions[0].traces
-    return traces if frame_types else dataclasses.replace(traces, coding=0 * traces.coding)
+def read(path, roi="face"):
+    return read_source(path, Settings(rois=(roi,)), threads=1).regions[0].traces
 
 
 def from_frames(video, fps):
@@ -96,9 +94,9 @@ def ubfc_cases(video, seed, cache):
         yield constant(condition, "stills", path, 0)
     for condition, path in ordinary.machine_rhythms(video, cache, seed):
         if "no pulse" in condition:
-            yield constant(condition, "stills", path, 0, frame_types=False)
+            yield constant(condition, "stills", path, 0)
         else:
-            yield with_reference(condition, "UBFC", path, time_s, ppg, frame_types=False)
+            yield with_reference(condition, "UBFC", path, time_s, ppg)
 
 
 def everyday_cases(video, seed, cache):
@@ -132,8 +130,7 @@ def rhythm_cases(seed=0):
         traces = clock_traces(condition, values, rhythms.TIME_S, Settings()).traces
         if np.ndim(truth):
             truth = mean_beat_rates(truth[1:], 60 / np.diff(truth), centers(traces))
-        source = f"rhythms {seed}"
-        yield Case(condition, source, condition, traces, truth + 0 * centers(traces))
+        yield Case(condition, "rhythms", condition, traces, truth + 0 * centers(traces))
 
 
 def drawn_cases(cache):
@@ -142,7 +139,7 @@ def drawn_cases(cache):
         truth = np.interp(centers(traces), video.time_s, video.bpm[0])
         yield Case(condition, "drawn", path.stem, traces, truth * ("no pulse" not in condition))
     for path, bpm in ordinary.steady(cache):
-        yield constant("a beat every so many frames", "drawn", path, bpm, frame_types=False)
+        yield constant("a beat every so many frames", "drawn", path, bpm)
     for path, bpm in ordinary.out_of_band(cache):
         yield constant("outside the band", "drawn", path, bpm)
 
@@ -229,9 +226,8 @@ def load(data, cache):
     jobs += [partial(talking_cases, source, seed) for seed, source in talkers]
     pictured = enumerate([*videos, *sorted(data.glob("talking/*"))])
     jobs += [partial(light_cases, source, seed, cache) for seed, source in pictured]
-    jobs += [partial(rhythm_cases, seed) for seed in range(2)]
     jobs += [partial(make, data, cache) for make in (resting_cases, field_cases)]
-    jobs += [partial(drawn_cases, cache), partial(trace_cases, data)]
+    jobs += [partial(drawn_cases, cache), partial(trace_cases, data), rhythm_cases]
     torch.multiprocessing.set_sharing_strategy("file_system")  # not a descriptor for each tensor
     with multiprocessing.get_context("fork").Pool(initializer=one_thread) as pool:
         found = [case for group in pool.imap(_collect, jobs) for case in group]

@@ -80,7 +80,8 @@ def condition_rows(judged, *, pulse):
 
 
 def calibration_rows(judged):
-    both = columns([each for each in judged if each.case.source not in calibration.NEVER_FITTED])
+    fitted = [each for each in judged if each.case.source not in calibration.NEVER_FITTED]
+    both = columns([each for each in fitted if not calibration.is_ambiguous(each)])
     for low, high in zip(BINS[:-1], BINS[1:], strict=True):  # noqa: RUF007
         row = [f"{low} to {min(high, 1)}"]
         for error, confidence in both:
@@ -103,8 +104,8 @@ def reading_rows(tracked, unthinned):
 def report(tracked, unthinned):
     """The same weights serve whether or not frames are left out, so they are fitted to both."""
     fitted = [*tracked, *unthinned]
-    for name, weights in zip(("WINDOW_WEIGHTS", "WHOLE_WEIGHTS"), calibration.fit(fitted)):
-        print(name, "=", {measure: round(weight, 2) for measure, weight in weights.items()})
+    for name, weights in zip(("WINDOW", "WHOLE", "DOUBT"), calibration.fit(fitted)):
+        print(f"{name}_WEIGHTS =", {key: np.round(x, 2).tolist() for key, x in weights.items()})
     judged = calibration.held_out(fitted)[: len(tracked)]
     header = ("Condition", "MAE", "Reliable windows", "Right", "Clips", "Reliable", "Wrong")
     print_table(header, condition_rows(judged, pulse=True))

@@ -26,9 +26,9 @@ def noisy(wave, rng, share=None):
 def slow(bpm, rng, harmonic=None):
     """RGB means of a heart whose second harmonic is weaker, on a noisy camera."""
     phase = 2 * np.pi * np.cumsum(bpm + rng.uniform(0, 1) * np.sin(0.6 * TIME_S)) / 60 / FPS
-    harmonic = rng.uniform(0.15, 0.45) if harmonic is None else harmonic
+    harmonic = rng.uniform(0.15, 0.6) if harmonic is None else harmonic
     wave = np.sin(phase) + harmonic * np.sin(2 * phase + rng.uniform(0, 7))
-    return SKIN * (1 - 0.003 * BLOOD * wave + 0.002 * rng.normal(size=(3, len(wave))))
+    return SKIN * (1 - 0.002 * BLOOD * wave + 0.002 * rng.normal(size=(3, len(wave))))
 
 
 def alternans(bpm, rng):

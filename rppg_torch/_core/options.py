@@ -23,6 +23,7 @@ BREATHING_BAND_HZ = (0.055, 0.75)  # Rustand 2012
 STEP_BPM = 3.0  # the usual change of a heart rate in a second
 RELIABLE_CONFIDENCE = 0.9
 GUESS_CONFIDENCE = 2 / 3  # twice as likely right as wrong; real noise often reaches a half
+UNEVEN_BEATS = "The beats are uneven"  # Any advice that says so begins with these words.
 GAP_S = 0.5  # frames further apart than this are not joined up
 MIN_FPS = 3.0
 MIN_DURATION_S = 4.0  # under three beats at 40 bpm

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from rppg_torch._core.options import UNEVEN_BEATS
 from rppg_torch._core.results import Breathing, HeartRateVariability, LockIn
 from rppg_torch.pipeline.live import Estimate
 from rppg_torch.pipeline.measurement import Measurement, kind_of_answer
@@ -39,7 +40,11 @@ def headline(found: Measurement) -> str:
         return (
             f"uncertain; the best guess is {found.bpm:.0f} bpm ({percent(found.confidence)} likely)"
         )
-    return f"{found.bpm:.1f} bpm" if found.reliable else "no reliable pulse was found"
+    if found.reliable:
+        return f"{found.bpm:.1f} bpm"
+    if any(text.startswith(UNEVEN_BEATS) for text in found.advice):
+        return "no single rate, since the beats are uneven"
+    return "no reliable pulse was found"
 
 
 def title(measurements: Sequence[Measurement], index: int) -> str:

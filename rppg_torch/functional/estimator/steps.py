@@ -20,6 +20,7 @@ GENERAL_STEPS = (
     "rare_rates",  # A faint rhythm counts for less where hearts are rare.
     "harmonics",  # A clear rate gains from its second and third harmonics.
     "phase",  # The beats are counted by following the phase.
+    "counting",  # Clear beats that are uneven are counted one by one.
     "rival",  # A second clear ridge lowers the confidence.
     "swing",  # So does a rate that swings too fast for a window.
 )

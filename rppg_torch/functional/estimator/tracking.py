@@ -14,6 +14,7 @@ from rppg_torch.functional.estimator.clock import CLOCK_FPS
 from rppg_torch.functional.estimator.pieces import whiten_in_pieces
 from rppg_torch.functional.estimator.rate import layout
 from rppg_torch.functional.estimator.rate.confidence import Evidence, confidences, gather_evidence
+from rppg_torch.functional.estimator.rate.counting import count_beats
 from rppg_torch.functional.estimator.rate.rhythm import Rhythm
 from rppg_torch.functional.estimator.rate.ridge import follow_ridge
 from rppg_torch.functional.estimator.rate.spectra import Signs
@@ -36,7 +37,7 @@ def _averaged(signs: Signs, measured: Tensor, other: Tensor) -> Signs:
     weights = measured.to(other.dtype) / measured.sum(-1, keepdim=True).clamp(min=1)
 
     def average(_: str, sign: Tensor) -> Tensor:
-        return (sign * weights.view(*weights.shape, *[1] * (sign.ndim - 2))).sum(1)
+        return (sign * (weights if sign.ndim == 2 else weights.unsqueeze(-1))).sum(1)
 
     return map_result(average, signs)
 
@@ -53,12 +54,18 @@ def track(
     waveforms, spectra = whiten_in_pieces(traces, band_bpm, without)
     ridge = follow_ridge(spectra, waveforms.steadied, windowing, band_bpm, without)
 
-    # The odds that the ridge is an artefact add up over the causes.
-    rhythm = Rhythm(waveforms, ridge.bpm, spectra.measured, windowing, band_bpm)
+    rhythm = Rhythm(waveforms, ridge, spectra.measured, windowing, band_bpm)
     answers = artefacts.ask("in_rhythm", rhythm, without)
-    doubts = [pick(by_rate, ridge.path) for by_rate in spectra.doubts.values()]
-    doubt = sum([*doubts, *artefacts.doubts_of(answers).values()], torch.zeros_like(ridge.bpm))
-    evidence = gather_evidence(spectra, layout.rate_grid(band_bpm, doubt), ridge, doubt, without)
+    suspicions = {step: pick(by_rate, ridge.path) for step, by_rate in spectra.suspicions.items()}
+    suspicions |= artefacts.suspicions_of(answers)
+
+    # Beats in pairs cannot be counted, since the weaker of each may be a dicrotic wave.
+    pairs = sum(x for step, x in suspicions.items() if artefacts.cause_of(step) == "beats")
+    is_whole = layout.presence(traces.present, windowing) == 1
+    is_countable = is_whole & (pairs < 1) & ("counting" not in without)
+    counted = count_beats(waveforms.differences, windowing, is_countable)
+    freqs = layout.rate_grid(band_bpm, ridge.bpm)
+    evidence = gather_evidence(spectra, freqs, ridge, suspicions, counted, without)
 
     confidence, whole_confidence = confidences(evidence)
     long_enough = timing.values(lambda _, count: count >= round(MIN_DURATION_S * CLOCK_FPS))
@@ -66,10 +73,14 @@ def track(
         confidence = confidence * timing.spread(long_enough, confidence)
         whole_confidence = whole_confidence * timing.spread(long_enough, whole_confidence)
 
-    signs = artefacts.joined_signs(spectra.signs, {cause: x.signs for cause, x in answers.items()})
+    signs = artefacts.joined_signs(spectra.signs, artefacts.signs_of(answers))
+    signs["beats"] |= {
+        "is_uneven": counted.is_uneven,
+        "counted_bpm": counted.bpm * counted.is_uneven,
+    }
     return Tracked(
         pulse=waveforms.pulse if traces.waveform is None else traces.waveform,
-        bpm=ridge.bpm,
+        bpm=torch.where(evidence.is_counted, counted.bpm.clamp(*band_bpm), ridge.bpm),
         confidence=confidence,
         whole_confidence=whole_confidence,
         evidence=evidence,

@@ -12,7 +12,7 @@ from rppg_torch._core.precision import constant
 from rppg_torch._core.series import mean_of
 from rppg_torch.functional.estimator import artefacts
 from rppg_torch.functional.estimator.rate import layout, noise_floor
-from rppg_torch.functional.estimator.rate.spectra import ByCause, Spectra, Spectrogram, Waveforms
+from rppg_torch.functional.estimator.rate.spectra import Signs, Spectra, Spectrogram, Waveforms
 from rppg_torch.functional.estimator.stack import Stack
 from rppg_torch.functional.estimator.waveform.changes import Changes
 from rppg_torch.functional.estimator.waveform.combining import Combination, combine
@@ -40,22 +40,26 @@ def _combine(changes: Changes, without: Collection[str]) -> Combination:
         changes.gain,
         skin=even_shares(traces.coverage) if "skin" in without else traces.skin,
         nuisance=changes.filtered(torch.cat(nuisances, 1)) if nuisances else None,
+        tint=changes.tint,
         without=without,
     )
 
 
-def _lines_to_notch(spectrum: LineSpectrum, without: Collection[str]) -> tuple[Tensor, ByCause]:
-    """Mark the bins, `(B, bins)`, and say for each cause whether any is its doing, `(B,)`."""
+def _lines_to_notch(
+    spectrum: LineSpectrum, measured: Tensor, without: Collection[str]
+) -> tuple[Tensor, Signs]:
+    """Mark the bins, `(B, bins)`, and give each cause a sign if any is its doing."""
     answers = artefacts.ask("in_spectrum", spectrum, without)
-    bounds = {cause: x.line_bound for cause, x in answers.items() if x.line_bound is not None}
+    bounds = {step: x.line_bound for step, x in answers.items() if x.line_bound is not None}
     nothing = torch.zeros_like(spectrum.power)
     is_explained = spectrum.is_line & (spectrum.power < sum(bounds.values(), nothing))
 
     notched, may_be_overtone = {}, spectrum.is_line
-    for cause, bound in bounds.items():
-        others = sum([other for name, other in bounds.items() if name != cause], nothing)
+    for step, bound in bounds.items():
+        others = sum([other for name, other in bounds.items() if name != step], nothing)
         is_blamed = spectrum.blamed(bound, others)
-        notched[cause] = (is_blamed & is_explained).any(-1)
+        cause = artefacts.cause_of(step)
+        notched[cause] = {"notched": (is_blamed & is_explained).any(-1, keepdim=True) & measured}
         if artefacts.ARTEFACTS[cause].has_faint_overtones:
             may_be_overtone = may_be_overtone | is_blamed
     if "overtones" in without:
@@ -82,24 +86,30 @@ def whiten(
     is_given = traces.waveform is not None
 
     # The two candidates for the pulse, (B, 2, T), less nuisances and lines.
-    changes = Changes(traces, band_hz, emphasis)
+    windowing = layout.tracker_windows(traces.timing)
+    measured = layout.presence(traces.present, windowing) >= layout.MEASURED_SHARE
+    changes = Changes(traces, band_hz, emphasis, windowing)
     combination = _combine(changes, without)
     candidates = Stack(plain=combination.pulse, chromatic=combination.chromatic_pulse)
     spectrum = LineSpectrum(changes, combination)
-    is_notched, notched = _lines_to_notch(spectrum, without)
-    lines = spectrum.part_at(candidates.packed, is_notched)
-    pulses = candidates.packed - lines
+    is_notched, notched = _lines_to_notch(spectrum, measured, without)
+    notchable = Stack(
+        pulses=candidates.packed,
+        differences=combination.differences,
+        contrasts=combination.contrasts,
+    )
+    removed = notchable.unpack(spectrum.part_at(notchable.packed, is_notched))
+    lines, pulses = removed["pulses"], candidates.packed - removed["pulses"]
 
     def plain(values: Tensor) -> Tensor:
         return candidates.unpack(values)["plain"]
 
     # Their power and their noise floor, (B, 2, windows, F).
-    windowing, freqs = layout.tracker_windows(traces.timing), layout.rate_grid(band_bpm, pulses)
+    freqs = layout.rate_grid(band_bpm, pulses)
     signals = Stack(pulses=pulses, lines=lines)
     powers = signals.unpack(windowing.power(signals.packed * combination.steadiness, freqs))
     in_reach = freqs <= traces.timing.spread(traces.tops_hz, powers["pulses"])
     power, line_power = powers["pulses"] * in_reach, powers["lines"]
-    measured = layout.presence(traces.present, windowing) >= layout.MEASURED_SHARE
     usable = in_reach & measured[:, None, :, None]
     if is_given and "flank_floor" not in without:
         floor = noise_floor.flank_floor(plain(power + line_power), freqs, measured)
@@ -112,6 +122,8 @@ def whiten(
     spectrogram = Spectrogram(
         changes=changes,
         combination=combination,
+        pulse=plain(pulses),
+        contrasts=combination.contrasts - removed["contrasts"],
         windowing=windowing,
         freqs=freqs,
         measured=measured,
@@ -134,6 +146,8 @@ def whiten(
         pulse=de_emphasised(pulse, traces.timing, band_hz, emphasis),
         steadied=pulse * steadiness,
         differences=combination.differences * steadiness,
+        notched=(combination.differences - removed["differences"]) * steadiness,
+        witnesses=(changes.witnesses * combination.steadiness).mT,
     )
     in_band = (freqs > (band_bpm[0] - 0.5) / 60) & (freqs < (band_bpm[1] + 0.5) / 60)
     return waveforms, Spectra(
@@ -142,9 +156,6 @@ def whiten(
         power=(power * shares.unsqueeze(-1)).sum(1),
         snr=snr.amax(1),
         lesser_snr=snr.amin(1) * (GIVEN_LESSER_SHARE if is_given else 1),
-        doubts=artefacts.doubts_of(answers),
-        signs=artefacts.joined_signs(
-            {cause: {"notched": x.unsqueeze(-1) & measured} for cause, x in notched.items()},
-            {cause: answer.signs for cause, answer in answers.items()},
-        ),
+        suspicions=artefacts.suspicions_of(answers),
+        signs=artefacts.joined_signs(notched, artefacts.signs_of(answers)),
     )

@@ -78,12 +78,11 @@ def _tile_boxes(height: int, width: int) -> list[tuple[int, int, int, int]]:
 class _Frames:
     """Small frames on the estimator's clock, in which any fixed region can be judged."""
 
-    def __init__(self, pictures: Tensor, coding: Tensor, clock: Clock, band_bpm: Band) -> None:
+    def __init__(self, pictures: Tensor, clock: Clock, band_bpm: Band) -> None:
         self._clock, self._band_bpm = EvenClock(clock.timing), band_bpm
         self._pictures = clock.to_samples(pictures.movedim(0, -1)[None])[0].movedim(-1, 0)
         self._size = (pictures.shape[2], pictures.shape[3])
         self._greens = self._pictures[:, 1].contiguous()
-        self._coding = clock.to_samples(coding[None])
         self._background = self._cells(self._pictures, BACKGROUND_GRID)
         self.band_hz = (band_bpm[0] / 60, band_bpm[1] / 60)
 
@@ -99,7 +98,6 @@ class _Frames:
             {"auto": Cells(cells, covered.unsqueeze(-1).expand(-1, -1, -1, samples))},
             boxes=boxes.unsqueeze(-1).expand(-1, -1, samples),
             scene=scene,
-            coding=self._coding.expand(count, -1, -1),
         )
         margins = MOTION_MARGIN_PX * boxes.new_tensor([-1, -1, 1, 1])
         traces = traces.moved(pad(box_shifts(self._greens, boxes + margins), (1, 0)))
@@ -139,16 +137,15 @@ def _grown(pulses: Tensor, reference: Tensor, clock: Clock, band_hz: Band) -> Te
 
 
 @torch.no_grad()
-def find_skin(pictures: Tensor, coding: Tensor, clock: Clock, band_bpm: Band) -> FoundSkin:
+def find_skin(pictures: Tensor, clock: Clock, band_bpm: Band) -> FoundSkin:
     """Return the place that is most like skin with a pulse, however little that is.
 
     Args:
         pictures: `(frames, 3, height, width)` in 0-1, of `search_size`.
-        coding: `(2, frames)`, the frames' types.
         clock: Has their times.
         band_bpm: The lowest and the highest rate to look for.
     """
-    frames, boxes = _Frames(pictures, coding, clock, band_bpm), _tile_boxes(*pictures.shape[2:])
+    frames, boxes = _Frames(pictures, clock, band_bpm), _tile_boxes(*pictures.shape[2:])
     batches = [boxes[k : k + TILES_AT_ONCE] for k in range(0, len(boxes), TILES_AT_ONCE)]
     tiles = _Judged(*map(torch.cat, zip(*map(frames.judge_tiles, batches))))
 

@@ -75,7 +75,10 @@ def _from_phase(intervals: Intervals, present: Tensor, timing: Timing) -> tuple[
     beat_count = (intervals.bpm * present).sum(-1) / (60 * CLOCK_FPS) + 1
     slipped_ms = SLIP_SHARE * intervals.doubtful_turns.sum(-1) * mean
     count_variance = (noise_variance + slipped_ms.square()) / beat_count.square()
-    mean_error = _root(count_variance + untracked_share * sdnn.square() / 4)
+    # Where it was not tracked, the rate may have been another, as the ridge there suggests.
+    overall = 60_000 / (_weighted_mean(intervals.bpm, present.to(sdnn.dtype)) + TINY)
+    untracked_variance = untracked_share * sdnn.square() / 4 + (overall - mean).square()
+    mean_error = _root(count_variance + untracked_variance)
     return Figure(mean, mean_error), Figure(sdnn, sdnn_error)
 
 

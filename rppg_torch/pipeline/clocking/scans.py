@@ -63,7 +63,6 @@ def clock_scan(scan: Scan, settings: Settings) -> list[Clocked]:
             boxes=region._tracked_boxes.T[None],
             scene=scene,
             is_face=region._is_face,
-            coding=scan._coding[None],
             lost=lost,
         )
         footage, odds = _footage(scan, region, clock, traces, lost.either()[0]), 1.0

@@ -107,7 +107,7 @@ class Scanner:
         from_start = replace(chunk, time_s=chunk.time_s - self.start_s)
         places = self._add_given(numbers, from_start) | self._add_faces(numbers, from_start)
         self._motion.add(numbers, chunk, places)
-        self.frames.add(numbers, time_s=chunk.time_s, coding=chunk.coding, background=background)
+        self.frames.add(numbers, time_s=chunk.time_s, background=background)
         self._size, self._count = chunk.size, self._count + len(chunk)
 
     def forget_before(self, time_s: float) -> None:
@@ -179,7 +179,6 @@ class Scanner:
             _left_out_s=left_out_s,
             _frame_size=self._size,
             _background=self.frames.at("background", numbers).permute(2, 3, 1, 0).contiguous(),
-            _coding=self.frames.at("coding", numbers).T,
             _compared=torch.from_numpy(compared - numbers[0]),
             _cell_shifts=self._motion.log.at("cells", compared).transpose(0, 1),
             _faces_seen=torch.from_numpy(np.array(seen, bool).reshape(-1, len(numbers))),

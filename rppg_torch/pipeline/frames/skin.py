@@ -24,7 +24,7 @@ def _stretches(chunks: Iterator[Chunk]) -> Iterator[Log]:
         size, start_s = size or search_size(chunk.size), start_s if log else chunk.time_s[0]
         pictures = chunk.means(chunk.bounds[None], size)[:, 0]
         numbers, count = count + np.arange(len(chunk)), count + len(chunk)
-        log.add(numbers, time_s=chunk.time_s, pictures=pictures, coding=chunk.coding)
+        log.add(numbers, time_s=chunk.time_s, pictures=pictures)
         if chunk.time_s[-1] - start_s >= STRETCH_S:
             yield log
             log = Log()
@@ -39,8 +39,7 @@ def search_for_skin(chunks: Iterator[Chunk], name: str, settings: Settings) -> S
         if found and not is_long_enough(clock.duration_s):
             break
         check_clock(name, clock, settings.band_bpm)
-        pictures, coding = (torch.from_numpy(log[key]).float() for key in ("pictures", "coding"))
-        found.append(find_skin(pictures, coding.T, clock, settings.band_bpm))
+        found.append(find_skin(torch.from_numpy(log["pictures"]).float(), clock, settings.band_bpm))
         if found[-1].confidence >= RELIABLE_CONFIDENCE:
             break
     return Skin(max(found, key=lambda each: each.confidence).places.numpy())

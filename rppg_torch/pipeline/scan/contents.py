@@ -109,7 +109,6 @@ class Scan:
     _left_out_s: np.ndarray = field(repr=False)  # the times of the other frames
     _frame_size: tuple[int, int] = field(repr=False)
     _background: Tensor = field(repr=False)  # (rows, cols, 3, T), over the whole frame
-    _coding: Tensor = field(repr=False)  # (2, T), as in `Traces`
     _compared: Tensor = field(repr=False)  # (S,), the frames whose motion was measured
     _cell_shifts: Tensor = field(repr=False)  # (cells, S, 5), as in `vitals.Motion`
     _faces_seen: Tensor = field(repr=False)  # (people, T) bool, also of those who have no region
@@ -132,7 +131,6 @@ class Scan:
             regions=tuple(region._part(kept, compared) for region in self.regions),
             _left_out_s=self._left_out_s[left_out.start : left_out.stop],
             _background=self._background[..., kept],
-            _coding=self._coding[:, kept],
             _faces_seen=self._faces_seen[:, kept],
             _compared=self._compared[compared] - frames.start,
             _cell_shifts=self._cell_shifts[:, compared],

@@ -87,7 +87,6 @@ def write_scan(scan: Scan, path: str | os.PathLike[str]) -> None:
     arrays = {
         "time_s": scan.time_s.numpy(),
         "left_out_s": scan._left_out_s,
-        "coding": scan._coding.numpy().astype(bool),
         "faces_seen": scan._faces_seen.numpy(),
         "compared": scan._compared.numpy(),
         "cell_shifts": packing.pack_floats(scan._cell_shifts.mT.numpy(), FIT_FRACTION_BITS),
@@ -190,7 +189,6 @@ def _scan_of(header: dict[str, Any], arrays: dict[str, np.ndarray], version: int
         _left_out_s=_rising(arrays["left_out_s"].astype(float), MAX_DURATION_S),
         _frame_size=(int(height), int(width)),
         _background=_Entries(arrays).floats("background", *BACKGROUND_GRID, 3, frames),
-        _coding=_Entries(arrays).floats("coding", 2, frames),
         _compared=compared,
         _cell_shifts=_shaped(shifts, math.prod(CELL_GRID), FIT_SIZE, len(compared)).mT,
         _faces_seen=_faces_seen(arrays, regions, frames),

@@ -15,6 +15,8 @@ TIME_S = np.arange(COUNT) / FPS
 SKIN, HAIR = np.array([0.75, 0.55, 0.45]), np.array([0.2, 0.3, 0.45])
 BLOOD, WHITE = np.array([[0.39], [1], [0.65]]), np.ones((3, 1))
 ROWS = np.arange(10).reshape(-1, 1, 1, 1) / 10  # down the face
+IS_SKIN = np.zeros((10, 8, 1, 1), bool)
+IS_SKIN[2:7, 2:6] = True
 
 
 def tone(bpm, phase=0.0):
@@ -37,14 +39,13 @@ def blood(size=1e-3, bpm=BPM):
     return -size * BLOOD * tone(bpm)
 
 
-def region(change, *, light=0, shift=0, keys=0, grain=1e-3, color=SKIN, background=True):
+def region(change, *, light=0, shift=0, grain=1e-3, color=SKIN, background=True):
     """Return a face's traces.
 
     Args:
         change: The relative change of its cells, which broadcasts to `(10, 8, 3, T)`.
         light: That of the background's, to `(6, 8, 3, T)`.
         shift: How far its box moves sideways, in widths.
-        keys: 1 at each key frame.
         grain: Each cell's own noise.
     """
 
@@ -60,7 +61,6 @@ def region(change, *, light=0, shift=0, keys=0, grain=1e-3, color=SKIN, backgrou
         boxes=batch(boxes),
         scene=estimator.Scene(batch(wall), (480, 640)) if background else None,
         is_face=True,
-        coding=batch(np.outer([1, 0], keys + 0 * TIME_S)),
     )
 
 
@@ -104,10 +104,8 @@ class Scene(NamedTuple):
 
 
 def hair_that_flickers():
-    is_skin = np.zeros((10, 8, 1, 1), bool)
-    is_skin[2:7, 2:6] = True
-    change = np.where(is_skin, blood(), blood(2e-3, 110))
-    return region(change, color=np.where(is_skin[..., 0], SKIN, HAIR))
+    change = np.where(IS_SKIN, blood(), blood(2e-3, 110))
+    return region(change, color=np.where(IS_SKIN[..., 0], SKIN, HAIR))
 
 
 def drift_on_half_the_face():
@@ -125,30 +123,32 @@ def a_jolt():
     return region(blood(3e-4) + 0.2 * (np.abs(TIME_S - 15) < 2) * noise(10, 8, 3, seed=1))
 
 
-def bands_on_the_skin():
-    """Through a rolling shutter, their phase turns by three quarters from the top to the bottom."""
-    return region(blood() + 4e-3 * BLOOD * tone(100, 1.5 * np.pi * ROWS), background=False)
-
-
 def under_bands(change):
-    """The background shows bands at 100 a minute, which cancel in its median."""
-    signs = np.array([1, -1, 1, -1, 0, 0]).reshape(-1, 1, 1, 1)
-    return region(change, light=3e-3 * signs * tone(100))
+    """The background shows bands at 100 a minute, whose phase turns from row to row."""
+    return region(change, light=3e-3 * tone(100, np.pi / 3 * np.arange(6).reshape(-1, 1, 1, 1)))
 
 
-def key_frames(every):
-    return np.arange(COUNT) % every == 0
+def lit_alone(change, light):
+    """A face within its hair, under a light that misses the background."""
+    color = np.where(IS_SKIN[..., 0], SKIN, HAIR)
+    return region(np.where(IS_SKIN, change, 0) + light, color=color)
 
 
-def uneven_pairs():
-    since_s = (TIME_S - np.array([[0], [0.38 * 1.25]])) % 1.25
-    wave = (1, 0.6) @ (since_s**2 * np.exp(-since_s / 0.09))
+def magnified():
+    return region(5e-3 * filtered(noise(10, 8, 3, seed=2), 1, 1.3, order=4))
+
+
+def beats(times_s, sizes):
+    since_s = (TIME_S - np.asarray(times_s)[:, None]).clip(0)
+    wave = np.resize(sizes, len(times_s)) @ (since_s**2 * np.exp(-since_s / 0.07))
     return waveform(wave / wave.std() + 0.03 * noise())
 
 
+UNEVEN_S = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.1, 45)) - 2
+UNEVEN_BPM = [60 / np.diff(UNEVEN_S[np.abs(UNEVEN_S - x) < 5]).mean() for x in range(5, 26)]
 BREATHING_BPM = 62 + 10 * np.sin(2 * np.pi * 0.1 * TIME_S)
 SWINGING_BPM = 80 + 12 * np.sin(2 * np.pi * TIME_S / 25)
-SWAY, SHAKE = tone(30), filtered(noise(seed=1), 1.5, 1.9)
+SHAKE = filtered(noise(seed=1), 1.5, 1.9)
 
 SCENES = {
     "skin": Scene(hair_that_flickers, is_sure),
@@ -173,14 +173,18 @@ SCENES = {
         lambda: waveform(tone(BREATHING_BPM) + 0.1 * noise()),
         finds(tapered_means(BREATHING_BPM), 2.5),
     ),
+    "counting": Scene(
+        lambda: beats(UNEVEN_S, 1),
+        lambda found: finds(UNEVEN_BPM, 6)(found) and found.whole_confidence > 2 / 3,
+    ),
     "rival": Scene(lambda: waveform(tone(BPM) + 0.85 * tone(110) + 0.5 * noise()), is_unsure),
     "swing": Scene(
         lambda: waveform(tone(SWINGING_BPM) + 0.1 * noise()),
         lambda found: found.confidence.max() < 0.9 < found.whole_confidence,
     ),
     "mains.in_background": Scene(lambda: under_bands(blood() + blood(2e-3, 100)), is_sure),
-    "mains.in_skin": Scene(bands_on_the_skin, is_sure),
-    "beats.uneven_pairs": Scene(uneven_pairs, withholds),
+    "beats.alternation": Scene(lambda: beats(np.arange(-1, 31, 0.5), (1, 0.7)), is_unsure),
+    "beats.second_upstroke": Scene(lambda: beats(np.arange(-1, 31, 0.6), (1, 0.35)), withholds),
     "band.skirt": Scene(lambda: waveform(tone(34) + 0.01 * noise()), withholds),
     "band.subharmonic": Scene(
         lambda: waveform(tone(28) + 0.4 * tone(56) + 0.1 * noise()), withholds
@@ -189,22 +193,23 @@ SCENES = {
     "motion.cancel": Scene(
         lambda: region(blood() + 5e-3 * BLOOD * SHAKE, shift=0.02 * SHAKE), is_sure
     ),
-    "motion.sway_harmonics": Scene(lambda: region(blood(5e-4, 90), shift=0.05 * SWAY), withholds),
     "motion.residue": Scene(
         lambda: region(2e-4 * BLOOD * tone(100, np.pi / 2), shift=0.05 * tone(100)), withholds
     ),
     "lamp.cancel": Scene(
         lambda: region(blood() + 5e-3 * BLOOD * SHAKE, light=5e-3 * BLOOD * SHAKE), is_sure
     ),
+    "lamp.cancel_on_person": Scene(lambda: lit_alone(blood(), 5e-3 * BLOOD * SHAKE), is_sure),
     "lamp.residue": Scene(
         lambda: region(2e-4 * BLOOD * tone(100, np.pi / 2), light=0.05 * tone(100)), withholds
     ),
-    "lamp.harmonics": Scene(lambda: region(blood(5e-4, 100), light=0.05 * tone(50)), withholds),
     "lamp.white_flicker": Scene(
         lambda: region(2e-3 * WHITE * tone(90), background=False), withholds
     ),
-    "codec.comb": Scene(lambda: region(2e-3 * BLOOD * (np.arange(COUNT) % 25 / 25)), withholds),
-    "codec.frame_types": Scene(
-        lambda: region(blood(1e-4, 120), keys=key_frames(15), grain=3e-4), withholds
+    "lamp.shared_with_hair": Scene(
+        lambda: lit_alone(5e-4 * WHITE * noise(seed=3), blood(1.5e-4, 100)), withholds
     ),
+    "codec.comb": Scene(lambda: region(2e-3 * BLOOD * (np.arange(COUNT) % 25 / 25)), withholds),
+    "codec.rounding": Scene(lambda: waveform(np.round(1.7 * tone(6))), withholds),
+    "parts.disagreement": Scene(magnified, withholds),
 }

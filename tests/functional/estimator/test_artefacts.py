@@ -70,13 +70,15 @@ def advice_on(traces):
     ("step", "words"),
     [
         ("overtones", {"mains": "bands drift"}),
-        ("beats.uneven_pairs", {"beats": "in pairs"}),
+        ("beats.alternation", {"beats": "in pairs, 60 a minute. The rate is 120"}),
+        ("beats.second_upstroke", {"beats": "in pairs, 50 a minute. The rate is 100"}),
+        ("counting", {"beats": "were counted"}),
         ("band.skirt", {"band": "about 34 a minute"}),
         ("band.subharmonic", {"band": "about 28 a minute"}),
         ("band.faster", {"band": "about 270 a minute"}),
         ("motion.residue", {"motion": "too much motion"}),
-        ("lamp.harmonics", {"lamp": "light flickers"}),
-        ("codec.frame_types", {"codec": "key frames"}),
+        ("lamp.shared_with_hair", {"lamp": "hair and the clothes"}),
+        ("parts.disagreement", {"parts": "do not agree"}),
         ("sloping_floor", {}),
     ],
 )
@@ -94,7 +96,7 @@ def test_a_new_cause_needs_only_its_entry(monkeypatch):
     def advise(findings):
         return "Switch off the fan." if findings.signs["is_fan"] > 0.5 else None
 
-    fan = Artefact(in_rhythm=(at_90,), doubt_exponent=2, advise=advise)
+    fan = Artefact(in_rhythm=(at_90,), advise=advise)
     monkeypatch.setitem(ARTEFACTS, "fan", fan)
     found = analyze_traces(scenes.tone(90), fps=30)
     assert found.confidence == pytest.approx(1 / (1 + 3**2), abs=0.005)

@@ -4,20 +4,17 @@ To add one, write a file with an `ARTEFACT`, and put its name in `CAUSES`.
 """
 
 from collections.abc import Callable, Collection
-from functools import reduce
 from importlib import import_module
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from rppg_torch._core.options import Band
 from rppg_torch.functional.estimator.artefacts.form import Answer, Artefact, Findings
-from rppg_torch.functional.estimator.rate.confidence import MOST_RATIO
-from rppg_torch.functional.estimator.rate.spectra import ByCause, Signs
+from rppg_torch.functional.estimator.rate.spectra import ByStep, Signs
 from rppg_torch.functional.estimator.waveform.traces import Traces
 
-CAUSES = ("mains", "beats", "band", "motion", "lamp", "codec")  # with the surest advice first
+CAUSES = ("mains", "band", "motion", "lamp", "beats", "codec", "parts")  # the surest advice first
 ARTEFACTS: dict[str, Artefact] = {
     cause: import_module(f"{__name__}.{cause}").ARTEFACT for cause in CAUSES
 }
@@ -43,39 +40,29 @@ def _checked(answer: Answer, step: str, stage: str) -> Answer:
     return answer
 
 
-def _merged(answers: list[Answer]) -> Answer:
-    def folded(join: Callable[[Tensor, Tensor], Tensor], name: str) -> Tensor | None:
-        parts = [getattr(each, name) for each in answers if getattr(each, name) is not None]
-        return reduce(join, parts) if parts else None
-
-    return Answer(
-        nuisance=folded(lambda first, second: torch.cat([first, second], 1), "nuisance"),
-        line_bound=folded(torch.maximum, "line_bound"),
-        noise=folded(torch.add, "noise"),
-        suspicion=folded(torch.add, "suspicion"),
-        signs={name: sign for each in answers for name, sign in each.signs.items()},
-    )
-
-
 def ask(stage: str, view: Any, without: Collection[str] = ()) -> dict[str, Answer]:
-    """Show one stage's `view` to every guard that is on, and return each cause's answer.
+    """Show one stage's `view` to every guard that is on, and return the answers by their steps.
 
     The causes are asked in alphabetical order, so that no result depends on the order of advice.
     """
-    answers = {}
-    for cause in sorted(ARTEFACTS):
-        active = [pair for pair in guards(cause, stage).items() if pair[0] not in without]
-        answers[cause] = _merged([_checked(guard(view), step, stage) for step, guard in active])
-    return answers
-
-
-def doubts_of(answers: dict[str, Answer]) -> ByCause:
-    """Return the odds against a rate, for each cause that has a suspicion."""
     return {
-        cause: answer.suspicion.clamp(max=MOST_RATIO) ** ARTEFACTS[cause].doubt_exponent
-        for cause, answer in answers.items()
-        if answer.suspicion is not None
+        step: _checked(guard(view), step, stage)
+        for cause in sorted(ARTEFACTS)
+        for step, guard in guards(cause, stage).items()
+        if step not in without
     }
+
+
+def cause_of(step: str) -> str:
+    return step.partition(".")[0]
+
+
+def suspicions_of(answers: dict[str, Answer]) -> ByStep:
+    return {step: x.suspicion for step, x in answers.items() if x.suspicion is not None}
+
+
+def signs_of(answers: dict[str, Answer]) -> Signs:
+    return joined_signs(*({cause_of(step): answer.signs} for step, answer in answers.items()))
 
 
 def joined_signs(*stages: Signs) -> Signs:

@@ -9,17 +9,11 @@ import math
 from torch import Tensor
 
 from rppg_torch._core.options import BAND_LIMITS_BPM
-from rppg_torch._core.precision import constant
-from rppg_torch._core.series import is_peak, mean_around, pick
+from rppg_torch._core.series import is_peak, pick
 from rppg_torch.functional.estimator.artefacts.form import Answer, Artefact, Findings
-from rppg_torch.functional.estimator.rate.layout import LOBE_BPM, NO_POWER, WINDOW_S
-from rppg_torch.functional.estimator.rate.phase import demodulated, window_means
+from rppg_torch.functional.estimator.rate.layout import LOBE_BPM, WINDOW_S
 from rppg_torch.functional.estimator.rate.rhythm import Rhythm
 
-SUBHARMONIC_DIVISORS = (2, 3)
-LOCKED_WINDOWS = 10  # Breathing does not keep in step with the heart this long on either side.
-LOCKED_NOISE_BPM = (-9, -7, -5, 5, 7, 9)  # The noise is read here, beyond the lobe of that time.
-LOCKED_SNR = 12.0  # Noise has this against six neighbours about once in a thousand tries.
 OUTSIDE_SNR = 20.0  # A rhythm outside the band is clear from here on.
 
 
@@ -41,31 +35,12 @@ def skirt(rhythm: Rhythm) -> Answer:
     return Answer(suspicion=on_ridge / rhythm.ridge_snr, signs={"outside_snr": peaks})
 
 
-def _locked_power(rhythm: Rhythm, bpm: Tensor) -> Tensor:
-    """Return the power, `(B, ..., windows)`, that keeps in step with the rates `(B, ..., T)`."""
-    between = [1] * (bpm.ndim - 2)
-    signal, measured = (
-        x.view(len(x), *between, -1) for x in (rhythm.waveforms.differences, rhythm.measured)
-    )
-    phasor = window_means(demodulated(signal, bpm), rhythm.windowing)
-    return mean_around(phasor, measured, LOCKED_WINDOWS).square().sum(0)
-
-
 def subharmonic(rhythm: Rhythm) -> Answer:
     """Suspect a ridge with which a rhythm below the band keeps in step, at a half or a third."""
-    divisors = constant(SUBHARMONIC_DIVISORS, rhythm.bpm).unsqueeze(-1)
-    carriers = rhythm.carrier_bpm.unsqueeze(1) / divisors  # (B, divisors, T)
-    beside = carriers.unsqueeze(2) + constant(LOCKED_NOISE_BPM, carriers).unsqueeze(-1)
-    noise = _locked_power(rhythm, beside).mean(2)
-    excess = (_locked_power(rhythm, carriers) - LOCKED_SNR * noise).relu()  # (B, divisors, windows)
-    ridge_power = _locked_power(rhythm, rhythm.carrier_bpm).unsqueeze(1)
-
-    slower_bpm = rhythm.bpm.unsqueeze(1) / divisors
-    is_possible = (slower_bpm < rhythm.band_bpm[0]) & (slower_bpm >= BAND_LIMITS_BPM[0])
-    shares = (excess / (ridge_power + NO_POWER) * is_possible).mT  # (B, windows, divisors)
-    best = shares.argmax(-1)
-    share = pick(shares, best)
-    signs = {"is_slower": share > 1 / 2, "slower_bpm": pick(slower_bpm.mT, best)}
+    slower = rhythm.slower
+    is_possible = (slower.bpm < rhythm.band_bpm[0]) & (slower.bpm >= BAND_LIMITS_BPM[0])
+    share, best = (slower.shares * is_possible).max(-1)
+    signs = {"is_slower": share > 1 / 2, "slower_bpm": pick(slower.bpm, best)}
     return Answer(suspicion=share, signs=signs)
 
 
@@ -96,6 +71,4 @@ def advise(findings: Findings) -> str | None:
     )
 
 
-ARTEFACT = Artefact(
-    in_rhythm=(skirt, subharmonic, faster), doubt_exponent=2, is_decisive=True, advise=advise
-)
+ARTEFACT = Artefact(in_rhythm=(skirt, subharmonic, faster), is_decisive=True, advise=advise)

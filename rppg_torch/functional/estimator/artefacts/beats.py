@@ -1,81 +1,119 @@
-"""Beats that come in uneven pairs. They repeat at half their rate, which a ridge cannot tell.
+"""Beats that differ in turn. They repeat at half their rate, which a ridge cannot tell.
 
-The pulse's slope is averaged over its cycles, at the ridge's rate and at parts of it. Such pairs
-then show two upstrokes that are not half a cycle apart. A dicrotic wave is less steep.
+A weak beat and a strong dicrotic wave look alike, so neither the rate nor its double is believed.
 """
 
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from rppg_torch._core.precision import constant
+from rppg_torch._core.options import UNEVEN_BEATS
 from rppg_torch._core.series import mean_around, pick, ramp
 from rppg_torch.functional.estimator.artefacts.form import Answer, Artefact, Findings
+from rppg_torch.functional.estimator.rate.layout import NO_POWER
 from rppg_torch.functional.estimator.rate.phase import demodulated, window_means
 from rppg_torch.functional.estimator.rate.rhythm import Rhythm
 
-PAIR_DIVISORS = (1, 2, 3)  # The ridge may be any of these harmonics of a pair.
+# Beats differ in turn if a rhythm at a part of their rate has this share of their amplitude.
+ALTERNATION = 0.05
+
 CYCLE_HARMONICS, CYCLE_POINTS = 6, 48  # A mean cycle is made of so many, and drawn at so many.
 CYCLE_WINDOWS = 5  # Cycles are averaged within this reach.
-SHAPE_SNR = 6.0  # With less in its second or third harmonic, a cycle's shape cannot be seen.
-SECOND_UPSTROKE = (
-    0.4  # A second beat has this share of the steepest slope. A dicrotic wave has less.
-)
-UNEVEN_CYCLES = 0.05  # It lies this far from half a cycle. A strong second harmonic gives 0.03.
-UNEVEN_ODDS = 10.0  # against a ridge through such pairs
-ADVISED_UNEVEN_SHARE = 0.25  # of the windows
+SHAPE_TOP_BPM = 360  # Above this, video holds more of its codec than of the pulse.
+SHAPE_SNR = 3.0  # With less, a harmonic is left out of the cycle.
+SHORTEST_BEAT_S, LATEST_DICROTIC_S = 0.2, 0.42  # after an upstroke
+# A second upstroke may be a beat from this share of the first one's slope; or from this, if it
+# comes too late for a dicrotic wave.
+EARLY_UPSTROKE, LATE_UPSTROKE = 0.35, 0.25
+USUAL_UPSTROKE = 0.6  # of those. Nine fingers in ten have less.
+LEAST_SHARPNESS = 0.02  # With less, a cycle is one smooth wave, and has no upstrokes to count.
+ADVISED_SNR = 5.0
+ADVISED_SHARE = 0.25  # of the windows
 
 
-def _mean_cycles(rhythm: Rhythm, harmonics: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the slope's Fourier series, as two parts of `(B, divisors, harmonics, windows)`."""
-    slope = pad(rhythm.waveforms.pulse.detach().diff(), (1, 0))
-    divisors = constant(PAIR_DIVISORS, slope)[:, None, None]
-    rates = rhythm.carrier_bpm.detach()[:, None, None] / divisors * harmonics
-    real, imaginary = window_means(demodulated(slope[:, None, None], rates), rhythm.windowing)
+def alternation(rhythm: Rhythm) -> Answer:
+    """Suspect a ridge with which a slower rhythm within the band keeps in step."""
+    slower = rhythm.slower
+    amplitude = (slower.shares + NO_POWER).sqrt() * (slower.bpm >= rhythm.band_bpm[0])
+    suspicion, best = (amplitude / ALTERNATION).max(-1)
+    is_paired = (suspicion > 1) & (rhythm.ridge_snr > ADVISED_SNR)
+    signs = {"is_faster": is_paired, "slower_bpm": pick(slower.bpm, best) * is_paired}
+    return Answer(suspicion=suspicion, signs=signs)
+
+
+def _mean_slope(rhythm: Rhythm) -> tuple[Tensor, Tensor]:
+    """Return the slope through a mean cycle, `(B, windows, CYCLE_POINTS)`, and its sharpness.
+
+    That is the clear power of its third and fourth harmonics, over its strongest one's.
+    """
+    # The noise is read halfway between the harmonics.
+    multiples = 1 + ramp(2 * CYCLE_HARMONICS, rhythm.bpm).unsqueeze(-1) / 2
+    rates = rhythm.carrier_bpm.unsqueeze(1) * multiples
+    phasors = demodulated(rhythm.waveforms.notched.unsqueeze(1), rates)
+    real, imaginary = window_means(phasors, rhythm.windowing)  # (B, multiples, windows)
 
     # Each window's cycle is started at its fundamental's peak, so that windows can be averaged.
-    phase, amplitude = imaginary.atan2(real), imaginary.hypot(real)
-    phase = phase - harmonics * phase[:, :, :1]
-    phasor = amplitude * torch.stack([phase.cos(), phase.sin()])
-    real, imaginary = mean_around(phasor, rhythm.measured[:, None, None], CYCLE_WINDOWS)
-    return real, imaginary
+    power = real.square() + imaginary.square() + NO_POWER
+    phase = imaginary.atan2(real + NO_POWER**0.5)
+    phase = phase - multiples * phase[:, :1]
+    each = torch.stack([power.sqrt() * phase.cos(), power.sqrt() * phase.sin(), power])
+    means = mean_around(each, rhythm.measured.unsqueeze(1), CYCLE_WINDOWS)
+    phasor, noise, harmonics = means[:2, :, ::2], means[2, :, 1::2], multiples[::2]
+    clear_share = (1 - SHAPE_SNR * noise / (phasor.square().sum(0) + NO_POWER)).relu()
+    # A high harmonic with no low one is a machine's line that happens to lie there.
+    clear_share = clear_share.minimum(clear_share[:, 1:3].amax(1, keepdim=True))
+    clear_share = clear_share * (harmonics * rhythm.bpm.unsqueeze(1) < SHAPE_TOP_BPM)
+    real, imaginary = phasor * clear_share.where(harmonics > 1, 1)
+    angles = 2 * math.pi / CYCLE_POINTS * harmonics * ramp(CYCLE_POINTS, real)
+    levels = (real.square() + imaginary.square()) / harmonics.square()
+    sharpness = levels[:, 2:4].sum(1) / levels[:, :2].amax(1).clamp(min=NO_POWER)
+    return real.mT @ angles.cos() - imaginary.mT @ angles.sin(), sharpness
 
 
-def _has_uneven_pair(slope: Tensor) -> Tensor:
-    """Mark the cycles, of `(..., CYCLE_POINTS)`, that have a second upstroke off their middle."""
+def second_upstroke(rhythm: Rhythm) -> Answer:
+    """Suspect a ridge whose mean cycle rises steeply twice."""
+    slope, sharpness = _mean_slope(rhythm)
     points = torch.arange(CYCLE_POINTS, device=slope.device)
     slope = slope.gather(-1, (slope.abs().argmax(-1, keepdim=True) + points) % CYCLE_POINTS)
-    slope = slope * slope[..., :1].sign()  # A waveform may be upside down.
-    steepest = slope[..., 0]
+    steepest = slope[..., :1]  # It is negative if a waveform is upside down.
+    share = slope * steepest / (steepest.square() + NO_POWER)
 
-    middle_half = slope[..., CYCLE_POINTS // 4 : -CYCLE_POINTS // 4 + 1]
-    second, place = middle_half.max(-1)
-    is_steep = second > SECOND_UPSTROKE * steepest
-    is_uneven = (place / CYCLE_POINTS - 1 / 4).abs() > UNEVEN_CYCLES
-    # Three even beats have another upstroke just as far on the other side of the middle.
-    is_only_one = pick(middle_half.flip(-1), place) < second / 2
-    return is_steep & is_uneven & is_only_one
-
-
-def uneven_pairs(rhythm: Rhythm) -> Answer:
-    """Suspect a ridge whose mean cycle holds two beats at uneven intervals."""
-    harmonics = 1 + ramp(CYCLE_HARMONICS, rhythm.bpm).unsqueeze(-1)
-    real, imaginary = _mean_cycles(rhythm, harmonics)
-    angles = 2 * math.pi / CYCLE_POINTS * harmonics * ramp(CYCLE_POINTS, real)
-    slope = real.mT @ angles.cos() - imaginary.mT @ angles.sin()  # (B, divisors, windows, points)
-
-    _, second, third, *_ = (real.square() + imaginary.square()).unbind(2)
-    is_visible = torch.minimum(second, third) > SHAPE_SNR * rhythm.noise.unsqueeze(1)
-    is_uneven = (_has_uneven_pair(slope) & is_visible).any(1).to(slope.dtype)
-    return Answer(suspicion=UNEVEN_ODDS * is_uneven, signs={"is_uneven": is_uneven})
+    period_s = 60 / rhythm.bpm.detach().unsqueeze(-1)
+    after_s = period_s * points / CYCLE_POINTS
+    is_apart = torch.minimum(after_s, period_s - after_s) > SHORTEST_BEAT_S
+    # With no fall on each side, a rise is only the first one's shoulder.
+    falls = (share < 0).cumsum(-1)
+    is_upstroke = is_apart & (falls > 0) & (falls < falls[..., -1:])
+    needed = torch.where(after_s > LATEST_DICROTIC_S, LATE_UPSTROKE, EARLY_UPSTROKE)
+    suspicion = ((share * is_upstroke / needed).amax(-1) - USUAL_UPSTROKE).relu() / (
+        1 - USUAL_UPSTROKE
+    )
+    suspicion = suspicion * (sharpness > LEAST_SHARPNESS)
+    is_paired = (suspicion > 1) & (rhythm.ridge_snr > ADVISED_SNR)
+    signs = {"is_slower": is_paired, "faster_bpm": 2 * rhythm.bpm * is_paired}
+    return Answer(suspicion=suspicion, signs=signs)
 
 
 def advise(findings: Findings) -> str | None:
-    if findings.signs["is_uneven"] > ADVISED_UNEVEN_SHARE:
-        return "The beats are uneven: they come in pairs, which a steady rate does not describe."
-    return None
+    signs = findings.signs
+    if set(findings.named) - {"band"}:  # A machine's rhythm has harmonics too.
+        return None
+    if signs["is_slower"] > signs["is_faster"].clamp(min=ADVISED_SHARE):
+        pairs_bpm = signs["faster_bpm"] / signs["is_slower"] / 2
+    elif signs["is_faster"] > ADVISED_SHARE:
+        pairs_bpm = signs["slower_bpm"] / signs["is_faster"]
+    elif signs["is_uneven"] > ADVISED_SHARE:
+        bpm = signs["counted_bpm"] / signs["is_uneven"]
+        return (
+            f"{UNEVEN_BEATS}: about {bpm:.0f} a minute were counted, and a weak one may be missed."
+        )
+    else:
+        return None
+    return (
+        f"{UNEVEN_BEATS}: they come in pairs, {pairs_bpm:.0f} a minute. The rate is "
+        f"{2 * pairs_bpm:.0f} if the weaker ones are beats too, which cannot be told from the skin."
+    )
 
 
-ARTEFACT = Artefact(in_rhythm=(uneven_pairs,), is_decisive=True, advise=advise)
+ARTEFACT = Artefact(in_rhythm=(alternation, second_upstroke), is_decisive=True, advise=advise)

@@ -12,14 +12,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.precision import constant
-from rppg_torch._core.series import differences, ramp
+from rppg_torch._core.series import ramp
 from rppg_torch.functional.estimator.artefacts.form import Answer, Artefact, Findings
 from rppg_torch.functional.estimator.clock import CLOCK_FPS, USABLE_SHARE
 from rppg_torch.functional.estimator.rate.spectra import Spectrogram
+from rppg_torch.functional.estimator.waveform.filtering import PRE_EMPHASIS
 from rppg_torch.functional.estimator.waveform.fine_grid import fft_length, in_bins
 from rppg_torch.functional.estimator.waveform.lines import LINE_SNR, LineSpectrum
-
-FRAME_TYPE_OFFSET = 1e-3  # Types of frame differ by this share, which is a fraction of a level.
 
 COMB_FROM_HZ = 4.0  # Below this, a pulse's own harmonics are strong.
 # Frames also differ in turn, whatever they show, which puts a line at half the frame rate. So the
@@ -28,15 +27,12 @@ COMB_TOP_SHARE = 0.98
 COMB_SNR = 6.0  # Noise gives two teeth this much above `LINE_SNR` about once in 10,000 tries.
 TEETH_PER_TRIAL = 4  # A bin is tried at one more place for so many teeth, so that all of them fit.
 PRIMES = (2, 3, 5, 7)
-COMB_GAIN = (
-    2.5  # A second encoding smooths a jump, so a line may have this times its teeth's power.
-)
+COMB_GAIN = 2.5  # A second encoding smooths a jump, so a line may have this times a tooth's power.
 # A line that is under a tenth of a level, as most are, has the benefit of the doubt, since its
 # teeth may lie hidden in the noise. These are that relative size, and the gain for such a line.
 FAINT_LINE, FAINT_COMB_GAIN = 5e-4, 6.0
 
 ADVISED_BITS_PER_PIXEL = 0.06  # x264's default gives a still face this, and a camera spends 0.15.
-ADVISED_RHYTHM_SNR = 5.0
 
 
 class _Teeth(NamedTuple):
@@ -115,13 +111,10 @@ def comb(spectrum: LineSpectrum) -> Answer:
     return Answer(line_bound=faint_bound.where(is_faint, COMB_GAIN * tooth_power(above_noise)))
 
 
-def frame_types(spectrogram: Spectrogram) -> Answer:
-    """Count the rhythm of the frames' types as noise, where the reader knows them."""
-    changes = spectrogram.changes
-    types = changes.filtered(differences(changes.traces.coding, changes.present))
-    noise = FRAME_TYPE_OFFSET**2 * spectrogram.total_power(types)
-    rhythm_power = spectrogram.line_power + torch.minimum(noise, spectrogram.power)
-    return Answer(noise=noise, signs={"log_snr": (rhythm_power / spectrogram.floor).log1p()})
+def rounding(spectrogram: Spectrogram) -> Answer:
+    """Count as noise the sawtooth that whole numbers leave on a slow change, whatever its rate."""
+    amplitude = spectrogram.changes.traces.rounding.view(-1, 1, 1) / math.pi
+    return Answer(noise=amplitude.square() / 4 * spectrogram.freqs ** (2 * PRE_EMPHASIS))
 
 
 def advise(findings: Findings) -> str | None:
@@ -129,11 +122,9 @@ def advise(findings: Findings) -> str | None:
     bits = findings.bits_per_pixel
     if bits is not None and bits < ADVISED_BITS_PER_PIXEL:
         return f"The video is too compressed ({bits:.2g} bits a pixel): {remedy}"
-    # The sign counts every line that was notched, and these two causes leave lines as well.
-    may_be_others = "mains" in findings.named or "motion" in findings.named
-    if findings.signs["log_snr"].max().expm1() > ADVISED_RHYTHM_SNR and not may_be_others:
+    if findings.signs["notched"] > 0 and not findings.named:
         return f"The video was too compressed, and its key frames leave a rhythm: {remedy}"
     return None
 
 
-ARTEFACT = Artefact(in_spectrum=(comb,), in_spectrogram=(frame_types,), advise=advise)
+ARTEFACT = Artefact(in_spectrum=(comb,), in_spectrogram=(rounding,), advise=advise)

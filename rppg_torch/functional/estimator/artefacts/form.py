@@ -25,7 +25,8 @@ class Answer:
             with less than all causes' bounds together is notched.
         noise: `(B, windows, F)`, power that is added to the noise floor.
         suspicion: `(B, windows, F)` for each rate, or `(B, windows)` for the ridge. At 1, a rhythm
-            is as likely this artefact as a pulse. It lowers the confidence, and moves no rate.
+            is as likely this artefact as a pulse. The confidence is fitted to it, and it moves
+            no rate.
         signs: What was seen, by name, each `(B, windows, ...)`. The advice is made from these.
     """
 
@@ -56,10 +57,9 @@ class Artefact:
 
     Attributes:
         in_changes: These may answer with a `nuisance`.
-        in_spectrum: These may answer with a `line_bound`. The highest of them counts.
+        in_spectrum: These may answer with a `line_bound`.
         in_spectrogram: These may answer with `noise`, `suspicion` and `signs`.
         in_rhythm: These may answer with `suspicion` and `signs`.
-        doubt_exponent: The guards' summed suspicion, to this power, is the odds against a rate.
         has_faint_overtones: Its lines' overtones are notched even where they do not stand out.
         is_decisive: Its advice explains a missing answer by itself, so it precedes that on the
             picture's quality.
@@ -70,7 +70,6 @@ class Artefact:
     in_spectrum: tuple[Callable[[LineSpectrum], Answer], ...] = ()
     in_spectrogram: tuple[Callable[[Spectrogram], Answer], ...] = ()
     in_rhythm: tuple[Callable[[Rhythm], Answer], ...] = ()
-    doubt_exponent: int = 1
     has_faint_overtones: bool = False
     is_decisive: bool = False
     advise: Callable[[Findings], str | None]

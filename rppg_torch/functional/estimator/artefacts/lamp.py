@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d
 
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.series import mean_around
@@ -12,18 +11,21 @@ from rppg_torch.functional.estimator.artefacts.form import Answer, Artefact, Fin
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
 from rppg_torch.functional.estimator.rate.layout import NO_POWER
 from rppg_torch.functional.estimator.rate.noise_floor import sloping_floor
+from rppg_torch.functional.estimator.rate.rhythm import Rhythm
 from rppg_torch.functional.estimator.rate.spectra import Spectrogram
 from rppg_torch.functional.estimator.waveform.changes import Changes
-from rppg_torch.functional.estimator.waveform.combining import GREY_TINT
+from rppg_torch.functional.estimator.waveform.skin import GREY_TINT
 from rppg_torch.functional.estimator.waveform.traces import Traces
+from rppg_torch.functional.estimator.waveform.witnesses import LIGHT_SHARE, sharing
 from rppg_torch.functional.signals.filters import band_passed
 
 # A smaller relative change of light is not cancelled, since the codec and the camera's exposure
 # carry a trace of the pulse itself into the background.
 LEAST_LIGHT_CHANGE = 5e-4
 LIGHT_LEAK = 0.01  # This share of a lamp's amplitude survives its cancelling.
-LAMP_HARMONIC_LEAK = 0.05  # This share can come back at its harmonics, since a codec lags behind.
-STEADY_LAMP_WINDOWS = 31  # A lamp that lasts through so many windows is steady.
+PERSON_LEAK = 0.2  # Hair is dark, and a codec keeps its changes badly, so this much survives that.
+
+PULSE_SHARE = 0.1  # A pulse seldom reaches more of the witnesses than this.
 
 # White light changes red as much as green. A pulse changes it by less than this share, even where
 # the codec has kept only its brightness. The suspicion is 1 at the margin beyond that share.
@@ -33,9 +35,9 @@ FLICKER_SNR, FLICKER_WINDOWS = 3.0, 5
 ADVISED_FLICKER = 0.005  # A relative change of this size, within the band, is more than a pulse's.
 
 
-def _light(changes: Changes) -> Tensor:
-    """Scale the light's differences to its amplitude at 1 Hz, with three channels counted once."""
-    return changes.light * (3**-0.5 * CLOCK_FPS / (2 * math.pi))
+def _at_1_hz(light: Tensor) -> Tensor:
+    """Scale a light's differences to its amplitude at 1 Hz, with its channels counted once."""
+    return light * (light.shape[1] ** -0.5 * CLOCK_FPS / (2 * math.pi))
 
 
 def cancel(changes: Changes) -> Answer:
@@ -43,21 +45,28 @@ def cancel(changes: Changes) -> Answer:
     return Answer(nuisance=changes.light / LEAST_LIGHT_CHANGE)
 
 
+def cancel_on_person(changes: Changes) -> Answer:
+    """Regress out the light that the hair and the collar show, where it dominates the skin."""
+    return Answer(nuisance=changes.person_light / LEAST_LIGHT_CHANGE)
+
+
+def shared_with_hair(rhythm: Rhythm) -> Answer:
+    """Suspect a ridge that the hair and the collar have too, whatever the background does."""
+    witnesses = rhythm.waveforms.witnesses.mT
+    if witnesses.shape[1] <= 2:
+        return Answer()
+    share = sharing(witnesses, rhythm.fundamental.unsqueeze(1), rhythm.windowing).share
+    return Answer(
+        suspicion=(share - PULSE_SHARE).relu() / (LIGHT_SHARE - PULSE_SHARE),
+        signs={"is_shared": share > LIGHT_SHARE},
+    )
+
+
 def residue(spectrogram: Spectrogram) -> Answer:
     """Count what cancelling leaves of the light as noise."""
-    return Answer(noise=LIGHT_LEAK**2 * spectrogram.total_power(_light(spectrogram.changes)))
-
-
-def harmonics(spectrogram: Spectrogram) -> Answer:
-    """Suspect a rhythm at two or three times the rate of a steady lamp."""
-    light, freqs = spectrogram.steadied(_light(spectrogram.changes)), spectrogram.freqs
-    power = spectrogram.windowing.power(light, torch.cat([freqs / 2, freqs / 3]))
-    power = power.unflatten(-1, (2, -1)).sum((1, 3))  # (B, windows, F), over channels and divisors
-
-    # The steady part is the least power in any measured window nearby.
-    power = torch.where(spectrogram.measured.unsqueeze(-1), power, 1).mT
-    steady = -max_pool1d(-power, STEADY_LAMP_WINDOWS, 1, STEADY_LAMP_WINDOWS // 2).mT
-    return Answer(suspicion=LAMP_HARMONIC_LEAK**2 * steady / (spectrogram.power + NO_POWER))
+    changes = spectrogram.changes
+    leaks = [LIGHT_LEAK * _at_1_hz(changes.light), PERSON_LEAK * _at_1_hz(changes.person_light)]
+    return Answer(noise=spectrogram.total_power(torch.cat(leaks, 1)))
 
 
 def _only_color_tells(traces: Traces) -> Tensor:
@@ -86,16 +95,20 @@ def white_flicker(spectrogram: Spectrogram) -> Answer:
 
 
 def advise(findings: Findings) -> str | None:
-    _, green, _ = findings.traces.light.unbind(1)
+    _, green, _ = findings.traces.light_on_skin().unbind(1)
     if band_passed(green, findings.traces.timing).abs().median() > ADVISED_FLICKER:
         return "The light flickers: use a steady lamp or daylight, and lock the exposure."
+    if findings.signs.get("is_shared", 0) > 1 / 2 and not findings.named:
+        return (
+            "The hair and the clothes have the same rhythm as the skin, so it is the light: do not "
+            "light the face by a screen, and lock the exposure."
+        )
     return None
 
 
-# Its suspicion is an upper bound already, so one that is well below 1 should cost almost nothing.
 ARTEFACT = Artefact(
-    in_changes=(cancel,),
-    in_spectrogram=(residue, harmonics, white_flicker),
-    doubt_exponent=4,
+    in_changes=(cancel, cancel_on_person),
+    in_spectrogram=(residue, white_flicker),
+    in_rhythm=(shared_with_hair,),
     advise=advise,
 )

@@ -7,23 +7,15 @@ from rppg_torch.functional.estimator.artefacts.form import Answer, Artefact, Fin
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
 from rppg_torch.functional.estimator.rate.spectra import Spectrogram
 from rppg_torch.functional.estimator.waveform.changes import Changes
-from rppg_torch.functional.estimator.waveform.lines import LineSpectrum, at_harmonics
 
 LEAST_MOTION = 2e-3  # The pulse itself moves the head, so less of the box's side is not cancelled.
 MOTION_LEAK = 0.01  # This share of a movement's amplitude survives its cancelling.
-# A codec lags behind a steady sway, and so leaves this share of it at each of these harmonics.
-SWAY_LEAK, SWAY_HARMONICS = 0.1, (2, 3, 4, 5)
 ADVISED_SIDES_PER_S = 0.1  # A resting head has a tenth of this speed, and one that talks has more.
 
 
 def cancel(changes: Changes) -> Answer:
     """Regress the box's shift and zoom out of every cell."""
     return Answer(nuisance=changes.motion / LEAST_MOTION)
-
-
-def sway_harmonics(spectrum: LineSpectrum) -> Answer:
-    """Notch the harmonics of a steady sway. A hand that wanders leaves no line, and so has none."""
-    return Answer(line_bound=SWAY_LEAK**2 * at_harmonics(spectrum.motion_lines, SWAY_HARMONICS))
 
 
 def residue(spectrogram: Spectrogram) -> Answer:
@@ -42,6 +34,4 @@ def advise(findings: Findings) -> str | None:
     return None
 
 
-ARTEFACT = Artefact(
-    in_changes=(cancel,), in_spectrum=(sway_harmonics,), in_spectrogram=(residue,), advise=advise
-)
+ARTEFACT = Artefact(in_changes=(cancel,), in_spectrogram=(residue,), advise=advise)

@@ -39,12 +39,14 @@ def window_means(values: Tensor, windowing: Windowing) -> Tensor:
     return (frames * windowing.weights("hann", frames[0], 0.5)).sum(-1)
 
 
-def mean_beat_rates(pulse: Tensor, windowing: Windowing, ridge_bpm: Tensor) -> Tensor:
-    """Return each window's mean beat rate, `(B, windows)`, for a `(B, T)` pulse near a ridge."""
+def follow_beats(pulse: Tensor, windowing: Windowing, ridge_bpm: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each window's mean beat rate, and the part of a `(B, T)` pulse near a ridge."""
     carrier_bpm = windowing.along(ridge_bpm)
     lengths = fft_lengths(windowing.timing, FOLLOW_TAIL_S)
     low_pass = butterworth_gain(lengths, (0, FOLLOW_HZ), FOLLOW_ORDER, pulse)
-    real, imaginary = apply_gain(demodulated(pulse, carrier_bpm), low_pass, lengths.width)
+    carrier = demodulated(torch.ones_like(pulse), carrier_bpm)
+    phasor = apply_gain(pulse * carrier, low_pass, lengths.width)
+    real, imaginary = phasor
 
     # For small angles, the cross product over the power is the angle to the next sample.
     cross = real * imaginary.roll(-1, -1) - imaginary * real.roll(-1, -1)
@@ -55,4 +57,4 @@ def mean_beat_rates(pulse: Tensor, windowing: Windowing, ridge_bpm: Tensor) -> T
     # Where the pulse fades its phase is noise, so each moment counts by its amplitude.
     amplitude = power.sqrt()
     weighted_bpm, weight = window_means(torch.stack([bpm * amplitude, amplitude]), windowing)
-    return weighted_bpm / weight
+    return weighted_bpm / weight, windowing.timing.cut(2 * (phasor * carrier).sum(0))

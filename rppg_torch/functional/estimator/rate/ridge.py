@@ -11,7 +11,7 @@ from rppg_torch._core.options import Band
 from rppg_torch._core.precision import precise
 from rppg_torch._core.series import moving_sum, pick
 from rppg_torch.functional.estimator.rate.layout import HOP_S, WINDOW_S, lasting, rate_grid
-from rppg_torch.functional.estimator.rate.phase import mean_beat_rates
+from rppg_torch.functional.estimator.rate.phase import follow_beats
 from rppg_torch.functional.estimator.rate.spectra import Spectra
 from rppg_torch.functional.signals.ridge import peak_among, step_costs, viterbi
 from rppg_torch.functional.signals.spectrograms import Windowing
@@ -39,6 +39,7 @@ class Ridge(NamedTuple):
     effective_windows: Tensor  # how much of an independent window each one is worth
     posterior: Tensor  # (B, windows, F), each rate's probability given all windows
     calm_posterior: Tensor  # the same for a heart that changes slowly
+    fundamental: Tensor  # (B, T), the part of the pulse that lies along it
 
 
 def _score(snr: Tensor) -> Tensor:
@@ -137,7 +138,9 @@ def follow_ridge(
     posterior, calm_posterior = _posteriors(log_likelihood, torch.stack([usual, calm]))
 
     bpm = _peak_if_short(_mean_near(posterior, freqs, path), spectra.power, freqs, windowing)
+    beats_bpm, fundamental = follow_beats(pulse, windowing, bpm)
     if "phase" not in without:
         snr = pick(spectra.snr, path)
-        bpm = bpm.lerp(mean_beat_rates(pulse, windowing, bpm), snr / (snr + PHASE_SNR))
-    return Ridge(bpm.clamp(*band_bpm), path, effective_windows, posterior, calm_posterior)
+        bpm = bpm.lerp(beats_bpm, snr / (snr + PHASE_SNR))
+    bpm = bpm.clamp(*band_bpm)
+    return Ridge(bpm, path, effective_windows, posterior, calm_posterior, fundamental)

@@ -8,7 +8,7 @@ from rppg_torch.functional.estimator.waveform.changes import Changes
 from rppg_torch.functional.estimator.waveform.combining import Combination
 from rppg_torch.functional.signals.spectrograms import Windowing
 
-ByCause = dict[str, Tensor]
+ByStep = dict[str, Tensor]  # by the name of a guard, such as "lamp.white_flicker"
 Signs = dict[str, dict[str, Tensor]]  # by cause, and then by the cause's own name for each
 
 
@@ -17,6 +17,8 @@ class Spectrogram(NamedTuple):
 
     changes: Changes
     combination: Combination
+    pulse: Tensor  # (B, T), that of the combination less those lines, like its `contrasts` here
+    contrasts: Tensor
     windowing: Windowing
     freqs: Tensor  # (F,), in Hz
     measured: Tensor  # (B, windows) bool
@@ -35,13 +37,13 @@ class Spectrogram(NamedTuple):
 
 
 class Waveforms(NamedTuple):
-    """Three forms of the pulse, each `(B, T)`."""
+    """Four forms of the pulse, each `(B, T)`, and what to compare it with."""
 
     pulse: Tensor  # as the user gets it
     steadied: Tensor  # still pre-emphasised, and turned down where it is disturbed
-    differences: (
-        Tensor  # steadied too, but unfiltered, so that they show what lies outside the band
-    )
+    differences: Tensor  # steadied too, but unfiltered, so that they show what is outside the band
+    notched: Tensor  # those differences, less the lines that were notched
+    witnesses: Tensor  # (B, T, 1 + witnesses), from `Changes`, and steadied
 
 
 class Spectra(NamedTuple):
@@ -52,5 +54,5 @@ class Spectra(NamedTuple):
     power: Tensor  # (B, windows, F), like the next three
     snr: Tensor  # in whichever of the two candidates shows a rate better
     lesser_snr: Tensor  # in the other one, since an artefact seldom shows in both
-    doubts: ByCause  # the odds that a ridge through each rate would be that cause's artefact
+    suspicions: ByStep  # each guard's, of a ridge through each rate
     signs: Signs  # what each cause saw in each window

@@ -13,11 +13,15 @@ from torch import Tensor
 
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.precision import constant
-from rppg_torch._core.series import differences
 from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator.waveform.blocks import Blocks, regress_out
-from rppg_torch.functional.estimator.waveform.filtering import in_band
-from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_shares
+from rppg_torch.functional.estimator.waveform.filtering import drifting_differences, in_band
+from rppg_torch.functional.estimator.waveform.skin import (
+    Tint,
+    find_skin_cells,
+    find_tint,
+    mean_color,
+)
 
 GRID = (10, 8)  # A cell is then about one macroblock of a webcam's face.
 PIECE_S = 90.0  # Longer signals are combined in pieces, so that memory stays bounded.
@@ -25,7 +29,6 @@ PIECE_S = 90.0  # Longer signals are combined in pieces, so that memory stays bo
 # The pulse's relative size in each channel. De Haan 2014 has 0.43 and 0.69; asking for a little
 # more contrast rejects more of what is grey, which is most of the noise.
 BLOOD_RGB = (0.39, 1.0, 0.65)
-GREY_TINT = 0.01  # Channels that differ by less than this carry no colour.
 CLIPPED_RESPONSE = 1e-3  # A clipped channel shows no pulse, but 0 would divide by zero.
 
 CELL_NOISE_S = 5.0  # A cell's noise is measured within this time: three of the slowest beats.
@@ -50,15 +53,14 @@ class Combination(NamedTuple):
     steadiness: Tensor  # (B, 1, T), about 1, and lower while the whole face is disturbed
     differences: Tensor  # (B, T), of the pulse, which no filter has touched
     activity: Tensor  # (B, T), the mean size of the cells' differences, whatever their sign
-    contrasts: Tensor  # (B, patterns, T), the differences that are not the same all over the skin
+    contrasts: Tensor  # (B, patterns, T), what of `pulse` is not the same all over the skin
 
 
-def _blood_signature(color: Tensor) -> Tensor:
-    """Return the pulse's size, `(B, 1, 3, cells)`. A black or clipped channel carries none."""
+def _blood_signature(color: Tensor, has_color: Tensor) -> Tensor:
+    """Return the pulse's size, `(B, blocks, 3, cells)`. A black or clipped channel carries none."""
     level = color.flatten(-3, -2).mT.unsqueeze(-3).clamp(min=0)
     response = level / (level + DARK) * ((1 - level) / DARK).clamp(CLIPPED_RESPONSE, 1)
-    tint = (level.amax(-2, keepdim=True) - level.amin(-2, keepdim=True)).amax(-1, keepdim=True)
-    return torch.where(tint > GREY_TINT, constant(BLOOD_RGB, color).unsqueeze(-1), 1) * response
+    return torch.where(has_color, constant(BLOOD_RGB, color), 1).unsqueeze(-1) * response
 
 
 def _covariances(cells: Tensor, averager: Tensor) -> tuple[Tensor, Tensor]:
@@ -160,6 +162,7 @@ def combine(
     gain: Tensor,
     skin: Tensor | None = None,
     nuisance: Tensor | None = None,
+    tint: Tint | None = None,
     without: Collection[str] = (),
 ) -> Combination:
     """Combine a batch of regions' cells.
@@ -169,18 +172,20 @@ def combine(
         present: `(B, 1, T)`, 1 at the samples that count and 0 elsewhere.
         timing: Their rates and lengths.
         gain: From `band_gain`.
-        skin: `(B, cells)`, from `skin_shares`. By default it is found from these cells.
+        skin: `(B, cells)`, from `find_skin_cells`. By default it is found from these cells.
         nuisance: `(B, Z, T)`, signals from `in_band` that are regressed out of every cell.
+        tint: From `find_tint`, if the caller has it already.
         without: The steps that are switched off.
     """
     blocks = Blocks(timing, present)
     color = mean_color(cells, present.squeeze(1))  # (B, rows, cols, 3)
-    blood = _blood_signature(color)
-    skin = skin_shares(color) if skin is None else skin
+    skin = find_skin_cells(color).shares if skin is None else skin
 
     # A logarithm's differences are relative changes, which do not depend on a cell's shade.
     logs = (cells.movedim(-2, -4).flatten(-4, -2).clamp(min=0) + DARK).log()  # (B, 3 * cells, T)
-    unfiltered = differences(logs, present)
+    tint = find_tint(cells, skin, present) if tint is None else tint
+    blood = _blood_signature(color, blocks.split(tint.has_color * present).sum(-2) > 0)
+    unfiltered = drifting_differences(logs, present) * tint.is_steady
     filtered = blocks.split(in_band(unfiltered, present, gain))
     regression_span = blocks.averager(REGRESSION_S)
     if nuisance is not None:
@@ -194,7 +199,8 @@ def combine(
     share = (cell_precision / precision).unsqueeze(-2)  # (B, blocks, 1, cells)
     projection = (-weights / precision.unsqueeze(-1)).unsqueeze(-3)  # (B, blocks, 1, 3, cells)
 
-    pulse = filtered.flatten(-2) @ projection.flatten(-2).mT  # (B, blocks, L, 1)
+    parts = (filtered * projection).sum(-2)  # (B, blocks, L, cells)
+    pulse = parts.sum(-1, keepdim=True)
     colors = (filtered * share.unsqueeze(-2)).sum(-1)  # (B, blocks, L, 3)
     chromatic = pulse
     if "chromatic_pulse" not in without:
@@ -205,13 +211,12 @@ def combine(
         steadiness = _steadiness(precision.squeeze(-1), blocks.filled)
 
     unfiltered = blocks.split(unfiltered)  # (B, blocks, L, 3 * cells)
-    parts = (unfiltered.unflatten(-1, (3, -1)) * projection).sum(-2)  # (B, blocks, L, cells)
     return Combination(
         pulse=blocks.join(pulse).squeeze(1),
         chromatic_pulse=blocks.join(chromatic).squeeze(1),
         colors=blocks.join(colors),
         steadiness=blocks.join(steadiness[..., None, None].expand_as(pulse)),
-        differences=blocks.join(parts.sum(-1, keepdim=True)).squeeze(1),
+        differences=blocks.join(unfiltered @ projection.flatten(-2).mT).squeeze(1),
         activity=blocks.join(unfiltered.abs().mean(-1, keepdim=True)).squeeze(1),
         contrasts=blocks.join(_contrasts(parts, share, cells.shape[-4:-2])),
     )

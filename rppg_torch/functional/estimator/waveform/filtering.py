@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.options import Band
-from rppg_torch._core.series import fast_length, nested_length, ramp
+from rppg_torch._core.series import differences, fast_length, mean_around, nested_length, ramp
 from rppg_torch._core.timing import Timing
+from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional.signals.filters import (
     apply_gain,
     bin_turns,
@@ -21,6 +22,7 @@ from rppg_torch.functional.signals.filters import (
 
 PRE_EMPHASIS = 0.5  # Noise power falls about as 1 / f, so amplitudes times f ** 0.5 are level.
 EMPHASIS_FROM_HZ = 0.01  # It stops falling below this, so that it can be undone.
+DRIFT_SAMPLES = 45  # The drift in a gap is taken from within this reach, which holds two beats.
 BAND_PASS_ORDER = 3  # as in `bandpass`
 BAND_PASS_TAIL_S = 8.0  # five cycles of the lowest rate, after which the filter's tail is cut
 
@@ -59,10 +61,23 @@ def band_gain(
     return torch.fft.rfft(pad(taps, (0, length - taps.shape[-1])).roll(-reach, -1))
 
 
+def drifting_differences(levels: Tensor, present: Tensor) -> Tensor:
+    """Return the differences of `(B, N, T)` levels, which keep their drift through a gap.
+
+    A drift that stopped at every gap would be chopped into the band. `present` is `(B, 1, T)`.
+    """
+    found = differences(levels, present)
+    if is_free_to_read(present) and present.all():
+        return found
+    is_known = pad(present[..., 1:] * present[..., :-1], (1, 0))
+    is_inside = (present.cumsum(-1) > present) & (present.flip(-1).cumsum(-1).flip(-1) > 0)
+    return found + mean_around(found, is_known, DRIFT_SAMPLES) * ((1 - is_known) * is_inside)
+
+
 def in_band(differences: Tensor, present: Tensor, gain: Tensor) -> Tensor:
     """Sum, band-pass and pre-emphasise a signal's differences.
 
-    Differences are zero at gaps and ends, where levels would leave the filter a transient.
+    Differences have no jump at gaps and ends, where levels would leave the filter a transient.
     """
     length = 2 * gain.shape[-1] - 2
     filtered = torch.fft.irfft(torch.fft.rfft(differences, length) * gain, length)

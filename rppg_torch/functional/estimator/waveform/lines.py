@@ -52,7 +52,6 @@ class LineSpectrum:
         changes: The region and its surroundings.
         combination: Its combined cells.
         grid: The bins.
-        pulse_amplitudes: `(B, 1, bins)`, the pulse's, as `amplitudes` gives them.
         power: `(B, bins)`, the pulse's, like all that follow.
         snr: That power over its floor.
         activity_snr: The same for the cells' activity.
@@ -67,10 +66,7 @@ class LineSpectrum:
         signals = Stack(
             pulse=combination.differences, activity=combination.activity, motion=changes.motion
         )
-        amplitudes = self.amplitudes(signals.packed)
-        self.pulse_amplitudes = signals.unpack(amplitudes)["pulse"].unsqueeze(1)
-
-        each = signals.unpack(power_of(amplitudes))
+        each = signals.unpack(power_of(self.amplitudes(signals.packed)))
         spectra = Stack(
             pulse=each["pulse"], activity=each["activity"], motion=each["motion"].sum(1)
         )

@@ -1,10 +1,14 @@
 """Which cells are skin. The region's own colour decides, so no tone is favoured."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d
 
 from rppg_torch._core.pixels import DARK
-from rppg_torch._core.series import ramp
+from rppg_torch._core.series import differences, ramp
 
 # Skin strays this far from the face's own colour, in log units, if the face is evenly lit.
 HUE_SIGMA, SHADE_SIGMA = 0.06, 0.4
@@ -13,7 +17,9 @@ CENTER_SIGMA = 0.2  # of the box, whose edges show hair and background
 # The forehead and the cheeks lie about this point, and within this reach, in sides of the box.
 CHEEKS_Y, CHEEKS_REACH = -0.08, 0.3
 REDDISH = 0.05  # Skin of every tone has more red than green, by at least this in log units.
+GREY_TINT = 0.01  # Channels that differ by less than this carry no colour.
 GREY_VOTE = 0.02  # A cell that is not reddish has this small vote, which decides in grey video.
+UNLIKE_DISTANCE = 4.0  # Beyond so many squared standard deviations, a cell is not skin.
 # These two keep every weight above zero. The first is in squared standard deviations.
 MOST_DISTANCE, LEAST_COVERAGE = 30.0, 1e-9
 
@@ -42,13 +48,15 @@ def even_shares(coverage: Tensor) -> Tensor:
     return covered / covered.sum(-1, keepdim=True)
 
 
-def skin_shares(color: Tensor, coverage: Tensor | None = None) -> Tensor:
+class Skin(NamedTuple):
+    shares: Tensor  # (..., rows * cols), with a sum of 1
+    unlike: Tensor  # the same shape: by how much each cell is clearly not skin, or 0
+
+
+def find_skin_cells(color: Tensor, coverage: Tensor | None = None) -> Skin:
     """Weigh `(..., rows, cols, 3)` mean colours by their likeness to the central, reddish cells.
 
     `coverage`, `(..., rows, cols)`, is the share of the time in which each cell held anything.
-
-    Returns:
-        `(..., rows * cols)`, with a sum of 1.
     """
     rows, cols = color.shape[-3:-1]
     y, x = ((ramp(size, color) + 0.5) / size - 0.5 for size in (rows, cols))
@@ -64,10 +72,26 @@ def skin_shares(color: Tensor, coverage: Tensor | None = None) -> Tensor:
 
     # Each cell's squared distance from that colour, and from the forehead and the cheeks.
     shade = offset.mean(-2)  # (..., cells)
-    hue_distance = _standardised((offset - shade.unsqueeze(-2)).square().sum(-2), HUE_SIGMA, votes)
-    shade_distance = _standardised(shade.square(), SHADE_SIGMA, votes)
+    hue_square, shade_square = (offset - shade.unsqueeze(-2)).square().sum(-2), shade.square()
+    hue_distance = _standardised(hue_square, HUE_SIGMA, votes)
+    shade_distance = _standardised(shade_square, SHADE_SIGMA, votes)
     color_distance = (hue_distance + shade_distance).clamp(max=MOST_DISTANCE)
     place_distance = ((y - CHEEKS_Y) / CHEEKS_REACH) ** 4 + (x / CHEEKS_REACH) ** 4
-
     weights = covered * torch.exp((color_distance + place_distance.flatten()) / -2)
-    return weights / weights.sum(-1, keepdim=True)
+
+    unlike = (hue_square / HUE_SIGMA**2 + shade_square / SHADE_SIGMA**2 - UNLIKE_DISTANCE).relu()
+    shows_light = (green > math.log(3 * DARK)) & (green < 0) & (covered > 1 / 2)
+    return Skin(weights / weights.sum(-1, keepdim=True), unlike.detach() * shows_light)
+
+
+class Tint(NamedTuple):
+    """A camera turns grey at night. Both are `(B, 1, T)`, and 1 or 0."""
+
+    has_color: Tensor
+    is_steady: Tensor  # 0 around such a switch, which resampling may spread over a few samples
+
+
+def find_tint(cells: Tensor, skin: Tensor, present: Tensor) -> Tint:
+    mean = (skin.unsqueeze(1) @ cells.flatten(1, 2).flatten(2)).detach().unflatten(-1, (3, -1))
+    has_color = (mean.amax(-2) - mean.amin(-2) > GREY_TINT).to(present.dtype)
+    return Tint(has_color, 1 - max_pool1d(differences(has_color, present).abs(), 5, 1, 2))

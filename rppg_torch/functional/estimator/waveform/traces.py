@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rppg_torch._core.pixels import EMPTY
+from rppg_torch._core.pixels import DARK, EMPTY
 from rppg_torch._core.precision import TINY, constant
 from rppg_torch._core.series import differences, hold_gaps, nan_median, padded_together, zscore
 from rppg_torch._core.timing import Timing
@@ -17,17 +17,18 @@ from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional.estimator.clock import Clock, EvenClock
 from rppg_torch.functional.estimator.waveform.light import BACKGROUND_GRID, Scene, find_light
 from rppg_torch.functional.estimator.waveform.lost_frames import Lost, lost_frames
-from rppg_torch.functional.estimator.waveform.skin import mean_color, skin_shares
+from rppg_torch.functional.estimator.waveform.skin import find_skin_cells, mean_color
 from rppg_torch.functional.signals.filters import detrended
 
 MEAN_BRIGHTNESS = 0.7  # Colours of unknown scale are put here, neither dark nor clipped.
+LIGHT_LAG_SAMPLES = 10  # Changes over a third of a second hold more of a flicker than of noise.
 DRIFT_HZ = 0.3  # half of the slowest pulse
 GREY_LEVEL, GREY_SWING = 0.5, 0.01  # A waveform is drawn as grey skin, with this relative swing.
 
 
 # The fields that run over samples, and those that do not.
-SAMPLED_FIELDS = ("present", "boxes", "light", "stripes", "coding")
-OTHER_FIELDS = ("skin", "coverage", "color", "is_light_known")
+SAMPLED_FIELDS = ("present", "boxes", "light", "stripes")
+OTHER_FIELDS = ("skin", "unlike", "coverage", "color", "is_light_known", "rounding")
 
 
 class Cells(NamedTuple):
@@ -62,12 +63,13 @@ class Traces:
     cells: dict[str, Tensor]
     boxes: Tensor  # (B, 4, T), which are the face's even if the region is its forehead
     skin: Tensor  # (B, rows * cols), the share of each of `auto`'s cells in the skin's mean
+    unlike: Tensor  # (B, rows * cols), as in `Skin`
     coverage: Tensor  # (B, rows, cols), the share of the time in which each of them held anything
     color: Tensor  # (B, 3), the skin's mean
     light: Tensor  # (B, 3, T), its logarithm; zeros where it is not known
     is_light_known: Tensor  # (B,) bool
     stripes: Tensor  # (B, rows + cols, T), as in `Light`
-    coding: Tensor  # (B, 2, T): key frames, and frames predicted from both sides
+    rounding: Tensor  # (B,), the relative step of traces in whole numbers that seldom change, or 0
     waveform: Tensor | None = None  # (B, T), where the user gave one in place of colours
 
     @property
@@ -85,11 +87,26 @@ class Traces:
         """Say that what a fixed box holds has made these `(B, 2, T)` shifts, across and down."""
         return replace(self, boxes=self.boxes + shifts.cumsum(-1).repeat(1, 2, 1))
 
+    def _skin_mean(self) -> Tensor:
+        mean = self.skin.unsqueeze(1) @ self.cells["auto"].flatten(1, 2).flatten(2)
+        return mean.view(self.light.shape)
+
+    def light_on_skin(self) -> Tensor:
+        """Return as much of the background's `light` as the skin shows, `(B, 3, T)`.
+
+        A screen or an animation behind the person changes the background alone.
+        """
+        lag = min(LIGHT_LAG_SAMPLES, self.samples - 1)
+        both = torch.stack([(self._skin_mean().clamp(min=0) + DARK).log(), self.light])
+        is_spanned = (self.present[:, lag:] & self.present[:, : self.samples - lag]).unsqueeze(1)
+        skin, light = (both[..., lag:] - both[..., : self.samples - lag]) * is_spanned
+        gain = (skin * light).sum(-1, keepdim=True) / (light.square().sum(-1, keepdim=True) + TINY)
+        return self.light * gain.clamp(0, 1)
+
     def skin_trace(self) -> Tensor:
         """Return the skin's mean colour, `(B, 3, T)`, less the changes in light."""
-        mean = self.skin.unsqueeze(1) @ self.cells["auto"].flatten(1, 2).flatten(2)
-        mean = mean.view(self.light.shape)
-        return mean * (self.timing.mean(self.light) - self.light).exp()
+        light = self.light_on_skin()
+        return self._skin_mean() * (self.timing.mean(light) - light).exp()
 
     def part(self, start: int, timing: Timing) -> "Traces":
         """Return the stretch with this `timing` from sample `start` on, with its own skin."""
@@ -98,8 +115,10 @@ class Traces:
         }
         present = signals["present"] = timing.cut(signals["present"], False)
         cells = self.cells["auto"].narrow(-1, start, timing.width)
-        skin = skin_shares(mean_color(cells, present.to(cells.dtype)), self.coverage)
-        return replace(self, timing=timing, cells={"auto": cells}, skin=skin, **signals)
+        skin, unlike = find_skin_cells(mean_color(cells, present.to(cells.dtype)), self.coverage)
+        return replace(
+            self, timing=timing, cells={"auto": cells}, skin=skin, unlike=unlike, **signals
+        )
 
 
 def joined(batches: Sequence[Traces], device: torch.device) -> Traces:
@@ -143,7 +162,6 @@ def gather_traces(
     boxes: Tensor | None = None,
     scene: Scene | None = None,
     is_face: bool = False,
-    coding: Tensor | None = None,
     lost: Lost | None = None,
 ) -> Traces:
     """Put a batch of regions on the clock, and find their skin and their light.
@@ -156,7 +174,6 @@ def gather_traces(
         boxes: `(B, 4, frames)`. By default the region is a unit square that never moves.
         scene: The whole frame, if it is known.
         is_face: Whether the boxes are faces.
-        coding: `(B, 2, frames)`, the frames' types, if they are known.
         lost: From `find_lost`, if the caller has asked that already.
     """
     is_lost = (lost or find_lost(clock, pooled["auto"], scene)).either()
@@ -169,7 +186,7 @@ def gather_traces(
     unit_square = zeros + constant((0, 0, 1, 1), zeros).unsqueeze(-1)
     boxes = unit_square if boxes is None else clock.seen_to_samples(boxes, seen)
     coverage = covered.sum(-1).to(colors.dtype) / seen.sum(-1).clamp(min=1)[:, None, None]
-    skin = skin_shares(colors, coverage)
+    skin, unlike = find_skin_cells(colors, coverage)
     color = (skin.unsqueeze(1) @ colors.flatten(1, 2)).squeeze(1)
     light, is_light_known = zeros.expand(-1, 3, -1), torch.zeros_like(seen[:, 0])
     stripes = zeros.expand(-1, sum(BACKGROUND_GRID), -1)
@@ -186,13 +203,22 @@ def gather_traces(
         cells=cells,
         boxes=boxes,
         skin=skin,
+        unlike=unlike,
         coverage=coverage,
         color=color,
         light=light,
         is_light_known=is_light_known,
         stripes=stripes,
-        coding=zeros.expand(-1, 2, -1) if coding is None else clock.to_samples(coding),
+        rounding=zeros[:, 0, 0],
     )
+
+
+def _rounding(values: Tensor, seen: Tensor, read: Timing) -> Tensor:
+    """Return the least step of `(B, frames)` values if most of them repeat, and otherwise 0."""
+    seen = read.cut(seen, False)
+    sizes = differences(values.detach(), seen).abs()
+    least = sizes.where(sizes > 0, sizes.amax(-1, keepdim=True)).amin(-1)
+    return least * (2 * (sizes > 0).sum(-1) < seen.sum(-1))
 
 
 def color_traces(clock: Clock, rgb: Tensor, seen: Tensor) -> Traces:
@@ -200,7 +226,9 @@ def color_traces(clock: Clock, rgb: Tensor, seen: Tensor) -> Traces:
     rgb = torch.where(seen.unsqueeze(1), rgb, 0)
     brightest = rgb.sum(-1).amax(-1) / seen.sum(-1).clamp(min=1)
     cell = (rgb * (MEAN_BRIGHTNESS / (brightest + TINY))[:, None, None])[:, None, None]
-    return gather_traces(clock, {"auto": Cells(cell, seen[:, None, None])})
+    traces = gather_traces(clock, {"auto": Cells(cell, seen[:, None, None])})
+    rounding = _rounding(cell[:, 0, 0, 1], seen, clock.read) / (traces.color[:, 1] + DARK)
+    return replace(traces, rounding=rounding.detach())
 
 
 def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) -> Traces:
@@ -220,7 +248,12 @@ def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) ->
     unbroken = Cells(cell, torch.ones_like(present)[:, None, None])
     none = torch.zeros_like(present)
     traces = gather_traces(EvenClock(clock.timing), {"auto": unbroken}, lost=Lost(none, none))
-    video_fps = clock.shown.values(lambda fps, _: fps)
+    spread = (clock.timing.mean((waveform.detach() / size).square()).sqrt() * size).squeeze(-1)
     return replace(
-        traces, present=present, tops_hz=clock.tops_hz, video_fps=video_fps, waveform=waveform
+        traces,
+        present=present,
+        tops_hz=clock.tops_hz,
+        video_fps=clock.shown.values(lambda fps, _: fps),
+        rounding=GREY_SWING * _rounding(signal, seen, clock.read) / (spread + TINY),
+        waveform=waveform,
     )
