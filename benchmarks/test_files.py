@@ -70,7 +70,7 @@ def test_a_faces_map(race, recordings, device):
     work = f"`analyze` with a map of 8-pixel cells ({device})"
     ours, plain = race(work, partial(measure, map_cell_px=8), "the same with none", measure, 0.67)
     assert [found.bpm for found in ours] == pytest.approx([found.bpm for found in plain])
-    assert all(found.map.perfused.any() == found.reliable for found in ours)
+    assert all(found.map.amplitude.isfinite().any() == found.reliable for found in ours)
 
 
 def test_analyze_with_nothing_to_leave_out(race, recordings, tmp_path, device):

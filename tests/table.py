@@ -37,6 +37,11 @@ def video():
     )
 
 
+def separable():
+    """Its thirds differ by noise that is not Gaussian, without which ICA has no one answer."""
+    return video() + 0.001 * (noise(2, COUNT, 1, 1, 3, seed=2) ** 3).repeat_interleave(2, -1)
+
+
 def blobs():
     """Three frames of a smooth spot that moves."""
     x = torch.arange(16, dtype=torch.float64) - 0.3 * torch.arange(6).view(2, 3, 1)
@@ -69,7 +74,14 @@ CASES = [
         (video()[:, :3],),
         {"boxes": BOX, "grid": (2, 2), "color": "luv", "skin": True, "skin_softness": 4.0},
     ),
-    *(Case("extract_pulse", (video(),), RATE | {"method": method}) for method in METHODS),
+    *(
+        Case(
+            "extract_pulse",
+            (separable() if name == "wedekind" else video(),),
+            RATE | {"method": name},
+        )
+        for name in METHODS
+    ),
     *(Case(name, (signal(),), RATE) for name in ("bandpass", "detrend", "split_bands", "snr")),
     Case("resample", (signal(), noise(2, COUNT).abs().cumsum(-1)), {"fps": 1.0, "samples": 40}),
     *(Case(name, (signal(),), WINDOWS) for name in ("stft", "spectrogram")),

@@ -1,6 +1,9 @@
 """Fitting the confidence to the cases of the harder benchmark, and judging it on others."""
 
 import dataclasses
+import multiprocessing
+import pickle
+from functools import partial
 
 import numpy as np
 import torch
@@ -43,6 +46,22 @@ def track(case, without=()):
     traces = case.traces.part(0, case.traces.timing)  # which finds a grey case's skin again
     tracked = estimator.track(traces, case.band_bpm, without)
     return Tracked(case, tracked.bpm[0, : len(case.truth)].numpy(), tracked.evidence)
+
+
+_SHARED = []  # Forked workers inherit the cases, which are too large to send.
+
+
+def _track_shared(place, without):
+    found = track(_SHARED[place], without)
+    return pickle.dumps((found.bpm, found.evidence))
+
+
+def track_each(cases, without=()):
+    """Track many cases, on every core."""
+    _SHARED[:] = cases
+    with multiprocessing.get_context("fork").Pool() as pool:
+        found = pool.map(partial(_track_shared, without=without), range(len(cases)))
+    return [Tracked(case, *pickle.loads(each)) for case, each in zip(cases, found)]
 
 
 def _scored(each):

@@ -117,9 +117,9 @@ def report(tracked, unthinned):
     print_table(header, reading_rows(tracked, unthinned))
 
 
-def ablation_rows(whole):
+def ablation_rows(whole, track_each=calibration.track_each):
     for step in (None, *all_steps()):
-        judged = [calibration.judge(calibration.track(x, [step] if step else [])) for x in whole]
+        judged = [*map(calibration.judge, track_each(whole, [step] if step else []))]
         alive = [each for each in judged if "no pulse" not in each.case.condition]
         (original, _), _ = columns([each for each in alive if each.case.condition == "original"])
         (error, confidence), _ = columns([each for each in alive if each.case.source != "drawn"])
@@ -141,7 +141,7 @@ def scorable(recordings):
 
 def track_all(recordings):
     clips = [*recordings, *(piece for case in recordings for piece in pieces_of(case))]
-    return [calibration.track(case) for case in scorable([*clips, *cases.noise_waveforms()])]
+    return calibration.track_each(scorable([*clips, *cases.noise_waveforms()]))
 
 
 def main(data, cache, *, ablate):

@@ -20,6 +20,7 @@ NEWCOMER_S = 1.0  # between searches for more people
 # When only the largest is wanted, a face that is this much larger is looked for this often, in case
 # it was missed.
 LARGER, LARGER_FACE_S = 1.3, 10.0
+AWAITED_S = 30.0  # For so long a subject who was lost is looked for, though others are in view.
 
 
 class Tracker:
@@ -37,11 +38,19 @@ class Tracker:
         self._searched_s, self._searches = -math.inf, 0
         self._other_views = cycle(detector.other_views)
         self._changes, self._larger_s = Changes(), -math.inf
+        self._now_s = 0.0  # of the last frame that was looked at
 
-    def _in_view(self) -> tuple[list[Track], float]:
-        """Return the tracks in view, and the time of the next search."""
-        visible = [track for track in self._tracks if track.visible]
-        return visible, self._searched_s + (NEWCOMER_S if visible else SEARCH_S)
+    def _wants_all(self, visible: list[Track]) -> bool:
+        """Say whether to search the whole frame, as for a subject who was hidden just now."""
+        largest = max((side_of(track.box) for track in visible), default=0)
+        lost = (x for x in self._tracks if not x.visible and self._now_s < x.seen_s + AWAITED_S)
+        return self._everyone or not visible or any(LARGER * side_of(x.box) > largest for x in lost)
+
+    def _next_search_s(self, visible: list[Track], ahead: Chunk) -> float:
+        if self._wants_all(visible):
+            return self._searched_s + (NEWCOMER_S if visible else SEARCH_S)
+        changed_s = self._changes.first_s(ahead, [track.place for track in visible], self._now_s)
+        return min(changed_s, self._larger_s + LARGER_FACE_S)
 
     def update(self, chunk: Chunk) -> dict[Track, np.ndarray]:
         """Return the places, `(T, 5)`, of the tracks that come into view; NaN where one is not.
@@ -51,16 +60,23 @@ class Tracker:
         paths = defaultdict[Track, np.ndarray](lambda: np.full((len(chunk), 5), math.nan))
         start = 0
         while start < len(chunk):
-            visible, search_s = self._in_view()
+            visible = [track for track in self._tracks if track.visible]
+            search_s = self._next_search_s(visible, chunk[start:])
             stop = max(int(np.searchsorted(chunk.time_s, search_s)), start) + 1
+            if len(visible) > 1:  # One of them may be lost, and is then looked for within a second.
+                stop = min(stop, int(np.searchsorted(chunk.time_s, self._now_s + NEWCOMER_S)) + 1)
+                stop = max(stop, start + 1)
             part = chunk[start:stop]
             counts = [track.follow(part, self._detector, paths[track][start:]) for track in visible]
             start += max(counts, default=len(part))  # short of `stop` if everyone was lost
             self._tracks = [track for track in self._tracks if track.visible or track.believed]
-            visible, search_s = self._in_view()
-            if chunk.time_s[start - 1] >= search_s:
+            visible = [track for track in self._tracks if track.visible]
+            self._now_s = float(chunk.time_s[start - 1])
+            if self._wants_all(visible):
+                search_s = self._next_search_s(visible, part)
+            if self._now_s >= search_s:
                 self._search(chunk[start - 1], visible)
-                for track in (x for x in visible if x.seen_s == chunk.time_s[start - 1]):
+                for track in (x for x in visible if x.seen_s == self._now_s):
                     paths[track][start - 1] = track.place
         return {track: path for track, path in paths.items() if not np.isnan(path).all()}
 
@@ -94,18 +110,19 @@ class Tracker:
     def _search(self, frame: Chunk, visible: list[Track]) -> None:
         """Add to `visible` whoever is found."""
         now_s = self._searched_s = float(frame.time_s[0])
-        if not visible or self._everyone:
+        if self._wants_all(visible):
+            count = len(visible)
             for view in self._views():
                 self._search_in(frame, frame.bounds, 0, view, visible)
-                if visible and not self._everyone:
-                    self._changes.searched(frame)
+                if len(visible) > count and not self._everyone:
                     break
+            self._changes.searched(frame)
             self._searches, self._larger_s = self._searches + 1, now_s
-        elif (area := self._changes.area(frame, [track.place for track in visible])) is not None:
-            self._search_in(frame, area, 0, UPRIGHT, visible)
         elif now_s >= self._larger_s + LARGER_FACE_S:
             least, self._larger_s = LARGER * max(side_of(track.box) for track in visible), now_s
             self._search_in(frame, frame.bounds, least, UPRIGHT, visible)
+        elif (area := self._changes.area(frame, [track.place for track in visible])) is not None:
+            self._search_in(frame, area, 0, UPRIGHT, visible)
 
     def _search_in(
         self, frame: Chunk, area: np.ndarray, least_px: float, view: View, visible: list[Track]

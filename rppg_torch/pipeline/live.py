@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.options import GAP_S, PULSE_BAND_BPM, Band
+from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._core.series import hold_gaps, relative
 from rppg_torch._system.devices import CPU, Device, parse_device
 from rppg_torch.errors import RppgError
@@ -24,6 +24,7 @@ from rppg_torch.video.chunk import Chunk
 
 HISTORY_S = 30.1  # a little over whole seconds, so that the last window ends at the last frame
 FIRST_S = 5.0
+STALE_S = 0.15  # With no sight of the skin in this last time, it may be somebody else by now.
 STALE = "The picture is frozen or black, or the skin has left it."
 
 
@@ -122,7 +123,7 @@ class Live:
             self._latest = None
             return Estimate(now_s, math.nan, 0.0, False, (str(error),))
         last = self._latest.windows
-        if not self._latest._present[-math.ceil(GAP_S * self._latest.fps) :].any():
+        if not self._latest._present[-math.ceil(STALE_S * self._latest.fps) :].any():
             self._latest = None
             return Estimate(now_s, math.nan, 0.0, False, (STALE,))
         reliable = bool(last.reliable[-1])

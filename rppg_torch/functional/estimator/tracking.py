@@ -61,7 +61,7 @@ def track(
 
     # Beats in pairs cannot be counted, since the weaker of each may be a dicrotic wave.
     pairs = sum(x for step, x in suspicions.items() if artefacts.cause_of(step) == "beats")
-    is_whole = layout.presence(traces.present, windowing) == 1
+    is_whole = windowing.frames(timing.cut(traces.present, True)).all(-1) & spectra.measured
     is_countable = is_whole & (pairs < 1) & ("counting" not in without)
     counted = count_beats(waveforms.differences, windowing, is_countable)
     freqs = layout.rate_grid(band_bpm, ridge.bpm)

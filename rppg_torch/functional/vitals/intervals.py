@@ -36,6 +36,7 @@ class Intervals(NamedTuple):
     interval_s: Tensor
     noise_s: Tensor  # from the amplitude: as large as the noise in `interval_s`, but not that noise
     is_tracked: Tensor  # whether the pulse was in view, and its ridge likely right
+    doubt: Tensor  # the chance that it is not
     weight: Tensor  # from 0 to 1: `is_tracked`, without the edges and the bursts of noise
     doubtful_turns: Tensor  # how far the phase moved while the pulse had faded
 
@@ -101,7 +102,8 @@ def follow_intervals(traces: Traces, tracked: Tracked) -> Intervals:
     timing, windowing = traces.timing, tracker_windows(traces.timing)
     pulse = tracked.pulse * (timing.mean(tracked.pulse.square()) + TINY).rsqrt()
     bpm = _carrier(pulse, windowing.along(tracked.bpm), timing)
-    is_tracked = traces.present & (windowing.along(tracked.confidence) >= TRACKED_CONFIDENCE)
+    confidence = windowing.along(tracked.confidence)
+    is_tracked = traces.present & (confidence >= TRACKED_CONFIDENCE)
 
     # The phasor, and its quick deviation from a slow reference. Each is (2, B, T).
     unfiltered = demodulated(pulse, bpm)
@@ -120,6 +122,7 @@ def follow_intervals(traces: Traces, tracked: Tracked) -> Intervals:
         interval_s=period_s - early_s,
         noise_s=noise_s,
         is_tracked=is_tracked,
+        doubt=1 - confidence,
         weight=_weights(noise_s, is_tracked, traces),
         doubtful_turns=_doubtful_turns(phasor, timing) * is_tracked,
     )

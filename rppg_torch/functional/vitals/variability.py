@@ -12,6 +12,7 @@ from rppg_torch._core.results import JudgedVariability, Variability
 from rppg_torch._core.series import ramp, sample
 from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator import CLOCK_FPS, Traces, Tracked
+from rppg_torch.functional.estimator.rate.confidence import RIGHT_BPM
 from rppg_torch.functional.signals.beats import beat_wave, find_beats, variability
 from rppg_torch.functional.vitals.intervals import Intervals
 
@@ -75,10 +76,9 @@ def _from_phase(intervals: Intervals, present: Tensor, timing: Timing) -> tuple[
     beat_count = (intervals.bpm * present).sum(-1) / (60 * CLOCK_FPS) + 1
     slipped_ms = SLIP_SHARE * intervals.doubtful_turns.sum(-1) * mean
     count_variance = (noise_variance + slipped_ms.square()) / beat_count.square()
-    # Where it was not tracked, the rate may have been another, as the ridge there suggests.
-    overall = 60_000 / (_weighted_mean(intervals.bpm, present.to(sdnn.dtype)) + TINY)
-    untracked_variance = untracked_share * sdnn.square() / 4 + (overall - mean).square()
-    mean_error = _root(count_variance + untracked_variance)
+    # A rate that is in doubt may be off by as much as counts as wrong.
+    doubt_ms = _weighted_mean(intervals.doubt, counted) * RIGHT_BPM * mean.square() / 60_000
+    mean_error = _root(count_variance + untracked_share * sdnn.square() / 4 + doubt_ms.square())
     return Figure(mean, mean_error), Figure(sdnn, sdnn_error)
 
 

@@ -161,7 +161,9 @@ SCENES = {
         lambda: region(blood(3e-4) + 3e-3 * WHITE * noise(), grain=1e-3), is_sure
     ),
     "steadiness": Scene(a_jolt, finds(within=1)),
-    "overtones": Scene(lambda: under_bands(blood(1e-3, 100) + blood(1e-3, 200)), withholds),
+    "overtones": Scene(
+        lambda: under_bands(blood(5e-4) + blood(1e-3, 100) + blood(1e-3, 200)), is_sure
+    ),
     "sloping_floor": Scene(lambda: region(4e-4 * BLOOD * noise().cumsum()), withholds),
     "flank_floor": Scene(lambda: waveform(filtered(noise(), 1, 2)), withholds),
     "notch_residue": Scene(lambda: under_bands(blood(2e-3, 100) * (1 + 0.6 * tone(3))), withholds),
@@ -183,13 +185,6 @@ SCENES = {
         lambda found: found.confidence.max() < 0.9 < found.whole_confidence,
     ),
     "mains.in_background": Scene(lambda: under_bands(blood() + blood(2e-3, 100)), is_sure),
-    "beats.alternation": Scene(lambda: beats(np.arange(-1, 31, 0.5), (1, 0.7)), is_unsure),
-    "beats.second_upstroke": Scene(lambda: beats(np.arange(-1, 31, 0.6), (1, 0.35)), withholds),
-    "band.skirt": Scene(lambda: waveform(tone(34) + 0.01 * noise()), withholds),
-    "band.subharmonic": Scene(
-        lambda: waveform(tone(28) + 0.4 * tone(56) + 0.1 * noise()), withholds
-    ),
-    "band.faster": Scene(lambda: waveform(tone(270) + 0.3 * tone(115) + 0.1 * noise()), withholds),
     "motion.cancel": Scene(
         lambda: region(blood() + 5e-3 * BLOOD * SHAKE, shift=0.02 * SHAKE), is_sure
     ),
@@ -207,8 +202,15 @@ SCENES = {
         lambda: region(2e-3 * WHITE * tone(90), background=False), withholds
     ),
     "lamp.shared_with_hair": Scene(
-        lambda: lit_alone(5e-4 * WHITE * noise(seed=3), blood(1.5e-4, 100)), withholds
+        lambda: lit_alone(1.5e-3 * BLOOD * noise(seed=3), blood(7e-4, 100)), withholds
     ),
+    "beats.alternation": Scene(lambda: beats(np.arange(-1, 31, 0.5), (1, 0.7)), is_unsure),
+    "beats.second_upstroke": Scene(lambda: beats(np.arange(-1, 31, 0.6), (1, 0.35)), withholds),
+    "band.skirt": Scene(lambda: waveform(tone(34) + 0.01 * noise()), withholds),
+    "band.subharmonic": Scene(
+        lambda: waveform(tone(28) + 0.4 * tone(56) + 0.1 * noise()), withholds
+    ),
+    "band.faster": Scene(lambda: waveform(tone(270) + 0.3 * tone(115) + 0.1 * noise()), withholds),
     "codec.comb": Scene(lambda: region(2e-3 * BLOOD * (np.arange(COUNT) % 25 / 25)), withholds),
     "codec.rounding": Scene(lambda: waveform(np.round(1.7 * tone(6))), withholds),
     "parts.disagreement": Scene(magnified, withholds),

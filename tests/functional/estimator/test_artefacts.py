@@ -69,7 +69,7 @@ def advice_on(traces):
 @pytest.mark.parametrize(
     ("step", "words"),
     [
-        ("overtones", {"mains": "bands drift"}),
+        ("notch_residue", {"mains": "bands drift"}),
         ("beats.alternation", {"beats": "in pairs, 60 a minute. The rate is 120"}),
         ("beats.second_upstroke", {"beats": "in pairs, 50 a minute. The rate is 100"}),
         ("counting", {"beats": "were counted"}),

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks.accuracy import cases, hard
+from benchmarks.accuracy import calibration, cases, hard
 from rppg_torch.functional import estimator
 from rppg_torch.functional.estimator.steps import all_steps
 from rppg_torch.functional.estimator.whitening import whiten
@@ -63,8 +63,11 @@ def test_the_table_of_ablations_switches_off_one_step_in_each_row(clip, monkeypa
         asked.append(tuple(without))
         return track(traces, band_bpm, without)
 
+    def in_turn(each, without):
+        return [calibration.track(case, without) for case in each]
+
     monkeypatch.setattr(estimator, "track", spy)
     monkeypatch.setattr(hard, "all_steps", lambda: ["skin", "codec.comb"])
-    rows = list(hard.ablation_rows([case, empty, real]))
+    rows = list(hard.ablation_rows([case, empty, real], in_turn))
     assert [row[0] for row in rows] == ["Nothing", "`skin`", "`codec.comb`"]
     assert asked == 3 * [()] + 3 * [("skin",)] + 3 * [("codec.comb",)]

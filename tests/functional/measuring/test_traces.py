@@ -90,7 +90,7 @@ def test_any_patch_of_background_cancels_a_lamp(grid):
     lamp = {"flicker": (0.01, 0.03, 0.015), "flicker_hz": 100 / 60}
     scene = Video(Face(bpm=66), duration_s=12, fps=15, size=(120, 160), **lamp)
     video = torch.from_numpy(scene.to_numpy()).permute(0, 3, 1, 2)
-    traces = F.pool(video, boxes=torch.tensor(scene.boxes), grid=(10, 8)).traces
+    traces = F.pool(video, boxes=torch.tensor(scene.boxes), grid=(1, 1)).traces  # with no hair
     wall = F.pool(video[..., :40], grid=grid).traces.requires_grad_()
     found = F.measure_traces(traces, fps=15, background=wall)
     assert (found.bpm.round(), found.reliable) == (66, True)

@@ -116,7 +116,7 @@ def test_a_newer_or_foreign_file_is_named(path, measurement, tmp_path):
         {"left_out_s": np.array([np.nan])},
         {"left_out_s": np.array([1e9])},
         {"compared": np.array([10**6])},
-        {"coding": np.array([{}])},
+        {"faces_seen": np.array([{}])},
         {"regions.0.cells.scale": np.full((2, 10, 8, 3, 1), np.inf)},
         {"regions.0.boxes": np.zeros((3, 4))},
         {"header": {"regions": []}},

@@ -14,7 +14,7 @@ from rppg_torch.functional.estimator.artefacts.form import Answer, Artefact, Fin
 from rppg_torch.functional.estimator.rate.spectra import ByStep, Signs
 from rppg_torch.functional.estimator.waveform.traces import Traces
 
-CAUSES = ("mains", "band", "motion", "lamp", "beats", "codec", "parts")  # the surest advice first
+CAUSES = ("mains", "motion", "lamp", "beats", "band", "codec", "parts")  # the surest advice first
 ARTEFACTS: dict[str, Artefact] = {
     cause: import_module(f"{__name__}.{cause}").ARTEFACT for cause in CAUSES
 }

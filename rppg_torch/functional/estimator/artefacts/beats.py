@@ -22,7 +22,7 @@ CYCLE_HARMONICS, CYCLE_POINTS = 6, 48  # A mean cycle is made of so many, and dr
 CYCLE_WINDOWS = 5  # Cycles are averaged within this reach.
 SHAPE_TOP_BPM = 360  # Above this, video holds more of its codec than of the pulse.
 SHAPE_SNR = 3.0  # With less, a harmonic is left out of the cycle.
-SHORTEST_BEAT_S, LATEST_DICROTIC_S = 0.2, 0.42  # after an upstroke
+UPSTROKE_END_S, LATEST_DICROTIC_S = 0.2, 0.42  # after its steepest moment
 # A second upstroke may be a beat from this share of the first one's slope; or from this, if it
 # comes too late for a dicrotic wave.
 EARLY_UPSTROKE, LATE_UPSTROKE = 0.35, 0.25
@@ -81,7 +81,7 @@ def second_upstroke(rhythm: Rhythm) -> Answer:
 
     period_s = 60 / rhythm.bpm.detach().unsqueeze(-1)
     after_s = period_s * points / CYCLE_POINTS
-    is_apart = torch.minimum(after_s, period_s - after_s) > SHORTEST_BEAT_S
+    is_apart = torch.minimum(after_s, period_s - after_s) > UPSTROKE_END_S
     # With no fall on each side, a rise is only the first one's shoulder.
     falls = (share < 0).cumsum(-1)
     is_upstroke = is_apart & (falls > 0) & (falls < falls[..., -1:])
@@ -89,7 +89,7 @@ def second_upstroke(rhythm: Rhythm) -> Answer:
     suspicion = ((share * is_upstroke / needed).amax(-1) - USUAL_UPSTROKE).relu() / (
         1 - USUAL_UPSTROKE
     )
-    suspicion = suspicion * (sharpness > LEAST_SHARPNESS)
+    suspicion = suspicion * (sharpness / LEAST_SHARPNESS - 1).clamp(0, 1)
     is_paired = (suspicion > 1) & (rhythm.ridge_snr > ADVISED_SNR)
     signs = {"is_slower": is_paired, "faster_bpm": 2 * rhythm.bpm * is_paired}
     return Answer(suspicion=suspicion, signs=signs)
@@ -97,7 +97,7 @@ def second_upstroke(rhythm: Rhythm) -> Answer:
 
 def advise(findings: Findings) -> str | None:
     signs = findings.signs
-    if set(findings.named) - {"band"}:  # A machine's rhythm has harmonics too.
+    if findings.named:  # A machine's rhythm has harmonics too.
         return None
     if signs["is_slower"] > signs["is_faster"].clamp(min=ADVISED_SHARE):
         pairs_bpm = signs["faster_bpm"] / signs["is_slower"] / 2

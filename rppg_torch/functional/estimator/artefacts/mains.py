@@ -34,7 +34,7 @@ def _rolls(findings: Findings) -> bool:
     """
     traces, (low_bpm, high_bpm) = findings.traces, findings.band_bpm
     signals = torch.cat([pad(traces.light[0, 1:2].diff(), (1, 0)), traces.stripes[0]])
-    spectra = torch.fft.rfft(signals * torch.hann_window(traces.samples).to(signals))
+    spectra = torch.fft.rfft(signals * torch.hann_window(traces.samples, device=signals.device))
     bpm = 60 * CLOCK_FPS / traces.samples * ramp(spectra.shape[-1], signals)
     spectra = spectra[:, (bpm >= low_bpm) & (bpm <= high_bpm)]
     power = power_of(spectra[1:]).sum(0)

@@ -9,10 +9,11 @@ takes complex numbers.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.precision import precise
+from rppg_torch._core.precision import constant, precise
 from rppg_torch._core.series import ramp
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
 from rppg_torch.functional.estimator.rate.layout import NO_POWER
@@ -35,7 +36,8 @@ def window_means(values: Tensor, windowing: Windowing) -> Tensor:
     """Average `(N, B, ..., T)` over each window, under a Hann taper."""
     frames = windowing.frames(values)
     if windowing.within.is_full:
-        return frames @ windowing.weights("hann", frames, 0.5)
+        taper = np.sin(np.pi * (np.arange(windowing.length) + 0.5) / windowing.length) ** 2
+        return frames @ constant(taper / taper.sum(), frames)
     return (frames * windowing.weights("hann", frames[0], 0.5)).sum(-1)
 
 

@@ -70,7 +70,10 @@ def drifting_differences(levels: Tensor, present: Tensor) -> Tensor:
     if is_free_to_read(present) and present.all():
         return found
     is_known = pad(present[..., 1:] * present[..., :-1], (1, 0))
-    is_inside = (present.cumsum(-1) > present) & (present.flip(-1).cumsum(-1).flip(-1) > 0)
+    # The edges of a longer gap are like the recording's own ends.
+    totals = pad(present.cumsum(-1), (DRIFT_SAMPLES, DRIFT_SAMPLES), mode="replicate")
+    before, now, after = totals.unfold(-1, present.shape[-1], DRIFT_SAMPLES).unbind(-2)
+    is_inside = (before < now) & (now < after)
     return found + mean_around(found, is_known, DRIFT_SAMPLES) * ((1 - is_known) * is_inside)
 
 

@@ -55,7 +55,6 @@ class LineSpectrum:
         power: `(B, bins)`, the pulse's, like all that follow.
         snr: That power over its floor.
         activity_snr: The same for the cells' activity.
-        motion_lines: The power of the lines in the region's motion.
         in_band: Marks the bins of the band.
         is_line: Marks those of them at which the pulse has a line.
     """
@@ -63,16 +62,11 @@ class LineSpectrum:
     def __init__(self, changes: Changes, combination: Combination) -> None:
         self.changes, self.combination = changes, combination
         self.grid = FineGrid(changes.traces.timing)
-        signals = Stack(
-            pulse=combination.differences, activity=combination.activity, motion=changes.motion
+        signals = Stack(pulse=combination.differences, activity=combination.activity)
+        power, snr = map(
+            signals.unpack, self._power_and_snr(power_of(self.amplitudes(signals.packed)))
         )
-        each = signals.unpack(power_of(self.amplitudes(signals.packed)))
-        spectra = Stack(
-            pulse=each["pulse"], activity=each["activity"], motion=each["motion"].sum(1)
-        )
-        power, snr = (spectra.unpack(x) for x in self._power_and_snr(spectra.packed))
         self.power, self.snr, self.activity_snr = power["pulse"], snr["pulse"], snr["activity"]
-        self.motion_lines = power["motion"] * (snr["motion"] > WITNESS_SNR)
 
         low_hz, high_hz = changes.band_hz
         bins = ramp(self.power.shape[-1], self.power)
@@ -119,12 +113,8 @@ class LineSpectrum:
         return torch.maximum(noise, torch.minimum(below, above) / LINE_SNR)
 
     def blamed(self, bound: Tensor, others: Tensor) -> Tensor:
-        """Mark the bins that one cause can explain alone, and better than the `others` together.
-
-        A step or a nod shows in every signal that a cause could go by, so the motion's own lines
-        count with the others.
-        """
-        return self.in_band & (bound > self.power) & (bound > others + self.motion_lines)
+        """Mark the bins that one cause can explain alone, and better than the `others`."""
+        return self.in_band & (bound > self.power) & (bound > others)
 
     def overtones_of(self, lines: Tensor) -> Tensor:
         """Mark the bins that hold no more than a harmonic of the marked `lines` could."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d
+from torch.nn.functional import avg_pool2d, max_pool1d, pad
 
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.series import differences, ramp
@@ -20,6 +20,8 @@ REDDISH = 0.05  # Skin of every tone has more red than green, by at least this i
 GREY_TINT = 0.01  # Channels that differ by less than this carry no colour.
 GREY_VOTE = 0.02  # A cell that is not reddish has this small vote, which decides in grey video.
 UNLIKE_DISTANCE = 4.0  # Beyond so many squared standard deviations, a cell is not skin.
+MOST_SKIN_AROUND = 0.25  # of the nine cells about such a one
+LEAST_WITNESS_GRID = 5  # With fewer cells each way, every one holds some skin.
 # These two keep every weight above zero. The first is in squared standard deviations.
 MOST_DISTANCE, LEAST_COVERAGE = 30.0, 1e-9
 
@@ -79,9 +81,16 @@ def find_skin_cells(color: Tensor, coverage: Tensor | None = None) -> Skin:
     place_distance = ((y - CHEEKS_Y) / CHEEKS_REACH) ** 4 + (x / CHEEKS_REACH) ** 4
     weights = covered * torch.exp((color_distance + place_distance.flatten()) / -2)
 
-    unlike = (hue_square / HUE_SIGMA**2 + shade_square / SHADE_SIGMA**2 - UNLIKE_DISTANCE).relu()
+    shares = weights / weights.sum(-1, keepdim=True)
+    if min(rows, cols) < LEAST_WITNESS_GRID:
+        return Skin(shares, torch.zeros_like(shares))
+    distance = (hue_square / HUE_SIGMA**2 + shade_square / SHADE_SIGMA**2).detach()
+    # A cell beside the skin holds some of it, and a codec smears the pulse that far.
+    is_like = (distance < UNLIKE_DISTANCE / 2).to(distance.dtype).view(-1, rows, cols)
+    is_apart = avg_pool2d(pad(is_like, (1, 1, 1, 1)), 3, 1).view_as(distance) < MOST_SKIN_AROUND
     shows_light = (green > math.log(3 * DARK)) & (green < 0) & (covered > 1 / 2)
-    return Skin(weights / weights.sum(-1, keepdim=True), unlike.detach() * shows_light)
+    unlike = (distance - UNLIKE_DISTANCE).relu() * (is_apart & shows_light)
+    return Skin(shares, unlike)
 
 
 class Tint(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rppg_torch._core.pixels import DARK, EMPTY
 from rppg_torch._core.precision import TINY, constant
@@ -96,10 +97,12 @@ class Traces:
 
         A screen or an animation behind the person changes the background alone.
         """
-        lag = min(LIGHT_LAG_SAMPLES, self.samples - 1)
         both = torch.stack([(self._skin_mean().clamp(min=0) + DARK).log(), self.light])
-        is_spanned = (self.present[:, lag:] & self.present[:, : self.samples - lag]).unsqueeze(1)
-        skin, light = (both[..., lag:] - both[..., : self.samples - lag]) * is_spanned
+
+        def earlier(values: Tensor) -> Tensor:
+            return pad(values, (LIGHT_LAG_SAMPLES, 0))[..., : self.samples]
+
+        skin, light = (both - earlier(both)) * (self.present & earlier(self.present)).unsqueeze(1)
         gain = (skin * light).sum(-1, keepdim=True) / (light.square().sum(-1, keepdim=True) + TINY)
         return self.light * gain.clamp(0, 1)
 
