@@ -122,6 +122,12 @@ def test_a_version_1_scan_opens_whole():
     assert face.breathing().per_min == pytest.approx(15, abs=0.5)
 
 
+def test_a_version_2_scan_opens_whole():
+    found = analyze(STORED / "scan-2.npz", band_bpm=(40, 200))
+    assert (round(found.bpm), found.other_faces, found.map.level.shape) == (77, 1, (4, 3))
+    assert analyze(STORED / "scan-1.npz", band_bpm=(40, 200)).other_faces == 0
+
+
 def test_a_version_1_collection_opens_whole_and_is_not_redone(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / "collection-1", tmp_path / "out")
     before = (folder / "summary.csv").read_text()

@@ -20,7 +20,7 @@ from rppg_torch.pipeline.scan import packing
 from rppg_torch.pipeline.scan.contents import MapCells, Reading, Region, RegionMotion, Scan
 from rppg_torch.video.reader import MAX_DURATION_S, ROUNDING_S, Span
 
-VERSION = 1
+VERSION = 2
 # The few cells that `poh` and `wedekind` unmix are stored exactly. Rounding would change which
 # component wins, and they take little room.
 MOST_EXACT_CELLS = 3
@@ -128,7 +128,7 @@ def _read_map(entries: _Entries, name: str, boxes: Tensor) -> MapCells:
     picture = _shaped(entries.arrays["map.picture"].astype(np.uint8), 3, None, None)
     if "map.areas" in entries.arrays:
         areas = entries.floats("map.areas", len(boxes), 5)
-    else:  # The cells are upright.
+    else:  # In version 1 the cells may be upright.
         areas = pad(crop_boxes(boxes, HEAD) if name == "face" else boxes, (0, 1))
     return MapCells(entries.floats("map.greens", None, None, len(boxes)), picture, areas)
 
@@ -163,10 +163,12 @@ def _rising(values: np.ndarray, limit: float) -> np.ndarray:
     return values
 
 
-def _faces_seen(arrays: dict[str, np.ndarray], regions: Sequence[Region], frames: int) -> Tensor:
+def _faces_seen(arrays: dict[str, np.ndarray], regions: Sequence[Region], version: int) -> Tensor:
+    """Version 1 knew only of the faces that it holds."""
+    frames = len(regions[0].boxes)
     faces = [region.boxes[:, 0].isfinite().numpy() for region in regions if region.name == "face"]
-    seen = arrays.get("faces_seen", np.reshape(faces, (-1, frames))).astype(bool)
-    return _shaped(seen, len(seen), frames)
+    seen = np.reshape(faces, (-1, frames)) if version == 1 else arrays["faces_seen"]
+    return _shaped(seen.astype(bool), len(seen), frames)
 
 
 def _scan_of(header: dict[str, Any], arrays: dict[str, np.ndarray], version: int) -> Scan:
@@ -191,7 +193,7 @@ def _scan_of(header: dict[str, Any], arrays: dict[str, np.ndarray], version: int
         _background=_Entries(arrays).floats("background", *BACKGROUND_GRID, 3, frames),
         _compared=compared,
         _cell_shifts=_shaped(shifts, math.prod(CELL_GRID), FIT_SIZE, len(compared)).mT,
-        _faces_seen=_faces_seen(arrays, regions, frames),
+        _faces_seen=_faces_seen(arrays, regions, version),
         _reading=reading,
         _bits_per_pixel=None if bits is None else float(bits),
         _warnings=tuple(map(str, header["warnings"])),
