@@ -65,8 +65,8 @@ def test_an_animation_behind_the_person_stays_out_of_the_trace(frames):
     swing = 1 + 0.1 * np.sin(2 * np.pi * 1.6 * np.arange(len(frames)) / 30)[:, None, None, None]
     animated = (frames * swing).astype(np.uint8)
     animated[:, :, 40:120] = frames[:, :, 40:120]
-    found, plain = analyze(animated, fps=30), analyze(frames, fps=30)
-    assert (found.trace / plain.trace).std(-1).max() < 0.002
+    found = analyze(animated, fps=30)
+    assert abs(np.polyfit(swing.ravel(), found.trace[1].log(), 1)[0]) < 0.02
     assert found.bpm == pytest.approx(BPM, abs=1)
 
 

@@ -26,9 +26,9 @@ UPSTROKE_END_S, LATEST_DICROTIC_S = 0.2, 0.42  # after its steepest moment
 # A second upstroke may be a beat from this share of the first one's slope; or from this, if it
 # comes too late for a dicrotic wave.
 EARLY_UPSTROKE, LATE_UPSTROKE = 0.35, 0.25
-USUAL_UPSTROKE = 0.6  # of those. Nine fingers in ten have less.
+USUAL_UPSTROKE = 0.6  # The suspicion begins at this share of those, which few fingers reach.
 LEAST_SHARPNESS = 0.02  # With less, a cycle is one smooth wave, and has no upstrokes to count.
-ADVISED_SNR = 5.0
+ADVISED_SNR = 5.0  # A fainter ridge may be noise, of whose beats nothing is said.
 ADVISED_SHARE = 0.25  # of the windows
 
 
@@ -86,9 +86,8 @@ def second_upstroke(rhythm: Rhythm) -> Answer:
     falls = (share < 0).cumsum(-1)
     is_upstroke = is_apart & (falls > 0) & (falls < falls[..., -1:])
     needed = torch.where(after_s > LATEST_DICROTIC_S, LATE_UPSTROKE, EARLY_UPSTROKE)
-    suspicion = ((share * is_upstroke / needed).amax(-1) - USUAL_UPSTROKE).relu() / (
-        1 - USUAL_UPSTROKE
-    )
+    steepness = (share * is_upstroke / needed).amax(-1)
+    suspicion = (steepness - USUAL_UPSTROKE).relu() / (1 - USUAL_UPSTROKE)
     suspicion = suspicion * (sharpness / LEAST_SHARPNESS - 1).clamp(0, 1)
     is_paired = (suspicion > 1) & (rhythm.ridge_snr > ADVISED_SNR)
     signs = {"is_slower": is_paired, "faster_bpm": 2 * rhythm.bpm * is_paired}

@@ -1,4 +1,4 @@
-"""A lamp, a screen or an exposure that changes the light on the whole scene."""
+"""A lamp, a screen or an exposure that changes the light on the scene, or on the person alone."""
 
 import math
 

@@ -46,9 +46,13 @@ def disagreement(spectrogram: Spectrogram) -> Answer:
 def advise(findings: Findings) -> str | None:
     floors = findings.signs.get("log_floors")
     if floors is not None and floors.max().expm1() > ADVISED_FLOORS and not findings.named:
+        # With no background, nothing else could have shown such a lamp.
+        lamp = (
+            "" if findings.traces.is_light_known else ", and no lamp that flickers with the mains"
+        )
         return (
             "The parts of the skin do not agree on the rhythm, so it is no pulse: use video that "
-            "was not magnified, with the focus locked and no lamp that flickers with the mains."
+            f"was not magnified or filtered{lamp}."
         )
     return None
 
