@@ -14,7 +14,7 @@ from rppg_torch.functional.estimator.waveform.lines import WITNESS_SNR, LineSpec
 
 LEAST_STRIPES = 3  # Mains light shows in so many rows or columns. Fewer may show anything.
 STRIPE_GAIN = 10.0  # The face has at most so many times the power that a stripe shows.
-LEAST_BANDING = 0.1  # of the light's power. A codec leaves weaker stripes under an even lamp.
+BANDS_SNR = 30.0  # Under an even lamp, a codec leaves stripes that are less clear than this.
 MOST_IN_STEP = 0.9  # Stripes whose phases are more alike than this have no rolling shutter in them.
 
 
@@ -39,11 +39,9 @@ def _rolls(findings: Findings) -> bool:
     bpm = 60 * CLOCK_FPS / traces.samples * ramp(spectra.shape[-1], signals)
     spectra = spectra[:, (bpm >= low_bpm) & (bpm <= high_bpm)]
     power = power_of(spectra[1:]).sum(0)
-    if not len(power) or power.max() <= WITNESS_SNR * power.median():
+    if not len(power) or power.max() <= BANDS_SNR * power.median():
         return False
     light, stripes = spectra[0, power.argmax()], spectra[1:, power.argmax()]
-    if power_of(stripes).mean() < LEAST_BANDING * power_of(light):
-        return False
     # The stripes are compared with each other, and with the light where that has the line too.
     is_in_light = power_of(light) > WITNESS_SNR * power_of(spectra[0]).median()
     phase = 2 * light.angle() if is_in_light else stripes.square().sum().angle()
