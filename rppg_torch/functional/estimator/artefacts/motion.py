@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from rppg_torch._core.series import differences
 from rppg_torch.functional.estimator.artefacts.form import Answer, Artefact, Findings
 from rppg_torch.functional.estimator.clock import CLOCK_FPS
@@ -10,6 +12,8 @@ from rppg_torch.functional.estimator.waveform.changes import Changes
 
 LEAST_MOTION = 2e-3  # The pulse itself moves the head, so less of the box's side is not cancelled.
 MOTION_LEAK = 0.01  # This share of a movement's amplitude survives its cancelling.
+# A codec lags by more at speed, whichever way. That leaves this share at a sway's even harmonics.
+SPEED_LEAK = 0.02
 ADVISED_SIDES_PER_S = 0.1  # A resting head has a tenth of this speed, and one that talks has more.
 
 
@@ -21,7 +25,8 @@ def cancel(changes: Changes) -> Answer:
 def residue(spectrogram: Spectrogram) -> Answer:
     """Count what cancelling leaves of the motion as noise."""
     amplitude_at_1_hz = spectrogram.changes.motion * (CLOCK_FPS / (2 * math.pi))
-    return Answer(noise=MOTION_LEAK**2 * spectrogram.total_power(amplitude_at_1_hz))
+    leaks = torch.cat([MOTION_LEAK * amplitude_at_1_hz, SPEED_LEAK * amplitude_at_1_hz.abs()], 1)
+    return Answer(noise=spectrogram.total_power(leaks))
 
 
 def advise(findings: Findings) -> str | None:

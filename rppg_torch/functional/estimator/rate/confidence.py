@@ -36,26 +36,26 @@ LEAST_RATIO, MOST_RATIO = 1e-6, 1e3
 # The weight of each measure of the `Evidence`, from `python -m benchmarks.accuracy.hard`.
 Weights = Mapping[str, float]
 WINDOW_WEIGHTS = {
-    "intercept": -0.48,
-    "log_odds": 0.98,
-    "calm_log_odds": 0.57,
-    "log_lesser_snr": 0.95,
-    "log_length": -1.09,
+    "intercept": -0.26,
+    "log_odds": 1.12,
+    "calm_log_odds": 0.5,
+    "log_lesser_snr": 0.92,
+    "log_length": -1.07,
 }
-WHOLE_WEIGHTS = {"intercept": -5.23, "log_odds": 0.29, "log_lesser_snr": 5.65, "log_length": 0.24}
+WHOLE_WEIGHTS = {"intercept": -5.71, "log_odds": 0.22, "log_lesser_snr": 6.0, "log_length": 0.35}
 
 # For each suspicion, the logarithm of the odds against a rate where it is 1, and its power.
 DoubtWeights = Mapping[str, tuple[float, float]]
 DOUBT_WEIGHTS: DoubtWeights = {
-    "band.faster": (-0.04, 2.33),
-    "band.skirt": (-0.3, 2.29),
-    "band.subharmonic": (1.41, 1.8),
-    "beats.alternation": (-0.61, 1.69),
-    "beats.second_upstroke": (1.51, 1.44),
-    "lamp.shared_with_hair": (0.01, 1.98),
-    "lamp.white_flicker": (-0.01, 2.61),
-    "rival": (0.98, 1.5),
-    "swing": (-1.43, 1.65),
+    "band.faster": (-0.03, 2.33),
+    "band.skirt": (-0.29, 2.29),
+    "band.subharmonic": (1.31, 1.88),
+    "beats.alternation": (-0.57, 1.82),
+    "beats.second_upstroke": (2.98, 1.33),
+    "lamp.shared_with_hair": (-0.19, 1.82),
+    "lamp.white_flicker": (0.0, 2.56),
+    "rival": (1.05, 1.49),
+    "swing": (-1.5, 1.39),
 }
 UNFITTED_DOUBT = (0.0, 2.0)
 # The share of rates that are right, where they come from counting uneven beats. It stays a guess,
