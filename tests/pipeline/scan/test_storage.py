@@ -97,7 +97,7 @@ def test_a_newer_or_foreign_file_is_named(path, measurement, tmp_path):
         Measurement.load(path)
     repack(path, {"version": storage.VERSION + 1}, time_s=None)
     for read in (analyze, Scan.load):
-        with pytest.raises(RppgError, match="version 2, and this release reads up to 1; upgrade"):
+        with pytest.raises(RppgError, match="version 3, and this release reads up to 2; upgrade"):
             read(path)
     measurement.save(path)
     with pytest.raises(RppgError, match="is a saved measurement, not a scan"):
