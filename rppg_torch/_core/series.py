@@ -137,6 +137,11 @@ def last_marked(marked: Tensor) -> Tensor:
     return latest
 
 
+def nearest_marked(marked: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `last_marked`, and the first mark from each sample on, or the number of samples."""
+    return last_marked(marked), marked.shape[-1] - 1 - last_marked(marked.flip(-1)).flip(-1)
+
+
 def nan_median(values: Tensor, dim: int) -> Tensor:
     """Return the lower median of what is not NaN."""
     if not is_apple(values):

@@ -45,7 +45,6 @@ def _held(plane: np.ndarray | Tensor) -> Planes:
 @dataclass(frozen=True, eq=False)
 class Chunk:
     time_s: np.ndarray  # (T,)
-    coding: np.ndarray  # (T, 2) bool: a key frame; one predicted from both sides
     planes: tuple[Planes, ...]  # three of (T, H, W), of which chroma may be half as wide or high
     matrix: np.ndarray  # (3, 4): from the planes' values and 1 to RGB in 0-1
     pixel_aspect: float = 1.0  # a pixel's width over its height
@@ -56,20 +55,17 @@ class Chunk:
         """Wrap `(T, H, W, 3 or 1)` pixels of uint8, uint16, or float32 in 0-1."""
         red, green, blue = (_held(pixels[..., k % pixels.shape[-1]]) for k in range(3))
         peak = {1: 255, 2: 65535, 4: 1}[pixels.dtype.itemsize]
-        coding = np.zeros((len(pixels), 2), bool)
-        return cls(np.asarray(time_s, float), coding, (green, blue, red), GBR_TO_RGB / peak)
+        return cls(np.asarray(time_s, float), (green, blue, red), GBR_TO_RGB / peak)
 
     @classmethod
     def join(cls, chunks: Sequence["Chunk"]) -> "Chunk":
         """Put chunks of one `layout` one after the other."""
         if len(chunks) == 1:
             return chunks[0]
-        time_s, coding, planes = zip(*((each.time_s, each.coding, each.planes) for each in chunks))
+        time_s, planes = zip(*((each.time_s, each.planes) for each in chunks))
         join: Any = Buffers.join if chunks[0].device == CPU else torch.cat
         joined = tuple(map(join, zip(*planes)))
-        return replace(
-            chunks[0], time_s=np.concatenate(time_s), coding=np.concatenate(coding), planes=joined
-        )
+        return replace(chunks[0], time_s=np.concatenate(time_s), planes=joined)
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -80,7 +76,7 @@ class Chunk:
         if isinstance(frames, np.ndarray) and self.device != CPU:
             beside = sent(torch.from_numpy(frames), self.device)
         planes = tuple(_moved(plane, lambda each: each[beside]) for plane in self.planes)
-        return replace(self, time_s=self.time_s[frames], coding=self.coding[frames], planes=planes)
+        return replace(self, time_s=self.time_s[frames], planes=planes)
 
     @property
     def size(self) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from rppg_torch._core.options import GAP_S
 from rppg_torch._core.precision import like, precise
 from rppg_torch._core.results import BreathingWindows, Windows, map_result
-from rppg_torch._core.series import last_marked, ramp, sample
+from rppg_torch._core.series import nearest_marked, ramp, sample
 from rppg_torch._core.timing import Each, Rule, Timing, aligned, even, select, summed
 from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional.estimator.pauses import Pauses
@@ -23,11 +23,6 @@ USABLE_SHARE = 0.45  # Above this share of the frame rate, a rhythm mixes with i
 CHUNK_VALUES = 2**20  # So many of an item's values are resampled at a time, to bound the memory.
 
 AnyWindows = TypeVar("AnyWindows", Windows, BreathingWindows)
-
-
-def _neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the last seen frame up to each, or -1, and the first from it on, or their number."""
-    return last_marked(seen), seen.shape[-1] - 1 - last_marked(seen.flip(-1)).flip(-1)
 
 
 def _samples(duration_s: float) -> tuple[float, int]:
@@ -109,7 +104,7 @@ class Clock(ABC):
         # The times of the seen frames on either side of each sample; infinite if there is none.
         times = pad(pad(times, (1, 0), value=-math.inf), (0, 1), value=math.inf)
         times = times.expand(len(seen), -1)
-        before, after = _neighbours(self.read.cut(seen, False))
+        before, after = nearest_marked(self.read.cut(seen, False))
         after = pad(after, (-1, 1), value=seen.shape[-1])
         start, end = (times.gather(-1, side.gather(-1, frame) + 1) for side in (before, after))
 
@@ -119,7 +114,7 @@ class Clock(ABC):
     def bridge(self, values: Tensor, seen: Tensor) -> Tensor:
         """Join up `(B, ..., frames)` with straight lines across the frames that were not `seen`."""
         seen = self.read.cut(seen, False)
-        last, (before, after) = seen.shape[-1] - 1, _neighbours(seen)
+        last, (before, after) = seen.shape[-1] - 1, nearest_marked(seen)
         before, after = (
             torch.where(before < 0, after, before),
             torch.where(after > last, before, after),

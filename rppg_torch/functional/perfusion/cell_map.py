@@ -119,7 +119,7 @@ def _smoothed(values: Tensor, precision: Tensor) -> Tensor:
 def _perfused(fit: HarmonicFit, sums: Tensor, colors: Tensor) -> Tensor:
     """Mark the cells that pulse, from their `(cells, 2, tapers)` sums and `(3, cells)` colours."""
     phasor = fit.phasor(sums)
-    clarity = phasor.in_phase / (phasor.variance.sqrt() + TINY)  # Student's t
+    clarity = phasor.clarity()
     degrees = 2 * (sums.shape[-1] - 1)
     passes = discoveries(student_tail(clarity, degrees), FALSE_SHARE)
     if not passes.any():

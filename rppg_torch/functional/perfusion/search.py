@@ -129,8 +129,7 @@ def _grown(pulses: Tensor, reference: Tensor, clock: Clock, band_hz: Band) -> Te
     """
     carrier = follow_phase(reference[None], clock.timing, band_hz)
     fit = HarmonicFit(carrier, clock.timing, NOISE_SHARE * band_hz[0])
-    phasor = fit.phasor(fit.taper_sums(pulses))
-    clarity = phasor.in_phase / (phasor.variance.sqrt() + TINY)  # Student's t
+    clarity = fit.phasor(fit.taper_sums(pulses)).clarity()
     clarity = avg_pool2d(clarity[None], 2, 1, padding=1, count_include_pad=False)[0]
     least = (CLARITY_SHARE * clarity.max()).clamp(max=AMPLE_CLARITY)
     return clarity >= least.minimum(clarity.max())

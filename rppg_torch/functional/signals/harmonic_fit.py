@@ -36,6 +36,10 @@ class Phasor(NamedTuple):
     variance: Tensor  # of each of those two
     residual: Tensor  # the sum of the tapers' squared distances from the fit
 
+    def clarity(self) -> Tensor:
+        """Return Student's t for the part that is in phase."""
+        return self.in_phase / (self.variance.sqrt() + TINY)
+
 
 def _tapers(timing: Timing, noise_hz: float, other: Tensor) -> Tensor:
     """Return `(..., tapers, T - 1)`, which together see `noise_hz` to each side of the rhythm.

@@ -78,13 +78,10 @@ class DecordReader(Reader):
         self._video = None
 
     def frames_at(self, wanted: range) -> Iterator[Chunk]:
-        keys = set(self._video.get_key_indices())
         try:
             for index in wanted:
                 pixels = self._video[index] if index == wanted.start else self._video.next()
-                frame = Chunk.from_rgb([self.time_s[index]], pixels.asnumpy()[None])
-                frame.coding[0, 0] = index in keys
-                yield frame
+                yield Chunk.from_rgb([self.time_s[index]], pixels.asnumpy()[None])
         except (*self._failures, StopIteration) as error:
             raise self._unreadable() from error
 

@@ -69,7 +69,7 @@ def _decoded(data: bytes, hardware: HWAccel | None) -> tuple[np.ndarray, bool]:
     timed = ((each.pts or 0, each) for each in _pictures(data, hardware))
     chunk = Chunk.join([*Converter(1.0).chunks(timed)])
     means = chunk.means(chunk.bounds[None], (8, 8)).flatten(1).cpu().numpy()
-    return np.column_stack([chunk.time_s, chunk.coding, means]), chunk.device != CPU
+    return np.column_stack([chunk.time_s, means]), chunk.device != CPU
 
 
 @cache

@@ -13,7 +13,6 @@ import av
 import numpy as np
 import torch
 from av.sidedata.sidedata import Type as SideDataType
-from av.video.frame import PictureType
 from av.video.plane import VideoPlane
 from av.video.reformatter import VideoReformatter
 
@@ -156,8 +155,7 @@ class Converter:
             found = [_host_plane(own, sample, n) for own, n in zip(zip(*planes), channels)]
         found = [plane[..., k::n] for plane, n in zip(found, channels) for k in range(n)]
         found = found[1:] + found[:1] if tags[0] == "rgb24" else (found * 3)[:3]
-        coding = np.array([(each.key_frame, each.pict_type == PictureType.B) for each in frames])
-        chunk = Chunk(np.array(time_s), coding, tuple(found), matrix, self._pixel_aspect, transfer)
+        chunk = Chunk(np.array(time_s), tuple(found), matrix, self._pixel_aspect, transfer)
         chunk = chunk.turned(*turn)
         self._size = self._size or chunk.size
         return chunk.fitted(self._size)

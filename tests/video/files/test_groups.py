@@ -38,7 +38,7 @@ def read(path, in_groups, span=None, thin=False):
         if thin:
             reader.thin_to(14)
         found = [
-            (each.time_s[0], each.coding.tolist(), each.size, means_of(each, (9, 9)).tobytes())
+            (each.time_s[0], each.size, means_of(each, (9, 9)).tobytes())
             for each in frames_of(reader, span)
         ]
     return found, reader.left_out_s, reader.warnings
@@ -75,7 +75,7 @@ def test_a_closed_reader_is_freed_without_the_garbage_collector(frames, tmp_path
 
 def test_a_turned_trimmed_or_shortened_file(frames, tmp_path, decoded_ahead):
     path = encode(tmp_path / "a.mp4", frames, after=lambda stream: stream.set_display_rotation(90))
-    assert {size for _, _, size, _ in assert_same(path)[0]} == {(160, 120)}
+    assert {size for _, size, _ in assert_same(path)[0]} == {(160, 120)}
     assert len(assert_same(trim(path, tmp_path / "b.mp4"))[0]) == 110
     assert len(assert_same(path, span=Span(stop_s=0.5))[0]) == 15
     assert len(decoded_ahead) == 7

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from rppg_torch._core.options import MIN_DURATION_S
 from rppg_torch._core.precision import TINY
-from rppg_torch._core.series import last_marked
+from rppg_torch._core.series import nearest_marked
 from rppg_torch._core.timing import Timing
 
 UNLIT_SHARE = 0.25  # of the usual level, which is about a twentieth of the light
@@ -38,11 +38,7 @@ def _repeats(pictures: Tensor) -> Tensor:
 
 def _lasting(repeats: Tensor, read: Timing) -> Tensor:
     """Keep the runs that last for `FROZEN_S`, unless they would leave nothing to measure."""
-    is_new = ~read.cut(repeats, False)
-    before, after = (
-        last_marked(is_new),
-        is_new.shape[-1] - 1 - last_marked(is_new.flip(-1)).flip(-1),
-    )
+    before, after = nearest_marked(~read.cut(repeats, False))
     fps = read.each(lambda fps, _: fps, torch.empty(0, device=repeats.device), 1)
     frozen = after - before > FROZEN_S * fps
     is_left = read.counts(frozen) - frozen.sum(-1, keepdim=True) >= MIN_DURATION_S * fps
