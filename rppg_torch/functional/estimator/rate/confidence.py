@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.options import RELIABLE_CONFIDENCE
-from rppg_torch._core.precision import constant
-from rppg_torch._core.series import mean_around, mean_of, median_of, moving_sum, pick
+from rppg_torch._core.precision import constant, precise
+from rppg_torch._core.series import mean_around, mean_of, median_of, moving_sum, pick, ramp
 from rppg_torch.functional.estimator.rate.counting import Counted
 from rppg_torch.functional.estimator.rate.layout import LOBE_BPM, NO_POWER, lasting
 from rppg_torch.functional.estimator.rate.ridge import Ridge
@@ -97,10 +97,20 @@ def _rival(spectra: Spectra, freqs: Tensor, bpm: Tensor, snr: Tensor) -> Tensor:
     return (rival_snr - CHANCE_RIDGE_SNR).relu() / (snr + NO_POWER**0.5)
 
 
-def _swing(bpm: Tensor, trend_bpm: Tensor, measured: Tensor) -> Tensor:
-    """Suspect a window's rate by how much the heart's swings about its trend."""
-    variance = mean_around((bpm - trend_bpm).square(), measured, EVIDENCE_WINDOWS)
-    return variance / SWING_BPM**2
+def _swing(bpm: Tensor, measured: Tensor) -> Tensor:
+    """Suspect a window's rate by how much the heart's swings about its trend.
+
+    The trend is a straight line through the windows nearby, so a steady rise is no swing.
+    """
+    bpm = precise(bpm)
+    time = ramp(bpm.shape[-1], bpm).expand_as(bpm)
+    moments = torch.stack([time, bpm, time * time, time * bpm])
+    mean_time, mean_bpm, mean_square, mean_product = mean_around(
+        moments, measured, EVIDENCE_WINDOWS
+    )
+    slope = (mean_product - mean_time * mean_bpm) / (mean_square - mean_time.square() + 1)
+    swing_bpm = bpm - mean_bpm - slope * (time - mean_time)
+    return mean_around(swing_bpm.square(), measured, EVIDENCE_WINDOWS) / SWING_BPM**2
 
 
 def gather_evidence(
@@ -122,7 +132,6 @@ def gather_evidence(
         calm_log_odds=_log_odds(ridge.calm_posterior, distance_bpm <= LOBE_BPM),
         log_snr=snr.log1p(),
         log_lesser_snr=lesser_snr.log1p(),
-        bpm=ridge.bpm,
     )
     local = each.unpack(mean_around(each.packed, measured.unsqueeze(1), EVIDENCE_WINDOWS))
 
@@ -130,7 +139,7 @@ def gather_evidence(
     if "rival" not in without:
         suspicions["rival"] = _rival(spectra, freqs, ridge.bpm, local["log_snr"].expm1())
     if "swing" not in without:
-        suspicions["swing"] = _swing(ridge.bpm, local["bpm"], measured)
+        suspicions["swing"] = _swing(ridge.bpm, measured).to(snr.dtype)
 
     # The longer the noise, the better its best ridge, so length counts too.
     local_length = moving_sum(ridge.effective_windows, EVIDENCE_WINDOWS).amax(-1, keepdim=True)

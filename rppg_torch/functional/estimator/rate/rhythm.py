@@ -65,7 +65,7 @@ class Rhythm:
         slowest, fastest = BAND_LIMITS_BPM
         fastest = min(WIDE_TOP_SHARE * band_bpm[1], fastest)
         self.wide_bpm = slowest + ramp(int(fastest - slowest) + 1, bpm)
-        power = windowing.power(waveforms.differences, self.wide_bpm / 60)
+        power = windowing.power(waveforms.notched, self.wide_bpm / 60)
         self.noise = nan_medians(power, -1) / math.log(2) + NO_POWER
         self.wide_snr = lasting(power / self.noise.unsqueeze(-1), measured, WIDE_SNR_WINDOWS)
         nearest = (self.wide_bpm - bpm.unsqueeze(-1)).abs().argmin(-1)

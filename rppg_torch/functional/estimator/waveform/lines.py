@@ -56,7 +56,8 @@ class LineSpectrum:
         snr: That power over its floor.
         activity_snr: The same for the cells' activity.
         in_band: Marks the bins of the band.
-        is_line: Marks those of them at which the pulse has a line.
+        is_line: Marks those at which the pulse has a line, also above the band, where a machine's
+            overtones would pass for a faster heart or for a beat's shape.
     """
 
     def __init__(self, changes: Changes, combination: Combination) -> None:
@@ -77,7 +78,7 @@ class LineSpectrum:
         # A notch takes a whole lobe, so a stronger peak within it, such as a pulse, would go too.
         strongest = self.grid.around(self.power * self.in_band, lobe_bins)
         is_top = strongest < FLANK_RATIO * self.power
-        self.is_line = self.in_band & (self.snr > LINE_SNR) & is_top
+        self.is_line = (bins >= first) & (self.snr > LINE_SNR) & is_top
 
     def amplitudes(self, signals: Tensor) -> Tensor:
         """Transform `(B, N, T)` differences, steadied and tapered, on the batch's longest FFT."""
