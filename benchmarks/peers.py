@@ -34,6 +34,28 @@ def opencv_cells(frames, grid):
         return np.stack(list(threads.map(shrink, frames)))
 
 
+def opencv_labels(frames, labels, count):
+    """`(T, count, 3)` in 8 bits."""
+    return np.array(
+        [
+            [cv2.mean(frame, (own == label).view(np.uint8))[:3] for label in range(count)]
+            for frame, own in zip(frames, labels)
+        ]
+    )
+
+
+def opencv_triangles(frames, triangles):
+    """`(T, R, 3)` in 8 bits, each within its own box. A pixel is in or out."""
+    means = []
+    for frame, mesh in zip(frames, (triangles - 0.5).round().astype(np.int32, order="C")):
+        for corners in mesh:
+            x, y, width, height = cv2.boundingRect(corners)
+            mask = np.zeros((height, width), np.uint8)
+            cv2.fillConvexPoly(mask, corners - np.int32((x, y)), 1)
+            means.append(cv2.mean(frame[y : y + height, x : x + width], mask)[:3])
+    return np.reshape(means, (len(frames), -1, 3))
+
+
 def decode(path, threads=0):
     """Decode and do nothing else; return the number of frames."""
     with av.open(str(path)) as container:

@@ -73,6 +73,22 @@ def test_a_faces_map(race, recordings, device):
     assert all(found.map.amplitude.isfinite().any() == found.reliable for found in ours)
 
 
+@pytest.mark.filterwarnings("ignore:.*frozen")
+def test_many_boxes(race, recordings, timed, device):
+    steps = range(0, 220, 22 if timed else 110)
+    boxes = [(200 + x, 120 + y, 240 + x, 160 + y) for x in steps for y in steps]
+    measure = partial(rppg_torch.analyze_each, recordings[0], device=device)
+    work, middle = (
+        f"`analyze_each`, {len(boxes)} boxes of 40 pixels ({device})",
+        len(boxes) * 3 // 4,
+    )
+    ours, [alone] = race(
+        work, partial(measure, rois=boxes), "one box", partial(measure, rois=[boxes[middle]]), 0.125
+    )
+    assert ours[middle].confidence == pytest.approx(alone.confidence, abs=0.01)
+    assert ours[middle].bpm == pytest.approx(alone.bpm, abs=0.1)
+
+
 def test_analyze_with_nothing_to_leave_out(race, recordings, tmp_path, device):
     options = {"crf": "23", "bf": "0", "preset": "fast"}
     paths = [tmp_path / f"{k}.mp4" for k in range(len(recordings[:3]))]

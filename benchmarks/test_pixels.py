@@ -1,11 +1,13 @@
 import subprocess
 import sys
+from functools import partial
 from itertools import islice
 
 import av
 import numpy as np
 import pytest
 import torch
+from scipy.spatial import Delaunay
 
 import rppg_torch.functional as F
 from benchmarks import peers
@@ -60,6 +62,57 @@ def test_cell_means(race, frames, device):
 
 
 @pytest.fixture
+def some_frames(frames, timed):
+    return frames if timed else frames[::32]
+
+
+def moving_labels(frames, count, size=(480, 640)):
+    """Each pixel has the label of the nearest of some points, which drift to the right."""
+    points = np.random.default_rng(0).random((count, 2)) * size
+    distances = [np.hypot(*(np.indices(size) - point[:, None, None])) for point in points]
+    labels = np.argmin(distances, 0).astype(np.uint8)
+    return np.stack([np.roll(labels, shift, 1) for shift in range(frames)])
+
+
+def label_pooling(frames, count, device):
+    """Return ours and OpenCV's, each of which gives `(T, count, 3)` in 8 bits."""
+    video = torch.from_numpy(frames).permute(0, 3, 1, 2).to(device)
+    labels = torch.from_numpy(moving_labels(len(video), count))
+    pool = partial(F.pool_labels, video, labels.to(device), count=count)
+    peer = partial(peers.opencv_labels, frames, labels.numpy(), count)
+    return lambda: 255 * pool().traces[:, 0, 0].movedim(-1, 0), peer
+
+
+def test_labels(race, some_frames, device):
+    pool, peer = label_pooling(some_frames, 8, device)
+    ours, theirs = race(f"8 labels, 640 x 480 ({device})", pool, "a loop of `cv2.mean`", peer, 10)
+    assert np.abs(ours.cpu().numpy() - theirs).max() < 1e-3
+
+
+def test_many_labels(race, some_frames, device):
+    (pool, peer), (few, _) = (label_pooling(some_frames, count, device) for count in (64, 8))
+    ours, _ = race(f"64 labels ({device})", pool, "8 labels", few, 0.67, 15)
+    assert np.abs(ours.cpu().numpy() - peer()).max() < 1e-3
+
+
+@pytest.mark.parametrize(("extent", "size"), [("a face", (200, 240)), ("the frame", (620, 460))])
+def test_triangles(race, some_frames, device, extent, size):
+    lattice = np.mgrid[-0.5:0.5:21j, -0.5:0.5:11j].reshape(2, -1).T * size + (320, 240)
+    jitter = np.random.default_rng(0).normal(0, 1.5, (len(some_frames), *lattice.shape))
+    triangles = (lattice + jitter)[:, Delaunay(lattice).simplices].astype(np.float32)
+    video = torch.from_numpy(some_frames).permute(0, 3, 1, 2).to(device)
+    ours, theirs = race(
+        f"{triangles.shape[1]} triangles that move, over {extent}, 640 x 480 ({device})",
+        partial(F.pool_polygons, video, torch.from_numpy(triangles).to(device)),
+        "a loop of `fillConvexPoly` and `cv2.mean`",
+        partial(peers.opencv_triangles, some_frames, triangles),
+        10,
+    )
+    # OpenCV rounds the corners, and takes every pixel of an edge whole.
+    assert np.abs(255 * ours.traces[:, 0, 0].movedim(-1, 0).cpu().numpy() - theirs).mean() < 1.5
+
+
+@pytest.fixture
 def clips(frames, timed, device):
     """4 x 160 real faces of 72 x 72, as a network is given them."""
     faces = torch.from_numpy(frames[:, 60:348, 180:468]).permute(0, 3, 1, 2) / 255
@@ -102,13 +155,38 @@ def test_grid_forward_and_backward(race, clips, device):
     assert ours.sum().item() == pytest.approx(theirs.sum().item(), rel=0.02)
 
 
+def test_labels_forward_and_backward(race, clips, device):
+    clips = clips[:2].detach().requires_grad_()
+    labels = torch.from_numpy(moving_labels(clips.shape[1], 8, (72, 72))).to(device)
+    labels = labels.long().repeat(2, 1, 1, 1)
+
+    def gradient(means):
+        return torch.autograd.grad(means.square().sum(), clips)[0]
+
+    def scattered():
+        index, pixels = labels.flatten(-2).unsqueeze(-2), clips.flatten(-2)
+        zeros = clips.new_zeros(*clips.shape[:3], 8)
+        areas = zeros[:, :, :1].scatter_add(-1, index, clips.new_ones(()).expand_as(index))
+        return gradient(zeros.scatter_add(-1, index.expand_as(pixels), pixels) / areas.clamp(min=1))
+
+    found = race(
+        f"8 labels, forward and backward, 2 x 160 x 72 x 72 ({device})",
+        lambda: gradient(F.pool_labels(clips, labels, count=8).traces),
+        "`scatter_add` under autograd",
+        scattered,
+        4,
+        25,
+    )
+    torch.testing.assert_close(*found)
+
+
 TRAINING_STEP = """
 import re, sys, torch
 from rppg_torch.functional.pixels.pooling import cells
 def step(video):
     if sys.argv[1] == "plain":
-        cells.is_fusable = lambda *inputs: False
-        cells.ByChunk.apply = lambda sums, *inputs: sums(*inputs)
+        cells.is_fusable = lambda *inputs, **options: False
+        cells.by_chunk = lambda sums, *inputs: sums(*inputs)
     cells.pool(video, color="luv", skin=True, skin_softness=4).traces.sum().backward()
 def peak():
     if video.is_cuda:

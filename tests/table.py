@@ -74,6 +74,9 @@ CASES = [
         (video()[:, :3],),
         {"boxes": BOX, "grid": (2, 2), "color": "luv", "skin": True, "skin_softness": 4.0},
     ),
+    Case("pool_labels", (video()[:, :3], noise(2, 3, 4, 6).round().long()), {"count": 2}),
+    Case("pool_polygons", (video()[:, :3], 2 + 2 * noise(2, 3, 2, 4, 2)), {"color": "luv"}),
+    Case("fill_gaps", (signal(3), noise(2, COUNT) > -1), {}),
     *(
         Case(
             "extract_pulse",
@@ -128,7 +131,11 @@ def label(case):
 
 def cast(values, dtype, device="cpu"):
     complex_dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
-    return [x.to(device, complex_dtype if x.is_complex() else dtype) for x in values]
+    kinds = [
+        complex_dtype if x.is_complex() else dtype if x.is_floating_point() else None
+        for x in values
+    ]
+    return [x.to(device, kind) for x, kind in zip(values, kinds)]
 
 
 def total(outputs):

@@ -81,7 +81,9 @@ def example(capsys, monkeypatch, tmp_path):
         ]
 
     assert {path.name for path in ROOT.glob("examples/*.py")} == {
+        "landmark_map.py",
         "many_regions.py",
+        "region_coherence.py",
         "train.py",
         "train_network.py",
         "train_on_cells.py",
@@ -95,6 +97,16 @@ def test_the_regions_example_finds_every_rate(example):
     lines = example("many_regions.py")
     assert len(lines) == 4
     assert all(found == pytest.approx([truth] * 3, abs=2) for truth, *found in lines)
+
+
+def test_the_landmarks_example_draws_a_map_that_holds_the_pulse(example, tmp_path):
+    assert example("landmark_map.py") == [[48, pytest.approx(72, abs=1)]]
+    assert (tmp_path / "landmark_map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_coherence_example_finds_the_patch(example):
+    [forehead], [right], [left], [chin] = example("region_coherence.py")
+    assert left < 0.3 < 0.8 < min(forehead, right, chin)
 
 
 @pytest.mark.parametrize("name", ["train.py", "train_on_cells.py"])

@@ -130,7 +130,8 @@ def last_marked(marked: Tensor) -> Tensor:
     """Return the index of the latest mark at or before each sample, or -1."""
     index = torch.arange(marked.shape[-1], device=marked.device)
     latest = torch.where(marked, index, -1)
-    if not is_apple(marked):
+    is_for_onnx = torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
+    if not (is_apple(marked) or is_for_onnx):  # Those two have no running maximum.
         return latest.cummax(-1).values
     for power in range((len(index) - 1).bit_length()):
         latest = latest.maximum(pad(latest, (2**power, 0), value=-1)[..., : len(index)])

@@ -14,9 +14,9 @@ def is_transformed() -> bool:
 
 
 def takes_operators(*values: Tensor | None) -> bool:
-    """Say whether our own operators serve: they have no forward derivative, and no JIT trace."""
+    """Say whether our own operators serve: they have no forward derivative, JIT trace or ONNX."""
     if torch.compiler.is_compiling():
-        return True
+        return not torch.onnx.is_in_onnx_export()
     stack = torch._C._functorch.get_interpreter_stack() or ()
     if torch.jit.is_tracing() or any(each.key().name == "Jvp" for each in stack):
         return False

@@ -22,10 +22,10 @@ def count(text: str) -> int:
 
 def _roi(text: str) -> str | tuple[float, ...]:
     try:
-        return text if text.isalpha() else tuple(float(part) for part in text.split(","))
+        return text if text.isidentifier() else tuple(float(part) for part in text.split(","))
     except ValueError:
         raise argparse.ArgumentTypeError(
-            f"expected face, forehead, skin, frame or x1,y1,x2,y2, got {text}"
+            f"expected a name such as face, or x1,y1,x2,y2, got {text}"
         ) from None
 
 
@@ -61,7 +61,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     },
     "--roi": {
         "type": _roi,
-        "help": "face (default), forehead, skin, frame, or x1,y1,x2,y2 in pixels",
+        "help": "face (default), forehead, left_cheek, right_cheek, skin, frame, or x1,y1,x2,y2",
     },
     "--fps": {"type": positive, "help": "the frame rate, in place of the file's own clock"},
     "--window": {

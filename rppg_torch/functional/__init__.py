@@ -24,7 +24,8 @@ from rppg_torch.functional.pixels.color import (
     skin_mask,
 )
 from rppg_torch.functional.pixels.maps import pulsatility_map
-from rppg_torch.functional.pixels.pooling.cells import pool
+from rppg_torch.functional.pixels.pooling.cells import fill_gaps, pool
+from rppg_torch.functional.pixels.shapes.regions import pool_labels, pool_polygons
 from rppg_torch.functional.pixels.tracking import track_boxes
 from rppg_torch.functional.signals.adaptive_filter import pulse_amplitude, wavelet_filter
 from rppg_torch.functional.signals.beats import beat_times, variability
@@ -49,6 +50,7 @@ __all__ = [
     "detrend",
     "extract_pulse",
     "fastica",
+    "fill_gaps",
     "fit_markov",
     "heart_rate",
     "icwt",
@@ -65,6 +67,8 @@ __all__ = [
     "pca",
     "phase_delay",
     "pool",
+    "pool_labels",
+    "pool_polygons",
     "pos",
     "pulsatility_map",
     "pulse_amplitude",

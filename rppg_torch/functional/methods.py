@@ -49,6 +49,12 @@ from rppg_torch.functional.sources.separation import fastica_sources, jade_sourc
 HEAD: Crop = (0.0, -0.125, 1.0, 1.125)  # with the whole forehead and the chin
 CENTER: Crop = (0.2, 0.0, 0.8, 1.0)  # Poh 2010
 FOREHEAD: Crop = (0.25, 0.04, 0.75, 0.22)
+# The person's own left is on the picture's right, unless the picture is mirrored.
+FACE_PARTS: dict[str, Crop] = {
+    "forehead": FOREHEAD,
+    "left_cheek": (0.62, 0.5, 0.82, 0.7),
+    "right_cheek": (0.18, 0.5, 0.38, 0.7),
+}
 POH_SWEEPS = 5  # of JADE; three real channels have settled by then in 99% of windows
 WEDEKIND_DRIFT_HZ = 0.5  # the lower edge of that paper's narrow band
 VOTE_SIGMA_HZ = 3 / 60  # votes this close count together
@@ -174,8 +180,8 @@ class Method:
     spectra: Callable[..., Tensor] | None = None  # from the cells, in place of the waveform's
 
     def pooling(self, region: str) -> Pooling:
-        """Return how it pools a ``"face"``, a face's ``"forehead"``, or any other box as given."""
-        crop = {"face": self.crop, "forehead": FOREHEAD}.get(region, WHOLE)
+        """Return how it pools a ``"face"``, one of `FACE_PARTS`, or any other box as given."""
+        crop = self.crop if region == "face" else FACE_PARTS.get(region, WHOLE)
         return Pooling(crop, self.grid, self.color, self.skin)
 
     def band_for(self, band_bpm: Band) -> Band:

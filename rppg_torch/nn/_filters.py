@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from rppg_torch import functional as F
-from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps, Frequencies
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps, Frequencies, Lengths
 from rppg_torch._core.results import Bands
 from rppg_torch.nn._base import Operation
 
@@ -16,8 +16,10 @@ class Bandpass(Operation):
     ) -> None:
         super().__init__(fps=fps, band_hz=band_hz, order=order, causal=causal)
 
-    def forward(self, signal: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.bandpass(signal, **self._options(fps))
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.bandpass(signal, lengths=lengths, **self._options(fps))
 
 
 class Detrend(Operation):
@@ -26,8 +28,10 @@ class Detrend(Operation):
     def __init__(self, *, fps: Fps, cutoff_hz: float = 0.3) -> None:
         super().__init__(fps=fps, cutoff_hz=cutoff_hz)
 
-    def forward(self, signal: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.detrend(signal, **self._options(fps))
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.detrend(signal, lengths=lengths, **self._options(fps))
 
 
 class Resample(Operation):
@@ -36,8 +40,15 @@ class Resample(Operation):
     def __init__(self, *, fps: Fps, samples: int | None = None) -> None:
         super().__init__(fps=fps, samples=samples)
 
-    def forward(self, signal: Tensor, time_s: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.resample(signal, time_s, **self._options(fps))
+    def forward(
+        self,
+        signal: Tensor,
+        time_s: Tensor,
+        lengths: Lengths | None = None,
+        *,
+        fps: Fps | None = None,
+    ) -> Tensor:
+        return F.resample(signal, time_s, lengths=lengths, **self._options(fps))
 
 
 class SplitBands(Operation):
@@ -46,8 +57,10 @@ class SplitBands(Operation):
     def __init__(self, *, fps: Fps) -> None:
         super().__init__(fps=fps)
 
-    def forward(self, signal: Tensor, *, fps: Fps | None = None) -> Bands:
-        return F.split_bands(signal, **self._options(fps))
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Bands:
+        return F.split_bands(signal, lengths=lengths, **self._options(fps))
 
 
 class CWT(Operation):
@@ -56,8 +69,10 @@ class CWT(Operation):
     def __init__(self, *, fps: Fps, freqs_hz: Frequencies) -> None:
         super().__init__(fps=fps, freqs_hz=freqs_hz)
 
-    def forward(self, signal: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.cwt(signal, **self._options(fps))
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.cwt(signal, lengths=lengths, **self._options(fps))
 
 
 class ICWT(Operation):
@@ -66,8 +81,10 @@ class ICWT(Operation):
     def __init__(self, *, fps: Fps, freqs_hz: Frequencies) -> None:
         super().__init__(fps=fps, freqs_hz=freqs_hz)
 
-    def forward(self, coefficients: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.icwt(coefficients, **self._options(fps))
+    def forward(
+        self, coefficients: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.icwt(coefficients, lengths=lengths, **self._options(fps))
 
 
 class WaveletFilter(Operation):
@@ -76,8 +93,10 @@ class WaveletFilter(Operation):
     def __init__(self, *, fps: Fps, band_hz: Band = PULSE_BAND_HZ) -> None:
         super().__init__(fps=fps, band_hz=band_hz)
 
-    def forward(self, signal: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.wavelet_filter(signal, **self._options(fps))
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.wavelet_filter(signal, lengths=lengths, **self._options(fps))
 
 
 class PulseAmplitude(Operation):
@@ -93,5 +112,7 @@ class PulseAmplitude(Operation):
     ) -> None:
         super().__init__(fps=fps, band_hz=band_hz, smooth_s=smooth_s, normalize=normalize)
 
-    def forward(self, signal: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.pulse_amplitude(signal, **self._options(fps))
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.pulse_amplitude(signal, lengths=lengths, **self._options(fps))

@@ -73,6 +73,36 @@ class Pool(Operation):
         return F.pool(video, boxes=boxes, mask=mask, **self._options())
 
 
+class PoolLabels(Operation):
+    """See `rppg_torch.functional.pool_labels`."""
+
+    def __init__(self, *, count: int, color: Literal["rgb", "luv"] = "rgb") -> None:
+        super().__init__(count=count, color=color)
+
+    def forward(self, video: Tensor, labels: Tensor) -> Pooled:
+        return F.pool_labels(video, labels, **self._options())
+
+
+class PoolPolygons(Operation):
+    """See `rppg_torch.functional.pool_polygons`."""
+
+    def __init__(self, *, color: Literal["rgb", "luv"] = "rgb") -> None:
+        super().__init__(color=color)
+
+    def forward(self, video: Tensor, polygons: Tensor) -> Pooled:
+        return F.pool_polygons(video, polygons, **self._options())
+
+
+class FillGaps(Operation):
+    """See `rppg_torch.functional.fill_gaps`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def forward(self, traces: Tensor, present: Tensor) -> Tensor:
+        return F.fill_gaps(traces, present)
+
+
 class ExtractPulse(Operation):
     """See `rppg_torch.functional.extract_pulse`."""
 

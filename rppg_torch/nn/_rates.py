@@ -33,8 +33,10 @@ class STFT(Operation):
     ) -> None:
         super().__init__(fps=fps, window_s=window_s, hop_s=hop_s, freqs_hz=freqs_hz, taper=taper)
 
-    def forward(self, signal: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.stft(signal, **self._options(fps))
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.stft(signal, lengths=lengths, **self._options(fps))
 
 
 class Spectrogram(Operation):
@@ -51,8 +53,10 @@ class Spectrogram(Operation):
     ) -> None:
         super().__init__(fps=fps, window_s=window_s, hop_s=hop_s, freqs_hz=freqs_hz, taper=taper)
 
-    def forward(self, signal: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.spectrogram(signal, **self._options(fps))
+    def forward(
+        self, signal: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.spectrogram(signal, lengths=lengths, **self._options(fps))
 
 
 class HeartRate(Operation):

@@ -14,8 +14,10 @@ class POS(Operation):
     def __init__(self, *, fps: Fps, projection: Tensor | None = None) -> None:
         super().__init__(fps=fps, projection=projection)
 
-    def forward(self, traces: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.pos(traces, **self._options(fps))
+    def forward(
+        self, traces: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.pos(traces, lengths=lengths, **self._options(fps))
 
 
 class CHROM(Operation):
@@ -24,8 +26,10 @@ class CHROM(Operation):
     def __init__(self, *, fps: Fps) -> None:
         super().__init__(fps=fps)
 
-    def forward(self, traces: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.chrom(traces, **self._options(fps))
+    def forward(
+        self, traces: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.chrom(traces, lengths=lengths, **self._options(fps))
 
 
 class PBV(Operation):
@@ -121,8 +125,10 @@ class BlendComponents(Operation):
     ) -> None:
         super().__init__(fps=fps, by=by, band=band, matrix=matrix, softness=softness)
 
-    def forward(self, sources: Tensor, *, fps: Fps | None = None) -> Tensor:
-        return F.blend_components(sources, **self._options(fps))
+    def forward(
+        self, sources: Tensor, lengths: Lengths | None = None, *, fps: Fps | None = None
+    ) -> Tensor:
+        return F.blend_components(sources, lengths=lengths, **self._options(fps))
 
 
 class FitMarkov(Operation):

@@ -140,12 +140,13 @@ def analyze(
             `Clip`, a ``(T, H, W, 3)`` RGB array or a ``(T, 3, H, W)`` tensor, or a grey one; uint8,
             uint16, or float in 0-1. Or a `Scan` or its file, which gives its map if it has one.
         method: A name, as in `functional.extract_pulse`, or a `CustomMethod`.
-        roi: ``"face"`` (the default), ``"forehead"``, ``"frame"``, ``"skin"`` for whatever
-            still tissue has a pulse, or a region in pixels of the
-            upright frame: a box x1, y1, x2, y2, with any tilt as in `functional.pool`; boxes
-            ``(T, 4 or 5)``; a polygon of x, y, ``(N, 2)`` or ``(T, N, 2)``; or a boolean mask,
-            ``(H, W)`` or ``(T, H, W)``. T counts the frames from `start_s` to `stop_s`. NaN or an
-            empty mask means absent. In a scan with no face, the default is its first region.
+        roi: ``"face"`` (the default), ``"forehead"``, the person's own ``"left_cheek"`` or
+            ``"right_cheek"``, ``"frame"``, ``"skin"`` for whatever still tissue has a pulse, or a
+            region in pixels of the upright frame: a box x1, y1, x2, y2, with any tilt as in
+            `functional.pool`; boxes ``(T, 4 or 5)``; a polygon of x, y, ``(N, 2)`` or
+            ``(T, N, 2)``; or a boolean mask, ``(H, W)`` or ``(T, H, W)``. T counts the frames from
+            `start_s` to `stop_s`. Any NaN, or an empty mask, means absent. In a scan with no face,
+            the default is its first region.
         fps: Overrides the source's clock. Arrays and tensors need it.
         device: Where to compute. By default, the CPU. A CUDA device also decodes, if it can.
             Pixels are pooled where they were decoded or given.
@@ -217,7 +218,7 @@ def analyze_each(
 ) -> list[Measurement]:
     """Measure every face from left to right, or each of `rois`, from one pass over the video.
 
-    Among `rois`, ``"face"`` and ``"forehead"`` mean the largest face. With no `rois`, a `Scan`
+    Among `rois`, ``"face"`` and its parts mean the largest face. With no `rois`, a `Scan`
     gives all of its regions. The rest is as in `analyze`.
     """
     _check_list(rois)

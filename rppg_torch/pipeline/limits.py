@@ -65,8 +65,9 @@ def band_warnings(name: str, clock: Clock, band_bpm: Band) -> list[str]:
 def lost_warnings(name: str, clock: Clock, unlit: Tensor, frozen: Tensor) -> list[str]:
     """Warn of frames that held nothing, from their marks, if they add up to a gap."""
     counts = {"black or unlit": unlit.sum(), "frozen": (frozen & ~unlit).sum()}
+    fps = clock.read.fps
     return [
-        f"{name} is {kind} for {float(count) / clock.read.fps:.1f} s, which was left out"
+        f"in {name} the region is {kind} for {int(count) / fps:.1f} s, which was left out"
         for kind, count in counts.items()
-        if count > GAP_S * clock.read.fps
+        if count > GAP_S * fps
     ]

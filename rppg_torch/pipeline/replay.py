@@ -54,7 +54,7 @@ def map_in_boxes(found: Measurement, source: Source) -> PulseMap:
         if len(seen := np.flatnonzero(np.isfinite(boxes[places, 0]))):
             shown = boxes[places[seen]]
             recorder = recorder or MapRecorder(shown[0], WHOLE, Settings(map_cells=REPORT_CELLS))
-            own[seen] = recorder.add(chunk[seen], shown, ())
+            own[seen] = recorder.add(chunk[seen], shown, None)
         times.append(np.column_stack([chunk.time_s, places]))
         areas.append(own)
     assert recorder is not None

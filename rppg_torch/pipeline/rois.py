@@ -3,30 +3,26 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, get_args
 
 import cv2
 import numpy as np
 import torch
 
-Box = tuple[float, ...]  # x1, y1, x2, y2, and any tilt
-Roi = Literal["face", "forehead", "skin", "frame"] | Sequence[Any] | np.ndarray | torch.Tensor
+from rppg_torch.functional.methods import FACE_PARTS
+from rppg_torch.functional.pixels import polygon_weights
 
-FACE_ROIS = ("face", "forehead")
+Box = tuple[float, ...]  # x1, y1, x2, y2, and any tilt
+Name = Literal["face", "forehead", "left_cheek", "right_cheek", "skin", "frame"]
+Roi = Name | Sequence[Any] | np.ndarray | torch.Tensor
+Window = tuple[int, int, int, int]  # x1, y1, x2, y2, in whole pixels of the frame
+
+FACE_ROIS = ("face", *FACE_PARTS)
+NAMED_ROIS = get_args(Name)
 EXPECTED = (
-    "roi must be 'face', 'forehead', 'skin', 'frame', a box (x1, y1, x2, y2), boxes (T, 4), a "
+    f"roi must be {', '.join(map(repr, NAMED_ROIS))}, a box (x1, y1, x2, y2), boxes (T, 4), a "
     "polygon (N, 2) or (T, N, 2), or a boolean mask (H, W) or (T, H, W)"
 )
-POLYGON_PX = 1024  # a small polygon is drawn finer, up to this size, so that its edges move evenly
-FINEST = 8  # samples along a pixel
-SHIFT_BITS = 4  # of OpenCV's fixed-point coordinates
-
-
-class Area(NamedTuple):
-    """A region in one frame."""
-
-    box: np.ndarray
-    mask: np.ndarray | None = None  # the weights of the whole pixels that the box touches
 
 
 class Shape(ABC):
@@ -37,14 +33,22 @@ class Shape(ABC):
     def __init__(self, values: np.ndarray) -> None:
         self.values, self.per_frame = values, values.ndim > self.item_ndim
 
-    @abstractmethod
-    def _area(self, item: np.ndarray, bounds: np.ndarray) -> Area | None: ...
+    def _items(self, numbers: np.ndarray) -> np.ndarray:
+        return self.values[numbers] if self.per_frame else self.values[None]
 
-    def area(self, index: int, bounds: np.ndarray) -> Area | None:
-        """Return the region in a frame of those `bounds`, or None if it is absent."""
+    @abstractmethod
+    def _extents(self, items: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+        """Return each one's box, which need not lie within a frame of that size."""
+
+    def boxes(self, numbers: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+        """Return its `(T, 4 or 5)` boxes within those frames, with NaN where it is absent."""
+        known = numbers[numbers < len(self.values)] if self.per_frame else numbers
+        extents = self._extents(self._items(known), size)
+        boxes = np.hstack([extents[:, :4].clip(0, size[::-1] * 2), extents[:, 4:]])
+        boxes[~((boxes[:, 2:4] > boxes[:, :2]).all(1) & np.isfinite(boxes).all(1))] = np.nan
         if not self.per_frame:
-            return self._area(self.values, bounds)
-        return self._area(self.values[index], bounds) if index < len(self.values) else None
+            return boxes.repeat(len(numbers), 0)
+        return np.pad(boxes, ((0, len(numbers) - len(known)), (0, 0)), constant_values=np.nan)
 
     def check_length(self, frames: int, name: str) -> None:
         if self.per_frame and len(self.values) != frames:
@@ -58,63 +62,70 @@ class Shape(ABC):
         return f"{type(self).__name__} {self.values.shape} {content}"
 
 
-def _inside(box: np.ndarray, bounds: np.ndarray) -> np.ndarray | None:
-    box = np.append(np.clip(box[:4], 0, np.tile(bounds[2:], 2)), box[4:])
-    return box if (box[2:4] > box[:2]).all() and np.isfinite(box).all() else None
-
-
 class Boxes(Shape):
     item_ndim = 1
 
-    def _area(self, item: np.ndarray, bounds: np.ndarray) -> Area | None:
-        box = _inside(item, bounds)
-        return None if box is None else Area(box)
+    def _extents(self, items: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+        return items
 
 
-class Polygon(Shape):
+class Outline(Shape):
+    """A shape that fills only some of its box."""
+
     item_ndim = 2
 
-    def _area(self, item: np.ndarray, bounds: np.ndarray) -> Area | None:
-        box = _inside(np.concatenate([item.min(0), item.max(0)]), bounds)
-        if box is None or not np.isfinite(item).all():
-            return None
-        corner = np.floor(box[:2])
-        width, height = (np.ceil(box[2:]) - corner).astype(int).tolist()
-        scale = min(max(POLYGON_PX // max(width, height), 1), FINEST)
-        points = ((item - corner) * scale - 0.5) * 2**SHIFT_BITS  # OpenCV counts from centres
-        fine = np.zeros((height * scale, width * scale), np.uint8)
-        cv2.fillPoly(
-            fine, [points.round().clip(-(2**24), 2**24).astype(np.int32)], 255, 8, SHIFT_BITS
-        )
-        weights = cv2.resize(fine, (width, height), interpolation=cv2.INTER_AREA)
-        return Area(box, weights / np.float32(255))
+    @abstractmethod
+    def weights(self, numbers: np.ndarray, window: Window, size: tuple[int, int]) -> np.ndarray:
+        """Return `(T or 1, h, w)`, each pixel's in a window of frames in which it is present."""
 
 
-class Mask(Shape):
-    item_ndim = 2
+class Polygon(Outline):
+    def _extents(self, items: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+        is_finite = np.isfinite(items).all((1, 2))[:, None]
+        return np.where(is_finite, np.hstack([items.min(1), items.max(1)]), np.nan)
 
-    def _area(self, item: np.ndarray, bounds: np.ndarray) -> Area | None:
-        size = (int(bounds[3]), int(bounds[2]))
-        if item.shape != size:
+    def weights(self, numbers: np.ndarray, window: Window, size: tuple[int, int]) -> np.ndarray:
+        left, top, right, bottom = window
+        return polygon_weights(self._items(numbers) - (left, top), (bottom - top, right - left))
+
+
+class Mask(Outline):
+    def _in_frame(self, items: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+        if items.shape[1:] != size:
             raise ValueError(
                 f"expected a mask of shape {(*self.values.shape[:-2], *size)}, like the upright "
                 f"frames; got {self.values.shape}"
             )
-        x, y, width, height = cv2.boundingRect(np.ascontiguousarray(item).view(np.uint8))
-        box = np.array([x, y, x + width, y + height], float)
-        return Area(box, item[y : y + height, x : x + width]) if width else None
+        return items
+
+    def _extents(self, items: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+        masks = np.ascontiguousarray(self._in_frame(items, size)).view(np.uint8)
+        corners, sides = np.hsplit(np.reshape([*map(cv2.boundingRect, masks)], (-1, 4)), 2)
+        return np.hstack([corners, corners + sides]).astype(float)
+
+    def weights(self, numbers: np.ndarray, window: Window, size: tuple[int, int]) -> np.ndarray:
+        left, top, right, bottom = window
+        return self._in_frame(self._items(numbers), size)[:, top:bottom, left:right].copy()
 
 
 class Skin(Mask):
     """What the search for skin found, as a coarse mask over the whole frame."""
 
-    def _area(self, item: np.ndarray, bounds: np.ndarray) -> Area | None:
-        size = bounds[2:].astype(int).tolist()
-        fine = cv2.resize(item.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT)
-        return super()._area(fine.view(bool), bounds)
+    def _in_frame(self, items: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+        coarse = items[0].astype(np.uint8)
+        return cv2.resize(coarse, size[::-1], interpolation=cv2.INTER_NEAREST_EXACT).view(bool)[
+            None
+        ]
 
     def digest(self) -> str:
         return "skin"
+
+
+def as_shape(roi: str | Box | Shape) -> Shape:
+    """Return the shape of any roi that is no face, nor skin that is still to be found."""
+    if isinstance(roi, Shape):
+        return roi
+    return Boxes(np.array((0, 0, np.inf, np.inf) if roi == "frame" else roi, float))
 
 
 def _box(values: np.ndarray) -> Box:
@@ -137,7 +148,7 @@ def parse_roi(roi: Any) -> str | Box | Shape:
     if isinstance(roi, Shape):
         return roi
     if roi is None or isinstance(roi, str):
-        if roi not in (None, *FACE_ROIS, "skin", "frame"):
+        if roi not in (None, *NAMED_ROIS):
             raise ValueError(f"{EXPECTED}; got {roi!r}")
         return roi or "face"
     try:

@@ -16,10 +16,10 @@ from rppg_torch._system.files import atomic
 from rppg_torch._system.progress import progress_bar
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.replay import map_in_boxes, replay
-from rppg_torch.pipeline.rois import SHIFT_BITS
 from rppg_torch.video.hdr import as_sdr
 from rppg_torch.video.sources import Source
 
+SHIFT_BITS = 4  # of OpenCV's fixed-point coordinates
 LONGEST_SIDE_PX = 1920
 TICKS_PER_S, BT_709 = 90_000, 1
 CODING = {"crf": "20", "preset": "veryfast"}

@@ -2,6 +2,7 @@ import inspect
 from functools import partial
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from torch.utils._pytree import tree_leaves
@@ -114,6 +115,26 @@ def test_a_pulse_and_its_rate_export_with_any_batch_size(method):
     exported = torch.export.export(network, (frames,), dynamic_shapes=shapes).module()
     more = frames[[1, 0, 0, 1, 1]]
     torch.testing.assert_close(exported(more), network(more), atol=1e-2, rtol=0)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="its exporter has no FFT")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.uint8], ids=str)
+def test_a_pulse_and_its_rate_export_to_onnx_from_pixels(dtype):
+    class Network(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.pulse, self.rate = nn.ExtractPulse(fps=FPS, method="pos"), nn.HeartRate(fps=FPS)
+
+        def forward(self, frames):
+            return (pulse := self.pulse(frames)), self.rate(pulse)
+
+    frames = (video() * (1 if dtype.is_floating_point else 255)).to(dtype)
+    program = torch.onnx.export(Network().eval(), (frames,), dynamo=True, verbose=False)
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    others = frames.flip(0, 1)
+    found = session.run(None, {session.get_inputs()[0].name: others.numpy()})
+    for ours, theirs in zip(Network()(others), found, strict=True):
+        np.testing.assert_allclose(theirs, ours, atol=1e-3 * ours.abs().max())
 
 
 @pytest.mark.parametrize(

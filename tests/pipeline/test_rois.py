@@ -1,12 +1,16 @@
 """Regions from the user's own detector."""
 
+import operator
+
 import numpy as np
 import pytest
 import torch
+from hypothesis import assume, example, given, settings
+from hypothesis import strategies as st
 
-from rppg_torch import Live, TooShortError, analyze, analyze_each, report
+import rppg_torch.functional as F
+from rppg_torch import Live, TooShortError, analyze, analyze_each, report, scan
 from rppg_torch.collection import batch
-from rppg_torch.pipeline.rois import parse_roi
 from tests.helpers import BPM
 
 FRAMES = 240
@@ -58,9 +62,47 @@ def test_fixed_shapes_serve_every_frame(two_pulses):
     assert all(each.reliable for each in found)
 
 
-def test_a_polygons_weights_add_up_to_its_area():
-    area = parse_roi(TRIANGLE + 0.3).area(0, np.array([0, 0, 64, 32]))
-    assert area.mask.sum() == pytest.approx(28 * 28 / 2, rel=0.02)
+NEARLY_WHOLE = st.builds(operator.add, st.integers(-4, 68), st.sampled_from([0, 2e-4, -2e-4, 0.37]))
+
+
+@settings(max_examples=40)
+@given(st.lists(st.tuples(NEARLY_WHOLE, NEARLY_WHOLE), min_size=3, max_size=6), st.booleans())
+@example([(10, 2), (40.0002, 2), (40.0002, 20.0002), (9.9998, 20)], False)
+def test_a_polygon_with_any_corners_holds_the_mean_that_pool_polygons_gives(corners, moves):
+    video = torch.from_numpy(np.random.default_rng(0).integers(0, 256, (40, 3, 64, 64), np.uint8))
+    corners = np.array(corners, float) + np.linspace(0, moves, 40)[:, None, None]
+    expected, coverage = F.pool_polygons(video, torch.from_numpy(corners)[:, None])
+    assume(coverage.min() > 1e-3)
+    [region] = scan(video, fps=10, rois=[corners if moves else corners[0]], methods="pos").regions
+    torch.testing.assert_close(*region._other_cells.values(), expected[0], atol=1e-4, rtol=0)
+
+
+def test_a_polygon_with_any_nan_is_absent(two_pulses):
+    corners = np.vstack([TRIANGLE, [1, 15]]) + LEFT[:, None, None] * (1, 0)
+    corners[100:130, 3, 0] = np.nan
+    boxes = analyze(two_pulses, fps=30, roi=corners).boxes
+    assert boxes[:, 0].isnan().nonzero().flatten().tolist() == list(range(100, 130))
+
+
+def test_many_regions_are_each_as_they_are_alone(clip, monkeypatch):
+    rois = [(x, y, x + 30, y + 24) for x in (5, 60, 70) for y in (30, 55)]
+    rois += [(60, 40, 100, 80, 10), "left_cheek", "face", TRIANGLE + 60]
+    alone = [analyze(clip, roi=roi, method="pos") for roi in rois]
+    for module in ("clocking.scans", "judging.batching"):
+        monkeypatch.setattr(f"rppg_torch.pipeline.{module}.BATCH_SAMPLES", 3 * len(alone[0].pulse))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    for ours, own in zip(analyze_each(clip, rois=rois, method="pos"), alone, strict=True):
+        torch.testing.assert_close(ours.trace, own.trace, equal_nan=True)
+        assert ours.confidence == pytest.approx(own.confidence, abs=0.01)
+
+
+def test_the_cheeks_are_the_persons_own_and_a_scan_keeps_them(clip, tmp_path):
+    scan(clip, rois=["face", "left_cheek", "right_cheek"]).save(tmp_path / "scan")
+    face, left, right = analyze_each(tmp_path / "scan")
+    middle = face.boxes[0].view(2, 2).mean(0)
+    assert right.boxes[0, 2] < middle[0] < left.boxes[0, 0]
+    assert left.boxes[0, 1] > middle[1] - 1
+    assert [left.bpm, right.bpm] == pytest.approx([BPM] * 2, abs=1)
 
 
 def test_nan_and_empty_masks_are_gaps(two_pulses):

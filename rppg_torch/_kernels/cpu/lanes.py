@@ -33,18 +33,19 @@ def _shuffled(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: A
 
 
 def _unpacked(builder: ir.IRBuilder, pointer: ir.Value) -> list[ir.Value]:
-    """Return 16 RGB pixels of bytes as three `INTS`, reading 4 bytes past them.
+    """Return 16 RGB pixels of bytes as three `INTS`.
 
     Each four pixels go to their own 16 bytes first, within which a processor shuffles in one step.
     """
-    starts = (builder.gep(pointer, [ir.IntType(32)(12 * k)]) for k in range(4))
+    offsets = (0, 12, 24, 32)  # The last load starts early, so as not to read past the pixels.
+    starts = (builder.gep(pointer, [ir.IntType(32)(offset)]) for offset in offsets)
     a, b, c, d = (_load(builder, start, ir.VectorType(BYTE, 16)) for start in starts)
     halves = (_shuffled(builder, *pair, range(32)) for pair in ((a, b), (c, d)))
     whole = _shuffled(builder, next(halves), next(halves), range(64))
     zeros, channels = ir.Constant(whole.type, None), []
     for channel in range(3):
         order = np.full((WIDTH, 4), 64)  # the first of the zeros
-        order[:, 0] = [16 * (k // 4) + 3 * (k % 4) + channel for k in range(WIDTH)]
+        order[:, 0] = [16 * (k // 4) + 3 * k - offsets[k // 4] + channel for k in range(WIDTH)]
         order = order if sys.byteorder == "little" else order[:, ::-1]
         channels.append(
             builder.bitcast(_shuffled(builder, whole, zeros, order.ravel().tolist()), INTS)
@@ -75,6 +76,31 @@ def any_exceeds(
     return builder.icmp_unsigned(
         "!=", builder.bitcast(found, ir.IntType(size)), ir.IntType(size)(0)
     )
+
+
+@intrinsic
+def equal_marks(_: Any, values: Any, at: Any, wanted: Any) -> Any:
+    """Return a bit for each of `WIDTH` integers from `at` on, which is set if it is `wanted`."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        data = context.make_array(values)(context, builder, arguments[0]).data
+        vector = ir.VectorType(arguments[2].type, WIDTH)
+        first = builder.insert_element(ir.Constant(vector, None), arguments[2], ir.IntType(32)(0))
+        loaded = _load(builder, builder.gep(data, [arguments[1]]), vector)
+        equal = builder.icmp_unsigned("==", loaded, _shuffled(builder, first, first, [0] * WIDTH))
+        return builder.zext(builder.bitcast(equal, ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(values, types.intp, values.dtype), generate
+
+
+@intrinsic
+def first_mark(_: Any, marks: Any) -> Any:
+    """Return the number of the lowest bit that is set."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.int64), generate
 
 
 class _Table:
@@ -109,8 +135,10 @@ _tables: WeakKeyDictionary[ir.IRBuilder, _Table] = WeakKeyDictionary()
 
 
 def _constant(builder: ir.IRBuilder, number: float) -> ir.Value:
-    if number == 0:
-        return ir.Constant(FLOATS, [0.0] * WIDTH)
+    return ir.Constant(FLOATS, [0.0] * WIDTH) if number == 0 else _from_table(builder, number)
+
+
+def _from_table(builder: ir.IRBuilder, number: float) -> ir.Value:
     if builder not in _tables:
         _tables[builder] = _Table(builder)
     return _tables[builder].load(builder, number)
@@ -126,6 +154,20 @@ class Lanes:
     def spread(cls, builder: ir.IRBuilder, scalar: ir.Value) -> "Lanes":
         first = builder.insert_element(ir.Constant(FLOATS, None), scalar, ir.IntType(32)(0))
         return cls(builder, _shuffled(builder, first, first, [0] * WIDTH))
+
+    @classmethod
+    def numbered(cls, builder: ir.IRBuilder) -> "Lanes":
+        return cls(builder, ir.Constant(FLOATS, list(map(float, range(WIDTH)))))
+
+    @classmethod
+    def from_marks(cls, builder: ir.IRBuilder, marks: ir.Value) -> "Lanes":
+        """Return truth values from an integer that has a bit for each lane."""
+        first = builder.insert_element(
+            ir.Constant(INTS, None), builder.trunc(marks, INTS.element), INTS.element(0)
+        )
+        own_bits = ir.Constant(INTS, [1 << lane for lane in range(WIDTH)])
+        bits = builder.and_(_shuffled(builder, first, first, [0] * WIDTH), own_bits)
+        return cls(builder, builder.icmp_unsigned("==", bits, own_bits))
 
     @classmethod
     def load(
@@ -204,6 +246,10 @@ class Lanes:
         ceiling = Lanes(self._builder, self._raw(ceiling))
         return (self < ceiling).choose(self, ceiling)
 
+    def saturated(self) -> "Lanes":
+        """Clamp to 0-1. A zero that LLVM could see would take two instructions, and not one."""
+        return self.at_least(Lanes(self._builder, _from_table(self._builder, 0.0))).at_most(1)
+
     def any(self) -> ir.Value:
         bits = self._builder.bitcast(self._value, ir.IntType(WIDTH))
         return self._builder.icmp_unsigned("!=", bits, bits.type(0))
@@ -229,7 +275,7 @@ def _sum_lanes(_: Any, values: Any, start: Any, count: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         [loaded] = Lanes.load(builder, builder.gep(data, [arguments[1]]), ir.FloatType())
-        lane = Lanes(builder, ir.Constant(FLOATS, list(map(float, range(WIDTH)))))
+        lane = Lanes.numbered(builder)
         return (lane - Lanes.spread(builder, arguments[2]) < 0).choose(loaded, 0).total()
 
     return types.float32(values, types.uint64, types.float32), generate

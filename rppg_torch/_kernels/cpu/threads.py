@@ -8,16 +8,19 @@ import ctypes
 import multiprocessing
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 THREAD_VALUES = 2**18  # less work than this is not worth waking a thread for
 PARTS_A_THREAD = 4
+MOST_SIDE_BY_SIDE = 4  # Each holds a batch's memory, and its Python waits for the others'.
+T = TypeVar("T")
+R = TypeVar("R")
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _FIRST_PROCESS = os.getpid()
 
@@ -99,3 +102,24 @@ def on_this_thread() -> Iterator[None]:
         yield
     finally:
         limit(before)
+
+
+def side_by_side(work: Callable[[T], R], batches: Sequence[T]) -> list[R]:
+    """Work on each batch with no gradient. Each gets a thread, if that leaves no core idle.
+
+    That is quicker than sharing out each of their many small operations.
+    """
+    threads = torch.get_num_threads()
+
+    @torch.no_grad()
+    def alone(batch: T) -> R:
+        with on_this_thread():
+            return work(batch)
+
+    if not 1 < threads <= min(len(batches) // 2, MOST_SIDE_BY_SIDE):
+        return [*map(torch.no_grad()(work), batches)]
+    pool = ThreadPoolExecutor(threads, "rppg-batch")
+    try:
+        return [*pool.map(alone, batches)]
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -9,7 +9,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from rppg_torch._kernels.cuda.skin_luv import luv, luv_backward, skin_edges, ycbcr_backward
+from rppg_torch._kernels.cuda.skin_luv import (
+    load_color,
+    luv,
+    luv_backward,
+    peak_of,
+    skin_edges,
+    ycbcr_backward,
+)
 
 STRIP_ROWS = 32  # a large cell is shared among programs, to fill the GPU
 TILE_H, MAX_TILE_W = 8, 64
@@ -20,12 +27,16 @@ def pool_kernel(
     frames: tl.tensor,
     boxes: tl.tensor,
     bounds: tl.tensor,
+    masks: tl.tensor,
     out: tl.tensor,
     sharpness: tl.float32,
     frame_stride: tl.int64,
     channel_stride: tl.int64,
     row_stride: tl.int64,
     col_stride: tl.int64,
+    mask_frame_stride: tl.int64,
+    mask_row_stride: tl.int64,
+    mask_col_stride: tl.int64,
     height: tl.int32,
     width: tl.int32,
     regions: tl.int32,
@@ -33,6 +44,7 @@ def pool_kernel(
     cols: tl.int32,
     strips: tl.int32,
     PEAK: tl.constexpr,
+    MASK: tl.constexpr,
     LUV: tl.constexpr,
     SKIN: tl.constexpr,
     SOFT: tl.constexpr,
@@ -64,9 +76,10 @@ def pool_kernel(
             x = x0 + tl.arange(0, TILE_W)[None, :]
             weight = down * tl.maximum(tl.minimum(x + 1.0, right) - tl.maximum(x * 1.0, left), 0.0)
             pixel, inside = frame + y * row_stride + x * col_stride, weight > 0
-            red = tl.load(pixel, inside, 0).to(tl.float32) / PEAK
-            green = tl.load(pixel + channel_stride, inside, 0).to(tl.float32) / PEAK
-            blue = tl.load(pixel + 2 * channel_stride, inside, 0).to(tl.float32) / PEAK
+            red, green, blue = load_color(pixel, channel_stride, inside, PEAK, False)
+            if MASK:
+                given = masks + box // regions * mask_frame_stride + y * mask_row_stride
+                weight = weight * tl.load(given + x * mask_col_stride, inside, 0).to(tl.float32)
             if SKIN:
                 own = bounds + 5 * (box // regions)
                 a, b, c, d, e = skin_edges(red, green, blue, own, sharpness, SOFT)
@@ -132,6 +145,7 @@ def gradient_kernel(
     frames: tl.tensor,
     boxes: tl.tensor,
     bounds: tl.tensor,
+    masks: tl.tensor,
     upstream: tl.tensor,
     out: tl.tensor,
     out_bounds: tl.tensor,
@@ -140,11 +154,15 @@ def gradient_kernel(
     channel_stride: tl.int64,
     row_stride: tl.int64,
     col_stride: tl.int64,
+    mask_frame_stride: tl.int64,
+    mask_row_stride: tl.int64,
+    mask_col_stride: tl.int64,
     height: tl.int32,
     width: tl.int32,
     regions: tl.int32,
     rows: tl.int32,
     cols: tl.int32,
+    MASK: tl.constexpr,
     LUV: tl.constexpr,
     SKIN: tl.constexpr,
     SOFT: tl.constexpr,
@@ -169,6 +187,10 @@ def gradient_kernel(
         a, b, c, d = _gather(upstream + 4 * box * rows * cols, boxes + 4 * box, y, x, rows, cols)
         first, second, third, area = first + a, second + b, third + c, area + d
         box += 1
+    if MASK:
+        given = masks + frame * mask_frame_stride + y * mask_row_stride + x * mask_col_stride
+        weight = tl.load(given, inside, 0).to(tl.float32)
+        first, second, third, area = weight * first, weight * second, weight * third, weight * area
 
     of_red, of_green, of_blue = first, second, third
     color_1, color_2, color_3 = red, green, blue
@@ -214,6 +236,13 @@ def _skin(
     return bounds.contiguous(), 1 / softness if softness > 0 else 0.0, True, softness > 0
 
 
+def _mask(mask: Tensor | None, boxes: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+    """Return the mask, or a tensor that will not be read, and its strides."""
+    if mask is None:
+        return boxes, (0, 0, 0)
+    return mask.view(torch.uint8) if mask.dtype == torch.bool else mask, mask.stride()
+
+
 def _tile_width(pixels: int) -> int:
     return min(max(triton.next_power_of_2(pixels), 8), MAX_TILE_W)
 
@@ -225,18 +254,20 @@ def sums(
     grid: tuple[int, int],
     luv: bool,
     softness: float,
+    mask: Tensor | None = None,
 ) -> Tensor:
     """Pool `(N, 3, H, W)` frames over `(N, R, 4)` boxes into `(N, R, 4, rows, cols)`."""
     (height, width), boxes = frames.shape[-2:], boxes.contiguous()
     strips = triton.cdiv(height, grid[0] * STRIP_ROWS)
     out = boxes.new_empty(*boxes.shape[:2], *grid, strips, 4)
-    sizes = (*frames.stride(), height, width, boxes.shape[1], *grid, strips)
-    peak = 1.0 if frames.is_floating_point() else float(torch.iinfo(frames.dtype).max)
+    masks, mask_strides = _mask(mask, boxes)
+    sizes = (*frames.stride(), *mask_strides, height, width, boxes.shape[1], *grid, strips)
     limits, sharpness, *modes = _skin(bounds, softness, boxes)
+    modes = [mask is not None, luv, *modes]
     tile = (TILE_H, _tile_width(triton.cdiv(width, grid[1])))
     with torch.cuda.device_of(frames):
         launch = pool_kernel[(out.numel() // 4,)]
-        launch(frames, boxes, limits, out, sharpness, *sizes, peak, luv, *modes, *tile)
+        launch(frames, boxes, limits, masks, out, sharpness, *sizes, peak_of(frames), *modes, *tile)
     # Strips are added here, not with atomics, so that the result is deterministic.
     return out.sum(-2).movedim(-1, 2)
 
@@ -248,6 +279,7 @@ def gradients(
     bounds: Tensor | None,
     luv: bool,
     softness: float,
+    mask: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return those of float32 frames and of each frame's bounds, from that of `sums`."""
     (height, width), boxes = frames.shape[-2:], boxes.contiguous()
@@ -255,8 +287,10 @@ def gradients(
     tiles = triton.cdiv(height, tile[0]) * triton.cdiv(width, tile[1])
     out, out_bounds = frames.new_empty(frames.shape), frames.new_zeros(len(frames), tiles, 5)
     limits, sharpness, *modes = _skin(bounds, softness, boxes)
-    sizes = (*frames.stride(), height, width, boxes.shape[1], *upstream.shape[-2:])
-    tensors = (frames, boxes, limits, upstream.contiguous(), out, out_bounds)
+    masks, mask_strides = _mask(mask, boxes)
+    sizes = (*frames.stride(), *mask_strides, height, width, boxes.shape[1], *upstream.shape[-2:])
+    modes = [mask is not None, luv, *modes]
+    tensors = (frames, boxes, limits, masks, upstream.contiguous(), out, out_bounds)
     with torch.cuda.device_of(frames):
-        gradient_kernel[(len(frames) * tiles,)](*tensors, sharpness, *sizes, luv, *modes, *tile)
+        gradient_kernel[(len(frames) * tiles,)](*tensors, sharpness, *sizes, *modes, *tile)
     return out, out_bounds.sum(1)

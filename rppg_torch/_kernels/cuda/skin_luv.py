@@ -1,5 +1,6 @@
 """The skin mask and L*u*v* in Triton, with their derivatives."""
 
+import torch
 import triton
 import triton.language as tl
 
@@ -39,6 +40,26 @@ def _chromaticity(red: tl.tensor, green: tl.tensor, blue: tl.tensor) -> tuple[tl
 def luv(red: tl.tensor, green: tl.tensor, blue: tl.tensor) -> tuple[tl.tensor, ...]:
     light, _, u, v, _ = _chromaticity(_linear(red)[0], _linear(green)[0], _linear(blue)[0])
     return light, 13 * light * (u - WHITE_U), 13 * light * (v - WHITE_V)
+
+
+def peak_of(frames: torch.Tensor) -> float:
+    return 1.0 if frames.is_floating_point() else float(torch.iinfo(frames.dtype).max)
+
+
+@triton.jit
+def load_color(
+    pixel: tl.tensor,
+    channel_stride: tl.int64,
+    inside: tl.tensor,
+    PEAK: tl.constexpr,
+    LUV: tl.constexpr,
+) -> tuple[tl.tensor, ...]:
+    red = tl.load(pixel, inside, 0).to(tl.float32) / PEAK
+    green = tl.load(pixel + channel_stride, inside, 0).to(tl.float32) / PEAK
+    blue = tl.load(pixel + 2 * channel_stride, inside, 0).to(tl.float32) / PEAK
+    if LUV:
+        red, green, blue = luv(red, green, blue)
+    return red, green, blue
 
 
 @triton.jit

@@ -14,6 +14,8 @@ from rppg_torch._core.results import map_result
 from rppg_torch._core.timing import Timing, even
 from rppg_torch._kernels.dispatch import is_free_to_read
 
+STAND_IN_FPS = 30
+
 
 def per_item(name: str, values: Tensor, batch: Sequence[int]) -> Tensor:
     """Expand to `batch`, aligned with its first dimensions: `(B,)` serves `(B, R)`."""
@@ -51,11 +53,15 @@ def in_shape(result: Any, batch: Sequence[int]) -> Any:
     return map_result(lambda _, values: values.reshape((*batch, *values.shape[1:])), result)
 
 
+def _padded_along(values: Tensor, dim: int, missing: int, fill: float) -> Tensor:
+    extra = values.new_full((*values.shape[:dim], missing, *values.shape[dim + 1 :]), fill)
+    return torch.cat([values, extra], dim)
+
+
 def _padded(values: Tensor, shape: Sequence[int], fill: float) -> Tensor:
     for dim, size in enumerate(shape, 1):
         if missing := size - values.shape[dim]:
-            extra = values.new_full((*values.shape[:dim], missing, *values.shape[dim + 1 :]), fill)
-            values = torch.cat([values, extra], dim)
+            values = _padded_along(values, dim, missing, fill)
     return values
 
 
@@ -101,15 +107,35 @@ def clock_options(timing: Timing, values: Tensor) -> dict[str, Any]:
     }
 
 
+def of_no_items(function: Callable[..., Any], given: dict[str, Any], batch: Sequence[int]) -> Any:
+    """Return the result of an empty batch, which an FFT refuses, from that of a stand-in item."""
+    empty = [dim for dim, size in enumerate(batch) if not size]
+
+    def with_one(name: str, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            for dim in (dim for dim, size in enumerate(value.shape) if not size):
+                value = _padded_along(value, dim, 1, STAND_IN_FPS if name == "fps" else 1)
+        return None if name == "lengths" else value
+
+    def without_it(_: str, values: Tensor) -> Tensor:
+        if any(dim >= values.ndim or values.shape[dim] != 1 for dim in empty):
+            raise ValueError(f"expected at least one item, got a batch of shape {tuple(batch)}")
+        return values[tuple(slice(size) for size in batch[: empty[-1] + 1])]
+
+    return map_result(without_it, function({k: with_one(k, x) for k, x in given.items()}))
+
+
 def by_clock(
     function: Callable[..., Any],
     given: dict[str, Any],
     item_dims: Mapping[str, Sequence[str | int]],
+    is_wave: bool,
 ) -> Any:
     """Call `function` once for each frame rate and length in a batch, and join the results.
 
     This serves whatever cannot take an uneven batch in one pass, and nothing else loops over one.
-    `item_dims` names the trailing dimensions of each batched argument, the main one first.
+    `item_dims` names the trailing dimensions of each batched argument, the main one first. A result
+    that `is_wave` keeps the input's samples, and is padded with zeros.
     """
     tensors = {name: given[name] for name in item_dims if given.get(name) is not None}
     splits = {name: max(x.ndim - len(item_dims[name]), 0) for name, x in tensors.items()}
@@ -141,7 +167,8 @@ def by_clock(
     def join(_: str, *parts: Tensor) -> Tensor:
         shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts))]
         inexact = parts[0].is_floating_point() or parts[0].is_complex()
-        fill = math.nan if inexact else 0
+        fill = math.nan if inexact and not is_wave else 0
+        shape = [*shape[:-1], count] if is_wave else shape
         joined = torch.cat([_padded(part, shape, fill) for part in parts])
         return joined.index_select(0, order.to(joined.device)).reshape((*batch, *shape))
 

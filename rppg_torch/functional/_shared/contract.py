@@ -16,6 +16,7 @@ from rppg_torch.functional._shared.batches import (
     by_clock,
     item_fps,
     item_lengths,
+    of_no_items,
     timing_of,
     within,
 )
@@ -67,7 +68,7 @@ def operation(
     *dims: str | int,
     others: Mapping[str, Dims] | None = None,
     pixels: bool = False,
-    keep_precision: bool = False,
+    keep_precision: bool | Literal["autocast"] = False,
     own_nan: bool = False,
     own_clocks: Literal["host", "device"] | None = None,
     result: str = "",
@@ -84,7 +85,8 @@ def operation(
         dims: The trailing dimensions of the first argument.
         others: Those of any other batched arguments, by name.
         pixels: The first argument is video, which the function widens itself, by chunk.
-        keep_precision: Its result is too fine for half precision.
+        keep_precision: Its result is too fine for half precision. With ``"autocast"`` it is kept
+            from that only where autocast chose it, and not the user.
         own_nan: The function applies the rule for NaN itself, as those of pixels do.
         own_clocks: It takes a tensor `fps` and `lengths` itself, in one pass. It reads them on the
             ``"host"`` with `timing_of`, or keeps them unread on the ``"device"``.
@@ -113,7 +115,7 @@ def operation(
             if own_clocks == "device":
                 return guarded(**_mask_padding(given, item_dims))
             if own_clocks is None:
-                return by_clock(guarded, given, item_dims)
+                return by_clock(guarded, given, item_dims, bool(result))
             if given.get("lengths") is None:
                 return guarded(**given)
             first = given[positional[0]]
@@ -121,6 +123,11 @@ def operation(
             timing = timing_of(given["fps"], given["lengths"], first, len(dims), time_dim)
             found = guarded(**given | {positional[0]: first if pixels else timing.cut(first)})
             return map_result(lambda k, x: timing.cut(x) if k in WAVES else x, found, name=result)
+
+        def keeps_precision(first: Tensor) -> bool:
+            if keep_precision == "autocast":
+                return not first.is_meta and torch.is_autocast_enabled(first.device.type)
+            return keep_precision
 
         @functools.wraps(function)
         def checked(*args: Any, **options: Any) -> Any:
@@ -138,8 +145,9 @@ def operation(
             if not pixels:
                 given.update({name: _widen(given[name]) for name in positional if name in given})
             with without_autocast(first):
-                found = clocked(given)
-            if first.dtype not in HALF or keep_precision:
+                batch = first.shape[: first.ndim - len(dims)]
+                found = clocked(given) if first.numel() != 0 else of_no_items(clocked, given, batch)
+            if first.dtype not in HALF or keeps_precision(first):
                 return found
             return map_result(lambda _, x: x.to(first.dtype) if x.is_floating_point() else x, found)
 

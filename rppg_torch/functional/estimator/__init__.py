@@ -34,6 +34,7 @@ from rppg_torch.functional.estimator.waveform.light import (
     Scene,
     background_row_step,
 )
+from rppg_torch.functional.estimator.waveform.lost_frames import Lost
 from rppg_torch.functional.estimator.waveform.traces import (
     Cells,
     Traces,
@@ -53,6 +54,7 @@ __all__ = [
     "Cells",
     "Clock",
     "EvenClock",
+    "Lost",
     "Scene",
     "Signs",
     "TimedClock",

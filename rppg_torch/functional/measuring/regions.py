@@ -38,7 +38,8 @@ def _scene(video: Tensor, clock: Clock, regions: int) -> Scene:
     step = estimator.background_row_step(video.shape[-2])
     rows = video[..., step // 2 :: step, :]  # the rows that are read of a file
     cells = pool_widely(rows, None, estimator.BACKGROUND_GRID, "rgb", False).traces
-    for_each = cells.expand(*cells.shape[:-5], regions, *cells.shape[-4:]).flatten(0, -5)
+    copies = regions if len(clock.read.clocks) > 1 else 1
+    for_each = cells.expand(*cells.shape[:-5], copies, *cells.shape[-4:]).flatten(0, -5)
     background, _ = without_nan(clock.read.cut(for_each), 4)
     return Scene(background, (video.shape[-2], video.shape[-1]))
 

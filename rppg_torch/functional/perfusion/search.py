@@ -91,8 +91,8 @@ class _Frames:
         return adaptive_avg_pool2d(pictures, grid).permute(2, 3, 1, 0)
 
     def _judge(self, cells: Tensor, covered: Tensor, boxes: Tensor) -> _Judged:
-        count, samples = len(cells), self._clock.samples
-        scene = Scene(self._background.expand(count, -1, -1, -1, -1), self._size)
+        samples = self._clock.samples
+        scene = Scene(self._background[None], self._size)
         traces = estimator.gather_traces(
             self._clock,
             {"auto": Cells(cells, covered.unsqueeze(-1).expand(-1, -1, -1, samples))},

@@ -18,6 +18,7 @@ from rppg_torch.functional.pixels.boxes import (
 )
 from rppg_torch.functional.pixels.maps import LEVEL_SIGMAS
 from rppg_torch.functional.pixels.planes import fill_rgb, plane_means, rgb_means
+from rppg_torch.functional.pixels.shapes.kernel_choice import polygon_weights
 
 __all__ = [
     "LEVEL_SIGMAS",
@@ -34,6 +35,7 @@ __all__ = [
     "locate",
     "part_boxes",
     "plane_means",
+    "polygon_weights",
     "rgb_means",
     "upright",
 ]

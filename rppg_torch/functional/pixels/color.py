@@ -133,10 +133,11 @@ def skin_mask(video: Tensor, *, softness: float = 0.0, bounds: Tensor | None = N
         tensor([[1., 0.]])
     """
     check_bounds(bounds)
-    luma, cb, cr = _ycbcr_levels(video)
+    levels = _ycbcr_levels(video)
+    luma, cb, cr = (level.nan_to_num() for level in levels)  # or the bounds' gradient would be NaN
     limit = c.SKIN_BOUNDS if bounds is None else like(bounds, luma).unbind()
     margins = (luma - limit[0], cb - limit[1], limit[2] - cb, cr - limit[3], limit[4] - cr)
-    mask = 1 + 0 * luma.detach()  # NaN stays NaN
+    mask = torch.ones_like(luma)
     for margin in margins:
         mask = mask * (torch.sigmoid(margin / softness) if softness > 0 else margin > c.ON_BOUND)
-    return mask
+    return mask.where(levels[0].isfinite(), torch.nan)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 from rppg_torch._core.checks import usable_band
-from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps, Lengths
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.series import centered, fast_length, moving_mean, pick, power_of, ramp
 from rppg_torch._core.timing import Timing, even
@@ -136,8 +136,10 @@ def analytic_pulse(
     return torch.cat(parts).view(signal.shape)
 
 
-@operation("T")
-def wavelet_filter(signal: Tensor, *, fps: Fps, band_hz: Band = PULSE_BAND_HZ) -> Tensor:
+@operation("T", result="pulse")
+def wavelet_filter(
+    signal: Tensor, *, fps: Fps, band_hz: Band = PULSE_BAND_HZ, lengths: Lengths | None = None
+) -> Tensor:
     """Keep only the wavelet coefficients along the pulse's ridge, at their own amplitude.
 
     A wide Gaussian round the scale with most energy within 15 s finds the ridge, and a narrow one
@@ -147,11 +149,12 @@ def wavelet_filter(signal: Tensor, *, fps: Fps, band_hz: Band = PULSE_BAND_HZ) -
         signal: ``(..., T)``.
         fps: Samples a second.
         band_hz: Where the ridge may lie.
+        lengths: Each item's samples before its padding.
     """
     return analytic_pulse(signal, even(float(fps), signal.shape[-1]), band_hz).real
 
 
-@operation("T")
+@operation("T", result="pulse")
 def pulse_amplitude(
     signal: Tensor,
     *,
@@ -159,6 +162,7 @@ def pulse_amplitude(
     band_hz: Band = PULSE_BAND_HZ,
     smooth_s: float = 10.0,
     normalize: bool = False,
+    lengths: Lengths | None = None,
 ) -> Tensor:
     """Return the envelope of `wavelet_filter`'s pulse, ``(..., T)``, in the signal's own units.
 
@@ -168,6 +172,7 @@ def pulse_amplitude(
         band_hz: Where the pulse may lie.
         smooth_s: The length of a centred moving average.
         normalize: Scale each result to 0-1, as Bousefsaf 2016 does.
+        lengths: Each item's samples before its padding.
     """
     fps = float(fps)
     envelope = (

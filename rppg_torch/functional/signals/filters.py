@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_paired, usable_band
-from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps
+from rppg_torch._core.options import PULSE_BAND_HZ, Band, Fps, Lengths
 from rppg_torch._core.precision import like, precise
 from rppg_torch._core.results import Bands
 from rppg_torch._core.series import centered, nested_length, ramp, without_line
@@ -138,7 +138,7 @@ def _causal(signal: Tensor, *, fps: Fps, band_hz: Band, order: int) -> Tensor:
     return signal if low else signal + start
 
 
-@operation("T", own_clocks="host", learns=("band_hz",))
+@operation("T", own_clocks="host", learns=("band_hz",), result="pulse")
 def bandpass(
     signal: Tensor,
     *,
@@ -146,6 +146,7 @@ def bandpass(
     band_hz: Band = PULSE_BAND_HZ,
     order: int = ORDER,
     causal: bool = False,
+    lengths: Lengths | None = None,
 ) -> Tensor:
     """Apply a Butterworth band-pass forwards and backwards, so that nothing is delayed.
 
@@ -156,6 +157,7 @@ def bandpass(
             a parameter, unless the filter is causal.
         order: The order of each pass.
         causal: Filter forwards only, as a live display must. Needs the ``torchaudio`` extra.
+        lengths: Each item's samples before its padding.
 
     Example:
         >>> bool(bandpass(torch.arange(300.0), fps=30).abs().max() < 1e-3)
@@ -164,36 +166,48 @@ def bandpass(
     if causal:
         refuse_learnt("a causal bandpass", {"band_hz": band_hz})
         return _causal(signal, fps=fps, band_hz=band_hz, order=order)
-    return zero_phase(signal, timing_of(fps, None, signal), band_hz, order)
+    return zero_phase(signal, timing_of(fps, lengths, signal), band_hz, order)
 
 
-@operation("T", own_clocks="host", learns=("cutoff_hz",))
-def detrend(signal: Tensor, *, fps: Fps, cutoff_hz: float = 0.3) -> Tensor:
+@operation("T", own_clocks="host", learns=("cutoff_hz",), result="pulse")
+def detrend(
+    signal: Tensor, *, fps: Fps, cutoff_hz: float = 0.3, lengths: Lengths | None = None
+) -> Tensor:
     """Remove drift, with the fourth-power roll-off of smoothness priors (Tarvainen 2002).
 
     Args:
         signal: ``(..., T)``.
         fps: Samples a second.
         cutoff_hz: The frequency that is halved. It may be a parameter.
+        lengths: Each item's samples before its padding.
     """
-    return detrended(signal, timing_of(fps, None, signal), cutoff_hz)
+    return detrended(signal, timing_of(fps, lengths, signal), cutoff_hz)
 
 
 @operation("T", own_clocks="host")
-def split_bands(signal: Tensor, *, fps: Fps) -> Bands:
+def split_bands(signal: Tensor, *, fps: Fps, lengths: Lengths | None = None) -> Bands:
     """Split at 0.055, 0.75 and 3.75 Hz into drift, breathing, pulse and noise (Rustand 2012).
 
     Args:
         signal: ``(..., T)``.
         fps: Samples a second.
+        lengths: Each item's samples before its padding.
     """
-    level, timing = centered(signal), timing_of(fps, None, signal)
+    timing = timing_of(fps, lengths, signal)
+    level = centered(signal, timing)
     slow, middle, fast = (zero_phase(level, timing, (0, edge), 6) for edge in BAND_EDGES_HZ)
     return Bands(slow + (signal - level), middle - slow, fast - middle, level - fast)
 
 
 @operation("T", others={"time_s": ("T",)}, own_nan=True)
-def resample(signal: Tensor, time_s: Tensor, *, fps: Fps, samples: int | None = None) -> Tensor:
+def resample(
+    signal: Tensor,
+    time_s: Tensor,
+    *,
+    fps: Fps,
+    samples: int | None = None,
+    lengths: Lengths | None = None,
+) -> Tensor:
     """Interpolate linearly onto an even clock that starts at the first timestamp.
 
     Low-pass first if `fps` is well below the input's rate.
@@ -205,6 +219,7 @@ def resample(signal: Tensor, time_s: Tensor, *, fps: Fps, samples: int | None = 
         fps: The new clock's rate.
         samples: The output's length. By default it spans the longest input, which has to be
             read from the device. Beyond its last timestamp a signal keeps its last value.
+        lengths: Each item's samples before its padding.
 
     Example:
         >>> resample(torch.tensor([0.0, 3.0]), torch.tensor([0.0, 1.5]), fps=2)

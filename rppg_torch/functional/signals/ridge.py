@@ -21,6 +21,7 @@ from rppg_torch.functional.signals.spectrograms import (
     strongest_peak,
 )
 
+MOST_IN_NUMPY = 32  # items; more are quicker as a batch
 LEVEL_EVERY = 16  # windows, after which the totals are brought back near 0, for their precision
 
 
@@ -47,9 +48,10 @@ def _viterbi_in_numpy(scores: np.ndarray, costs: np.ndarray) -> np.ndarray:
 def viterbi(scores: Tensor, costs: Tensor) -> Tensor:
     """Return the path with the best sum of `(..., windows, F)` scores and costs."""
     count, bins = scores.shape[-2:]
-    if takes_kernel(scores, costs) and math.prod(scores.shape[:-2]) == 1:
-        path = _viterbi_in_numpy(scores.reshape(count, bins).numpy(), costs.numpy())
-        return torch.from_numpy(path).view(scores.shape[:-1])
+    if takes_kernel(scores, costs) and math.prod(scores.shape[:-2]) <= MOST_IN_NUMPY:
+        items = scores.reshape(-1, count, bins).numpy()
+        paths = np.array([_viterbi_in_numpy(item, costs.numpy()) for item in items])
+        return torch.from_numpy(paths).view(scores.shape[:-1])
     total, *rest = scores.detach().reshape(-1, count, bins).permute(1, 2, 0).unbind()  # each (F, B)
     costs, origins = costs.detach().unsqueeze(-1), []
     for step, score in enumerate(rest, 1):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_choice
-from rppg_torch._core.options import Fps, Frequencies, Taper
+from rppg_torch._core.options import Fps, Frequencies, Lengths, Taper
 from rppg_torch._core.precision import TINY, constant, precise
 from rppg_torch._core.series import (
     centered,
@@ -147,6 +147,7 @@ def stft(
     hop_s: float,
     freqs_hz: Frequencies,
     taper: Taper = "hann",
+    lengths: Lengths | None = None,
 ) -> Tensor:
     """Transform each whole window, less its mean, at just the chosen frequencies.
 
@@ -159,6 +160,7 @@ def stft(
         hop_s: The step between them, rounded too.
         freqs_hz: ``(F,)``, at any spacing.
         taper: The windows' shape.
+        lengths: Each item's samples before its padding.
 
     Returns:
         Complex ``(..., F, windows)``.
@@ -180,6 +182,7 @@ def spectrogram(
     hop_s: float,
     freqs_hz: Frequencies,
     taper: Taper = "hann",
+    lengths: Lengths | None = None,
 ) -> Tensor:
     """Return the power of `stft`, ``(..., F, windows)``, for the same arguments."""
     windowing = Windowing(even(float(fps), signal.shape[-1]), window_s, hop_s)

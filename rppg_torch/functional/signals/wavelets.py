@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.checks import check_shape
-from rppg_torch._core.options import Fps, Frequencies
+from rppg_torch._core.options import Fps, Frequencies, Lengths
 from rppg_torch._core.series import centered, fast_length, ramp
 from rppg_torch._core.timing import Each
 from rppg_torch._kernels.cpu.threads import in_threads
@@ -76,8 +76,10 @@ def _inverted_by_item(spectra: Tensor, bank: Tensor, length: int, count: int) ->
     return result
 
 
-@operation("T")
-def cwt(signal: Tensor, *, fps: Fps, freqs_hz: Frequencies) -> Tensor:
+@operation("T", result="pulse")
+def cwt(
+    signal: Tensor, *, fps: Fps, freqs_hz: Frequencies, lengths: Lengths | None = None
+) -> Tensor:
     """Convolve with analytic Morlet wavelets of six radians per standard deviation.
 
     A sinusoid's magnitude at its own frequency is its amplitude. The signal's mean is removed, and
@@ -87,6 +89,7 @@ def cwt(signal: Tensor, *, fps: Fps, freqs_hz: Frequencies) -> Tensor:
         signal: ``(..., T)``.
         fps: Samples a second.
         freqs_hz: ``(F,)``.
+        lengths: Each item's samples before its padding.
 
     Returns:
         Complex ``(..., F, T)``.
@@ -114,8 +117,10 @@ def _spacing(freqs: Tensor) -> Tensor:
     return ((torch.cat([steps[:1], steps]) + torch.cat([steps, steps[-1:]])) / 2).unsqueeze(-1)
 
 
-@operation("F", "T")
-def icwt(coefficients: Tensor, *, fps: Fps, freqs_hz: Frequencies) -> Tensor:
+@operation("F", "T", result="pulse")
+def icwt(
+    coefficients: Tensor, *, fps: Fps, freqs_hz: Frequencies, lengths: Lengths | None = None
+) -> Tensor:
     """Rebuild the part of a signal that lies within the frequencies of its `cwt`.
 
     The sum over frequencies is weak near the band's edges and the signal's ends; a few steps of
@@ -125,6 +130,7 @@ def icwt(coefficients: Tensor, *, fps: Fps, freqs_hz: Frequencies) -> Tensor:
         coefficients: Complex ``(..., F, T)``.
         fps: Samples a second.
         freqs_hz: ``(F,)``, as given to `cwt`: in order, at least four to the octave.
+        lengths: Each item's samples before its padding.
 
     Returns:
         ``(..., T)``.

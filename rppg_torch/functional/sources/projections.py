@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rppg_torch._core.options import Fps
+from rppg_torch._core.options import Fps, Lengths
 from rppg_torch._core.pieces import Pieces
 from rppg_torch._core.precision import constant, precise
 from rppg_torch._core.series import centered, deviation, relative
@@ -76,8 +76,10 @@ def omit_pulse(traces: Tensor, timing: Timing) -> Tensor:
     return _green_without(traces, timing, traces[..., :1])
 
 
-@operation(3, "T", own_clocks="host")
-def pos(traces: Tensor, *, fps: Fps, projection: Tensor | None = None) -> Tensor:
+@operation(3, "T", own_clocks="host", result="pulse")
+def pos(
+    traces: Tensor, *, fps: Fps, projection: Tensor | None = None, lengths: Lengths | None = None
+) -> Tensor:
     """Project onto the plane orthogonal to the skin's tone (Wang 2017).
 
     In each 1.6 s window of traces over their mean, a = G - B and b = G + B - 2R; the pulse is
@@ -87,16 +89,17 @@ def pos(traces: Tensor, *, fps: Fps, projection: Tensor | None = None) -> Tensor
         traces: ``(..., 3, T)``, RGB.
         fps: Samples a second.
         projection: ``(2, 3)``, other rows for a and b. It may be a parameter.
+        lengths: Each item's samples before its padding.
 
     Example:
         >>> pos(torch.ones(3, 90), fps=30).shape
         torch.Size([90])
     """
-    return pos_pulse(traces, timing_of(fps, None, traces, 2), projection)
+    return pos_pulse(traces, timing_of(fps, lengths, traces, 2), projection)
 
 
-@operation(3, "T", own_clocks="host")
-def chrom(traces: Tensor, *, fps: Fps) -> Tensor:
+@operation(3, "T", own_clocks="host", result="pulse")
+def chrom(traces: Tensor, *, fps: Fps, lengths: Lengths | None = None) -> Tensor:
     """Combine two chrominance signals (de Haan 2013).
 
     X = 3R - 2G and Y = 1.5R + G - 1.5B are band-passed; the pulse is ``X - Y * std(X) / std(Y)``
@@ -105,8 +108,9 @@ def chrom(traces: Tensor, *, fps: Fps) -> Tensor:
     Args:
         traces: ``(..., 3, T)``, RGB.
         fps: Samples a second.
+        lengths: Each item's samples before its padding.
     """
-    return chrom_pulse(traces, timing_of(fps, None, traces, 2))
+    return chrom_pulse(traces, timing_of(fps, lengths, traces, 2))
 
 
 @operation(3, "T")

@@ -88,7 +88,7 @@ def select_component(
     return _scores(without_nan(sources, 1)[0], timing, by, band, matrix).argmax(-1)
 
 
-@operation("C", "T", own_clocks="host")
+@operation("C", "T", own_clocks="host", result="pulse")
 def blend_components(
     sources: Tensor,
     *,
@@ -97,6 +97,7 @@ def blend_components(
     band: Width = "narrow",
     matrix: Tensor | None = None,
     softness: float = 1.0,
+    lengths: Lengths | None = None,
 ) -> Tensor:
     """Mix the components by the softmax of their scores: `select_component` for training.
 
@@ -108,8 +109,9 @@ def blend_components(
         by: As in `select_component`, like ``band`` and ``matrix``.
         softness: The softmax's temperature, in the score's unit: dB for ``"snr"``. At 0 the best
             component comes back alone.
+        lengths: Each item's samples before its padding.
 
     Returns:
         ``(..., T)``.
     """
-    return blended(sources, timing_of(fps, None, sources, 2), by, softness, band, matrix)
+    return blended(sources, timing_of(fps, lengths, sources, 2), by, softness, band, matrix)

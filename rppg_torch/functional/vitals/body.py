@@ -25,7 +25,7 @@ class Motion(NamedTuple):
 
     frames: Tensor  # (B, S), the numbers of those that were compared; the last repeats as padding
     parts: Tensor  # (B, 1 or 2, S, 5), of the chest and any head; zeros where they are absent
-    cells: Tensor  # (B, cells, S, 5)
+    cells: Tensor  # (B or 1, cells, S, 5)
     heights: Tensor  # (B, S)
     degrees: Tensor  # (B,), by which the body has to be turned anticlockwise to be upright
 
@@ -38,6 +38,10 @@ class Body(NamedTuple):
     camera: Tensor
     chest_known: Tensor  # (B,), from 0 to 1: it is in view, and has a texture to follow
     camera_known: Tensor  # (B,), the same for the background
+
+    def item(self, row: int) -> "Body":
+        fields: list[Any] = [None if x is None else x[row : row + 1] for x in self]
+        return Body(*fields)
 
 
 def joined_bodies(bodies: Sequence[Body], device: torch.device) -> Body:

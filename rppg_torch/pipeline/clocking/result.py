@@ -10,6 +10,8 @@ from rppg_torch.functional.vitals import Body
 from rppg_torch.pipeline.measurement import Origin
 from rppg_torch.pipeline.scan.contents import MapCells
 
+BATCH_SAMPLES = 2**15  # of all the regions in a batch, with their padding; bounds the memory
+
 
 class Footage(NamedTuple):
     """What only pictures can tell of a region."""

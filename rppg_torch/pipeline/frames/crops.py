@@ -10,10 +10,10 @@ from torch import Tensor
 
 from rppg_torch._core.options import GAP_S
 from rppg_torch._core.precision import like, sent
-from rppg_torch.functional.methods import FOREHEAD
+from rppg_torch.functional.methods import FACE_PARTS
 from rppg_torch.functional.pixels import upright
 from rppg_torch.pipeline.custom import CustomMethod
-from rppg_torch.pipeline.rois import Box, Boxes, Shape
+from rppg_torch.pipeline.rois import Box, Shape, as_shape
 from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.random_access import FrameIndex
 
@@ -33,18 +33,15 @@ def with_roi(frames: FrameIndex, roi: str | Box | Shape, name: str) -> FrameInde
     """Put a roi's bounding boxes in place of the face's."""
     if roi == "face" or frames.size is None:
         return frames
-    count, bounds = len(frames.time_s), np.array([0.0, 0.0, *frames.size[::-1]])
-    if roi == "forehead":
+    count, (height, width) = len(frames.time_s), frames.size
+    if roi in FACE_PARTS:
         tilted = np.column_stack([frames.boxes, np.full(count, -frames.degrees)])
-        return frames._replace(boxes=upright(tilted, FOREHEAD))
-    shape = roi if isinstance(roi, Shape) else Boxes(bounds if roi == "frame" else np.array(roi))
-    shape.check_length(count, name)
-    areas = [shape.area(k, bounds) for k in range(count if shape.per_frame else 1)]
-    if not any(areas):
-        height, width = frames.size
+        return frames._replace(boxes=upright(tilted, FACE_PARTS[str(roi)]))
+    as_shape(roi).check_length(count, name)
+    boxes = as_shape(roi).boxes(np.arange(count), frames.size)[:, :4]
+    if np.isnan(boxes).all():
         raise ValueError(f"the roi is empty or lies outside {name}, which is {width}x{height}")
-    boxes = np.array([area.box[:4] if area else [math.nan] * 4 for area in areas])
-    return frames._replace(boxes=boxes.repeat(count // len(boxes), 0))
+    return frames._replace(boxes=boxes)
 
 
 def resampled(values: Tensor, time_s: np.ndarray, ticks_s: np.ndarray, step_s: float) -> Tensor:

@@ -1,7 +1,6 @@
 """What is kept of a region for its map: green in a fine grid, and its mean picture."""
 
 import math
-from collections.abc import Sequence
 
 import cv2
 import numpy as np
@@ -10,8 +9,7 @@ import torch
 from rppg_torch.errors import VideoError
 from rppg_torch.functional.methods import Pooling
 from rppg_torch.functional.pixels import Crop, cell_crops, crop_boxes, part_boxes, upright
-from rppg_torch.pipeline.frames.pooling import pooled
-from rppg_torch.pipeline.rois import Area
+from rppg_torch.pipeline.frames.pooling import Masking, pooled
 from rppg_torch.pipeline.scan.contents import MapCells
 from rppg_torch.pipeline.settings import MIN_CELL_PX, Settings
 from rppg_torch.video.chunk import Chunk
@@ -69,11 +67,11 @@ class MapRecorder:
         turn[:, 2] += np.subtract((cols, rows), around) / 2
         return cv2.warpAffine(scaled, turn, (cols, rows), borderMode=cv2.BORDER_REPLICATE)
 
-    def _pooled(self, chunk: Chunk, boxes: np.ndarray, masked: Sequence[Area]) -> np.ndarray:
+    def _pooled(self, chunk: Chunk, boxes: np.ndarray, masking: Masking | None) -> np.ndarray:
         """Return `(T, cells)` greens, which are NaN outside a mask or the frame."""
-        if masked:
+        if masking:
             pooling = Pooling(self._crop, self._grid, "rgb", False)
-            return pooled(chunk, boxes, pooling, masked, LEAST_COVERAGE)[..., 1].cpu().numpy()
+            return pooled(chunk, boxes, pooling, masking, LEAST_COVERAGE)[..., 1].cpu().numpy()
         if boxes.shape[1] == 4:  # A given box lies within the frame, and its rows are whole.
             return chunk.means(boxes[:, None], self._grid)[:, 0, 1].cpu().numpy()
         cells = part_boxes(boxes, cell_crops(self._grid, self._crop))
@@ -81,7 +79,7 @@ class MapRecorder:
         is_inside = ((centers > 0) & (centers < chunk.bounds[2:])).all(-1)
         return np.where(is_inside, chunk.means(cells, (1, 1))[:, :, 1, 0, 0].cpu().numpy(), np.nan)
 
-    def add(self, chunk: Chunk, boxes: np.ndarray, masked: Sequence[Area]) -> np.ndarray:
+    def add(self, chunk: Chunk, boxes: np.ndarray, masking: Masking | None) -> np.ndarray:
         """Take the frames that show the region, with its boxes. Return their `MapCells.areas`."""
         self.check_size(self._count + len(chunk))
         for index in range(-self._count % PICTURE_EVERY, len(chunk), PICTURE_EVERY):
@@ -89,7 +87,7 @@ class MapRecorder:
         self._count += len(chunk)
         step = max(POOLED_AT_ONCE // math.prod(self._grid), 1)
         for part in (slice(start, start + step) for start in range(0, len(chunk), step)):
-            greens = self._pooled(chunk[part], boxes[part], masked[part])
+            greens = self._pooled(chunk[part], boxes[part], masking and masking.part(part))
             self._greens += greens.astype(np.float32).tobytes()
         tilted = np.column_stack([boxes[:, :4], boxes[:, 4:].sum(1)])
         return crop_boxes(torch.from_numpy(tilted), self._crop).numpy()

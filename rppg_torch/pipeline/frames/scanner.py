@@ -21,12 +21,13 @@ from rppg_torch.functional import estimator
 from rppg_torch.functional.estimator import Clock, TimedClock
 from rppg_torch.functional.vitals import MIN_VARIABILITY_FPS
 from rppg_torch.pipeline.frames.crops import Sink
+from rppg_torch.pipeline.frames.given import add_given
 from rppg_torch.pipeline.frames.log import Log
 from rppg_torch.pipeline.frames.motion import MotionRecorder, Places
 from rppg_torch.pipeline.frames.recorder import RegionRecorder
 from rppg_torch.pipeline.frames.skin import search_for_skin
 from rppg_torch.pipeline.limits import check_clock, check_in_view, is_long_enough
-from rppg_torch.pipeline.rois import FACE_ROIS, Area, Box, Boxes, Shape
+from rppg_torch.pipeline.rois import FACE_ROIS, Box, Shape
 from rppg_torch.pipeline.scan.contents import Reading, Scan
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.chunk import Chunk
@@ -48,38 +49,11 @@ class Scanner:
         self._people: dict[Track, dict[str, RegionRecorder]] = {}
         self._sightings: dict[Track, Log] = {}
         self._given = {roi: self._region(roi) for roi in settings.rois if roi not in FACE_ROIS}
-        self._fixed_areas: dict[str | Box | Shape, Area] = {}
         self._size, self._count, self.start_s = (0, 0), 0, 0.0
         self.frames, self._motion = Log(), MotionRecorder()
 
     def _region(self, roi: str | Box | Shape) -> RegionRecorder:
         return RegionRecorder(roi, self._settings, next(self._keys), self._sink)
-
-    def _fit(self, roi: str | Box | Shape, chunk: Chunk) -> Area:
-        """Place a roi that never moves."""
-        if roi == "frame":
-            return Area(chunk.bounds)
-        area = (roi if isinstance(roi, Shape) else Boxes(np.array(roi))).area(0, chunk.bounds)
-        if area is None:
-            which = "is empty or" if isinstance(roi, Shape) else roi
-            height, width = chunk.size
-            raise ValueError(
-                f"the roi {which} lies outside {self._name}, which is {width}x{height}"
-            )
-        return area
-
-    def _add_given(self, numbers: np.ndarray, chunk: Chunk) -> Places:
-        if self._size != chunk.size:
-            fixed = [roi for roi in self._given if not (isinstance(roi, Shape) and roi.per_frame)]
-            self._fixed_areas = {roi: self._fit(roi, chunk) for roi in fixed}
-        places = {}
-        for roi, region in self._given.items():
-            areas = [self._fixed_areas.get(roi) or roi.area(k, chunk.bounds) for k in numbers]
-            if seen := [area for area in areas if area]:
-                absent = math.nan * seen[0].box
-                places[region] = np.array([area.box if area else absent for area in areas])
-                region.add(numbers, chunk, places[region], () if seen[0].mask is None else seen)
-        return places
 
     def _add_faces(self, numbers: np.ndarray, chunk: Chunk) -> Places:
         if not self._tracker:
@@ -105,7 +79,8 @@ class Scanner:
         row_step = estimator.background_row_step(chunk.size[0])
         background = chunk.means(chunk.bounds[None], estimator.BACKGROUND_GRID, row_step)[:, 0]
         from_start = replace(chunk, time_s=chunk.time_s - self.start_s)
-        places = self._add_given(numbers, from_start) | self._add_faces(numbers, from_start)
+        places = add_given([*self._given.values()], numbers, from_start, self._name)
+        places |= self._add_faces(numbers, from_start)
         self._motion.add(numbers, chunk, places)
         self.frames.add(numbers, time_s=chunk.time_s, background=background)
         self._size, self._count = chunk.size, self._count + len(chunk)

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.results import WAVES, map_result
-from rppg_torch.pipeline.clocking.result import Clocked
+from rppg_torch.pipeline.clocking.result import BATCH_SAMPLES, Clocked
 
-BATCH_SAMPLES = 2**15  # with the padding; bounds the memory
 CPU_PADDING_SAMPLES = 900  # more would cost a CPU as much as a pass of its own
 
 

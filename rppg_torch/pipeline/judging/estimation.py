@@ -1,6 +1,7 @@
 """From regions to measurements: the estimator's results, on each video's own clock."""
 
 import math
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from rppg_torch._core.options import Band
 from rppg_torch._core.results import Rate
+from rppg_torch._kernels.cpu.threads import side_by_side
 from rppg_torch.functional import bandpass, estimator
 from rppg_torch.functional.estimator import CLOCK_FPS, Signs, Traces, Tracked
 from rppg_torch.functional.methods import METHODS
@@ -175,10 +177,12 @@ def estimate(
     custom_pulses: Sequence[CustomPulses] = (),
 ) -> list[list[Measurement]]:
     """Return, for each region, a measurement by each method of `settings`."""
-    found: dict[int, list[Measurement]] = {}
-    for places in batches(regions, device):
+
+    def of_batch(places: list[int]) -> dict[int, list[Measurement]]:
         pulses = [custom_pulses[place] if custom_pulses else {} for place in places]
-        found |= zip(
-            places, _estimate_batch([regions[k] for k in places], pulses, settings, device)
-        )
+        own = [regions[place] for place in places]
+        return dict(zip(places, _estimate_batch(own, pulses, settings, device)))
+
+    each = side_by_side if device.type == "cpu" else map
+    found = ChainMap(*each(of_batch, [*batches(regions, device)]))
     return [found[place] for place in range(len(regions))]

@@ -52,8 +52,8 @@ class Region:
     """One face or ``roi`` of a `Scan`. Tensors are on the CPU."""
 
     name: str
-    """``"face"``, ``"forehead"``, ``"skin"``, ``"frame"``, a box's numbers, or ``"boxes"``,
-    ``"polygon"`` or ``"mask"``."""
+    """The name that was given as its ``roi``, a box's numbers, or ``"boxes"``, ``"polygon"`` or
+    ``"mask"``."""
     cells: Tensor = field(repr=False)
     """``(rows, cols, 3, T)``, the mean RGB in 0-1 of the cells that ``auto`` uses: for a face, of
     the whole head. NaN where the region is absent, or a cell holds none of it."""

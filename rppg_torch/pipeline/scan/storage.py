@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from rppg_torch._system.archives import SCAN, read_archive, write_archive
 from rppg_torch.functional.estimator import BACKGROUND_GRID
-from rppg_torch.functional.methods import HEAD, METHODS, Pooling
+from rppg_torch.functional.methods import FACE_PARTS, HEAD, METHODS, Pooling
 from rppg_torch.functional.pixels import crop_boxes
 from rppg_torch.functional.vitals import CELL_GRID
 from rppg_torch.pipeline.rois import FACE_ROIS
@@ -148,7 +148,7 @@ def _read_region(
         _roi=str(about["roi"]),
         _number=number,
         _other_cells=other_cells,
-        _face_boxes=entries.floats("face_boxes", frames, 4) if name == "forehead" else None,
+        _face_boxes=entries.floats("face_boxes", frames, 4) if name in FACE_PARTS else None,
         _motion=RegionMotion(
             parts=entries.floats("shifts", 2 if name in FACE_ROIS else 1, compared, FIT_SIZE),
             heights=entries.floats("heights", compared),

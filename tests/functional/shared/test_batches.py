@@ -2,16 +2,22 @@
 
 import inspect
 import math
+import re
+from pathlib import Path
 
 import pytest
 import torch
 
 import rppg_torch.functional as F
-from tests.table import CASES, COUNT, label, noise, total
+from tests.table import CASES, COUNT, label, noise, total, video
 
 
-def taking(option):
-    cases = [c for c in CASES if option in inspect.signature(getattr(F, c.name)).parameters]
+def takes(name, *options):
+    return any(option in inspect.signature(getattr(F, name)).parameters for option in options)
+
+
+def taking(*options):
+    cases = [case for case in CASES if takes(case.name, *options)]
     return pytest.mark.parametrize("case", [case for case in cases if case.batched], ids=label)
 
 
@@ -25,7 +31,7 @@ def assert_starts_with(batched, alone):
         torch.testing.assert_close(part, own, equal_nan=True, atol=1e-6, rtol=1e-5)
 
 
-@taking("lengths")
+@taking("fps", "lengths")
 @pytest.mark.parametrize("padding", [0.0, math.nan])
 def test_a_padded_item_is_as_it_is_alone(case, padding):
     short, inputs, alone = 45, [], []
@@ -40,6 +46,51 @@ def test_a_padded_item_is_as_it_is_alone(case, padding):
     found = case(*inputs, lengths=torch.tensor([short, COUNT]))
     assert_starts_with([x[0] for x in found], case(*alone))
     assert_starts_with([x[1] for x in found], case(*(x[1] for x in case.inputs)))
+
+
+def test_the_manual_says_of_each_function_whether_it_takes_lengths():
+    manual = (Path(__file__).parents[3] / "docs/training.md").read_text()
+    table = manual.partition("| An uneven batch")[2].partition("\n\n")[0]
+    listed = {
+        name: "no `lengths`" not in kind
+        for kind, names in re.findall(r"^\| (.*) \| (.*) \|$", table, re.M)
+        for name in re.findall(r"`(\w+)`", names)
+    }
+    assert listed == {case.name: takes(case.name, "lengths") for case in CASES}
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case.batched], ids=label)
+def test_an_empty_batch_gives_an_empty_result(case):
+    options = {"fps": torch.empty(0), "lengths": []} if takes(case.name, "fps") else {}
+    first, *rest = (values[:0] for values in case.inputs)
+    found = case(first.clone().requires_grad_(case.smooth), *rest, **options)
+    assert [x.shape[0] for x in found] == [0] * len(case())
+    assert any(x.requires_grad for x in found) == case.smooth
+
+
+def test_no_regions_are_an_empty_batch_too_but_nothing_is_fitted_to_them():
+    assert F.track_rate(torch.zeros(2, 0, 330), fps=30).windows.bpm.shape == (2, 0, 2)
+    with pytest.raises(ValueError, match="at least one item"):
+        F.fit_markov(torch.zeros(0, 300), fps=30)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("method", ["pos", "bousefsaf"])
+@pytest.mark.parametrize("rows", [2, 4])
+def test_nan_padding_leaves_the_bounds_their_gradient(dtype, method, rows):
+    def gradient(padding):
+        frames, bounds = video().to(dtype), torch.tensor([80.0, 77, 127, 133, 173])
+        frames[0, 45:, :, :rows] = padding
+        options = {"skin": True, "skin_softness": 8, "skin_bounds": bounds.requires_grad_()}
+        pulse = F.extract_pulse(frames, fps=10, method=method, lengths=[45, COUNT], **options)
+        pooled, masks = (
+            F.pool(frames, **options).traces,
+            F.skin_mask(frames, softness=8, bounds=bounds),
+        )
+        losses = (pulse.pow(3), pooled[..., :45], masks[:, :45])
+        return [torch.autograd.grad(loss.sum(), bounds)[0] for loss in losses]
+
+    torch.testing.assert_close(gradient(math.nan), gradient(0))
 
 
 @taking("fps")
@@ -83,6 +134,9 @@ LOCAL = (
     "skin_mask",
     "measure_traces",
     "pool",
+    "pool_labels",
+    "pool_polygons",
+    "fill_gaps",
     "resample",
     "track_boxes",
     "variability",

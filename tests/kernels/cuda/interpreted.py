@@ -9,6 +9,8 @@ from rppg_torch._kernels import gpu_check
 from rppg_torch._kernels.colorimetry import SKIN_BOUNDS
 from rppg_torch.functional.pixels import planes
 from rppg_torch.functional.pixels.pooling import kernel_choice
+from rppg_torch.functional.pixels.shapes import definition
+from rppg_torch.functional.pixels.shapes import kernel_choice as shape_choice
 from rppg_torch.functional.sources import markov
 
 
@@ -56,12 +58,42 @@ def check_pooling():
             expected = kernel_choice.defined_gradients(*given)
             torch.testing.assert_close(pool.gradients(*given), expected, atol=1e-3, rtol=1e-3)
 
+    for mask in (torch.rand(2, 36, 20), (torch.rand(20, 36) > 0.5).mT.expand(2, -1, -1)):
+        inputs = (frames, boxes[:, :1], bounds, (1, 2), True, 5.0, mask)
+        expected = kernel_choice._definition(*inputs)
+        torch.testing.assert_close(pool.sums(*inputs), expected, atol=1e-3, rtol=0)
+        given = (torch.randn_like(expected), *inputs[:3], *inputs[4:])
+        expected = kernel_choice.defined_gradients(*given)
+        torch.testing.assert_close(pool.gradients(*given), expected, atol=1e-3, rtol=1e-3)
+
     # The check on first use accepts them, whatever its caller has set.
     kernel_choice._kernels = lambda frames: pool
     with unusual_settings():
-        assert kernel_choice._gpu_sums(frames, boxes, bounds, (1, 1), True, 5.0) is not None
-        assert kernel_choice._gpu_gradients(*given) is not None
+        inputs = (*inputs[:3], mask)
+        assert kernel_choice._gpu_sums(inputs, (1, 1), True, 5.0) is not None
+        assert kernel_choice._gpu_gradients(given[0], inputs, True, 5.0) is not None
     assert all(gpu_check._trusted.values())
+
+
+def check_shapes():
+    from rppg_torch._kernels.cuda import labels, polygons
+
+    frames = torch.randint(256, (2, 20, 37, 3), dtype=torch.uint8).permute(0, 3, 1, 2)
+    corners = torch.rand(2, 3, 5, 2) * torch.tensor([50, 30]) - 5
+    corners[0, 1] = 0
+    numbers = torch.randint(-1, 5, (2, 20, 37))
+    for kernels, shapes in ((labels, numbers), (labels, numbers.byte()), (polygons, corners)):
+        for luv in (False, True):
+            expected = definition.plain_sums(frames, shapes, count=3, luv=luv)
+            found = kernels.sums(frames, shapes, 3, luv)
+            torch.testing.assert_close(found, expected, atol=0.05 if luv else 1e-3, rtol=1e-4)
+        given = (torch.randn(2, 3, 3), shapes, (20, 37))
+        expected = definition.plain_spread(*given)
+        torch.testing.assert_close(kernels.spread(*given), expected, atol=1e-3, rtol=0)
+        shape_choice._kernels = lambda *_, own=kernels: own
+        with unusual_settings():
+            assert shape_choice._gpu_sums(frames, shapes, 3, True) is not None
+            assert shape_choice._gpu_spread(*given) is not None
 
 
 def check_planes():
@@ -93,5 +125,6 @@ def check_runs():
 if __name__ == "__main__":
     torch.manual_seed(0)
     check_pooling()
+    check_shapes()
     check_planes()
     check_runs()

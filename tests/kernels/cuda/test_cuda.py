@@ -12,6 +12,7 @@ from rppg_torch._kernels import gpu_check
 
 triton = pytest.importorskip("triton")
 POINTERS = ("boxes", "bounds", "upstream", "out", "out_bounds", "signals", "slopes")
+POINTERS += ("values", "polygons")
 
 
 def test_their_values_agree_with_torch_in_the_interpreter():
@@ -29,6 +30,10 @@ def test_their_values_agree_with_torch_in_the_interpreter():
         ("pool_kernel", "*fp32", (True, True, True)),
         ("gradient_kernel", "*fp32", (True, True, True)),
         ("gradient_kernel", "*fp32", (False, False, False)),
+        ("label_sums_kernel", "*u8", (True,)),
+        ("label_spread_kernel", None, ()),
+        ("polygon_sums_kernel", "*fp32", (True,)),
+        ("polygon_spread_kernel", None, ()),
         ("means_kernel", "*u8", ()),
         ("means_kernel", "*u16", ()),
         ("runs_kernel", None, ()),
@@ -37,11 +42,12 @@ def test_their_values_agree_with_torch_in_the_interpreter():
 def test_they_compile_for_sm_80(name, pixels, modes):
     from triton.backends.compiler import GPUTarget
 
-    from rppg_torch._kernels.cuda import planes, pool, sequences
+    from rppg_torch._kernels.cuda import labels, planes, polygons, pool, sequences
 
-    kernel = (vars(pool) | vars(planes) | vars(sequences))[name]
+    kernel = (vars(pool) | vars(planes) | vars(sequences) | vars(labels) | vars(polygons))[name]
     constants = {
         "PEAK": 255.0,
+        "MASK": all(modes),
         "TILE_H": 8,
         "TILE_W": 64,
         **planes.TILE,
@@ -50,6 +56,7 @@ def test_they_compile_for_sm_80(name, pixels, modes):
     constants = {key: value for key, value in constants.items() if key in kernel.arg_names}
     kinds = dict.fromkeys(POINTERS, "*fp32") | dict.fromkeys(constants, "constexpr")
     kinds |= {"frames": pixels, "ends": "*i1", "sharpness": "fp32", "change": "fp32"}
+    kinds |= {"masks": "*u8", "labels": "*i64", "extents": "*i32"}
     signature = {
         key: kinds.get(key, "i64" if "stride" in key else "i32") for key in kernel.arg_names
     }

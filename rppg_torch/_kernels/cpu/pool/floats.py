@@ -1,8 +1,4 @@
-"""`pool` of float32 frames on the CPU, and its gradient, each in one threaded pass.
-
-A row is read in blocks of `WIDTH` pixels. The last block ends where the row does, so it may
-overlap the one before, to which the shared pixels then belong.
-"""
+"""`pool` on the CPU for all that `integers` cannot do: floats, masks, soft skin and gradients."""
 
 import math
 from functools import partial
@@ -14,6 +10,13 @@ from torch import Tensor
 
 from rppg_torch._kernels.cpu.jit import inline, kernel
 from rppg_torch._kernels.cpu.lanes import WIDTH
+from rppg_torch._kernels.cpu.pool.samples import (
+    Layout,
+    block_start,
+    frame_samples,
+    index_of,
+    plane_samples,
+)
 from rppg_torch._kernels.cpu.pool.soft_skin import Sharpness, add_block, store_gradients
 from rppg_torch._kernels.cpu.threads import in_threads
 
@@ -34,7 +37,7 @@ def _share(pixel: int, low: float, high: float) -> float:
 
 @inline
 def _first_pixel(block: int, width: int) -> int:
-    return max(min(block * WIDTH, width - WIDTH), 0)
+    return block_start(block * WIDTH, width)
 
 
 @kernel
@@ -60,16 +63,19 @@ def _columns(box: np.ndarray, cols: int, width: int) -> Columns:
 @kernel
 def _sums(
     data: np.ndarray,
-    layout: tuple[int, ...],
+    layout: Layout,
+    apart: int | None,
     boxes: np.ndarray,
     luv: bool | None,
     bounds: np.ndarray,
     sharpness: Sharpness,
+    mask: np.ndarray | None,
+    mask_layout: Layout,
     out: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    frame_step, apart, pitch, height, width = layout
+    height, width = layout.height, layout.width
     rows, cols = out.shape[3:]
     totals = np.empty(-(-width // WIDTH) * 4 * WIDTH, np.float32)
     for frame in range(start, stop):
@@ -91,8 +97,11 @@ def _sums(
                     for y in range(band, min(band + BAND, math.ceil(bottom))):
                         weight = np.float32(_share(y, top, bottom) * rows / (box[3] - box[1]))
                         for block in range(first, last + 1):
-                            at = frame * frame_step + y * pitch + _first_pixel(block, width)
-                            add_block(data, at, apart, luv, own, sharpness, weight, totals, block)
+                            x = _first_pixel(block, width)
+                            add_block(
+                                data, index_of(layout, frame, y, x), apart, luv, own, sharpness,
+                                mask, index_of(mask_layout, frame, y, x), weight, totals, block,
+                            )  # fmt: skip
                     _add_to_cells(totals, starts, places, shares, cells, row)
 
 
@@ -169,18 +178,21 @@ def _gather_line(
 @kernel
 def _gradients(
     data: np.ndarray,
-    layout: tuple[int, ...],
+    layout: Layout,
+    apart: int | None,
     boxes: np.ndarray,
     luv: bool | None,
     bounds: np.ndarray,
     sharpness: Sharpness,
+    mask: np.ndarray | None,
+    mask_layout: Layout,
     upstream: np.ndarray,
     out: np.ndarray,
     out_bounds: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    frame_step, apart, pitch, height, width = layout
+    height, width = layout.height, layout.width
     blocks, stored = -(-width // WIDTH), out.shape[3]
     line, totals = np.empty(blocks * 4 * WIDTH, np.float32), np.empty((5, WIDTH), np.float32)
     kept_lines, plane = np.empty((boxes.shape[1], len(line)), np.float32), height * stored
@@ -194,30 +206,32 @@ def _gradients(
             # Backwards, so that the pixels that two blocks share are written last by their own.
             for block in range(blocks - 1, -1, -1):
                 x = _first_pixel(block, width)
-                at, out_at = frame * frame_step + y * pitch + x, 3 * frame * plane + y * stored + x
                 store_gradients(
-                    data, at, apart, luv, own, sharpness, line, block, out, out_at, plane, totals
-                )
+                    data, index_of(layout, frame, y, x), apart, luv, own, sharpness,
+                    mask, index_of(mask_layout, frame, y, x), line, block,
+                    out, 3 * frame * plane + y * stored + x, plane, totals,
+                )  # fmt: skip
         for k in range(len(totals)):
             out_bounds[frame, k] = totals[k].sum()
 
 
 def _arguments(
-    frames: Tensor, boxes: Tensor, bounds: Tensor | None, luv: bool, softness: float
+    frames: Tensor,
+    boxes: Tensor,
+    bounds: Tensor | None,
+    luv: bool,
+    softness: float,
+    mask: Tensor | None,
 ) -> tuple[Any, ...]:
-    height, width = frames.shape[2:]
-    if width < WIDTH:
-        frames = torch.nn.functional.pad(frames, (0, WIDTH - width)).contiguous()
-    span = 1 + sum((size - 1) * gap for size, gap in zip(frames.shape, frames.stride()))
+    data, layout, apart = frame_samples(frames)
+    limits = frames.new_zeros(len(frames), 5, dtype=torch.float32) if bounds is None else bounds
     return (
-        frames.detach().as_strided((span,), (1,)).numpy(),
-        (*frames.stride()[:3], height, width),
+        *(data, layout, apart),
         boxes.double().contiguous().numpy(),
         luv or None,
-        (frames.new_zeros(len(frames), 5) if bounds is None else bounds.detach())
-        .contiguous()
-        .numpy(),
+        limits.detach().contiguous().numpy(),
         None if bounds is None else np.float32(1 / softness) if softness > 0 else True,
+        *((None, layout) if mask is None else plane_samples(mask)),
     )
 
 
@@ -228,10 +242,11 @@ def sums(
     grid: tuple[int, int],
     luv: bool,
     softness: float,
+    mask: Tensor | None = None,
 ) -> Tensor:
-    """Pool `(N, 3, H, W)` frames with contiguous rows. `bounds`, `(N, 5)`, ask for a skin mask."""
+    """Pool readable `(N, 3, H, W)` frames. `bounds`, `(N, 5)`, ask for a skin mask."""
     out = np.empty((*boxes.shape[:2], 4, *grid), np.float32)
-    work = partial(_sums, *_arguments(frames, boxes, bounds, luv, softness), out)
+    work = partial(_sums, *_arguments(frames, boxes, bounds, luv, softness, mask), out)
     in_threads(work, len(frames), frames.numel())
     return torch.from_numpy(out)
 
@@ -243,13 +258,14 @@ def gradients(
     bounds: Tensor | None,
     luv: bool,
     softness: float,
+    mask: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return those of the frames and of each frame's bounds, from that of `sums`."""
     width = frames.shape[-1]
     out = np.empty((*frames.shape[:-1], max(width, WIDTH)), np.float32)
     out_bounds = np.zeros((len(frames), 5), np.float32)
     given = (
-        *_arguments(frames, boxes, bounds, luv, softness),
+        *_arguments(frames, boxes, bounds, luv, softness, mask),
         upstream.detach().contiguous().numpy(),
     )
     in_threads(partial(_gradients, *given, out, out_bounds), len(frames), frames.numel())

@@ -15,7 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from rppg_torch._kernels import colorimetry as c
-from rppg_torch._kernels.cpu.lanes import WIDTH, Lanes
+from rppg_torch._kernels.cpu.lanes import WIDTH, Lanes, prefetch
 from rppg_torch._kernels.cpu.pool.hard_skin import inverse_root, mix
 
 _X, _Y, _Z = np.array(c.RGB_TO_XYZ)
@@ -24,6 +24,7 @@ _FRACTIONS = (1 - np.cos(np.linspace(0, np.pi, 64))) / 2
 EXP2 = np.polyfit(_FRACTIONS, 2**_FRACTIONS, 5).tolist()  # within 2e-7, from 0 to 1
 MAX_EXPONENT = 40.0  # of 2, beyond which a sigmoid is 0: a product of three must not be denormal
 SIGNS = (1, 1, -1, 1, -1)  # with which Y, Cb, Cb, Cr and Cr enter the margins to their bounds
+AHEAD_BYTES = 4096
 Sharpness = np.float32 | bool | None  # the inverse of a softness; True for a hard mask; no mask
 
 
@@ -99,27 +100,32 @@ class _Luv:
         ]
 
 
-class _Block:
-    """16 pixels, from the arguments that both intrinsics start with.
+class Block:
+    """16 pixels, from the arguments that each intrinsic here starts with.
 
-    They are the frame's samples, the first pixel's index, the step between planes, `luv` or None,
-    the bounds and the `Sharpness`. Each combination of their types is compiled apart.
+    They are the frame's samples, the first pixel's index, the step between planes or None if the
+    channels are interleaved, and `luv` or None. Each combination of their types is compiled apart.
+    Without `luv`, integers are left in their own levels, which saves a step.
     """
+
+    keeps_levels = True
 
     def __init__(self, context: Any, builder: ir.IRBuilder, kinds: Any, values: Any) -> None:
         self._context, self._builder, self._kinds, self._values = context, builder, kinds, values
-        has_luv, has_skin = kinds[3] != types.none, kinds[5] != types.none
-        self.is_soft = kinds[5] == types.float32
-        self.rgb = [self.load(pointer) for pointer in self.planes(0, *values[1:3])]
-        self.luv, self.skin = _Luv(self.rgb) if has_luv else None, None
+        sample, at, apart = kinds[0].dtype, values[1], values[2]
+        is_packed = kinds[2] == types.none
+        pointers = self.planes(0, at, at, 1) if is_packed else self.planes(0, at, apart)
+        self.rgb = []
+        for pointer in pointers:
+            prefetch(builder, pointer, AHEAD_BYTES)
+            self.rgb += Lanes.load(
+                builder, pointer, context.get_data_type(sample), 1 + 2 * is_packed
+            )
+        self.has_integers, has_luv = isinstance(sample, types.Integer), kinds[3] != types.none
+        if self.has_integers and (has_luv or not self.keeps_levels):
+            self.rgb = [channel * (1 / sample.maxval) for channel in self.rgb]
+        self.luv = _Luv(self.rgb) if has_luv else None
         self.color = self.luv.color if self.luv else self.rgb
-        if has_skin:
-            pointers = self.planes(4, values[1].type(0), values[1].type(1), len(SIGNS))
-            bounds = [
-                Lanes.spread(builder, builder.load(each, typ=ir.FloatType())) for each in pointers
-            ]
-            sharpness = Lanes.spread(builder, values[5]) if self.is_soft else None
-            self.skin = _Skin(self.rgb, bounds, sharpness)
         self.poison = (self.rgb[0] + self.rgb[1] + self.rgb[2]) * 0  # NaN, unless all are finite
 
     def planes(self, argument: int, at: ir.Value, apart: ir.Value, count: int = 3) -> list[Any]:
@@ -137,44 +143,68 @@ class _Block:
         return Lanes.load(self._builder, pointer, ir.FloatType())[0]
 
 
+class _MaskedBlock(Block):
+    """Its next arguments are the bounds, the `Sharpness`, a mask or None, and the index in that."""
+
+    keeps_levels = False
+
+    def __init__(self, context: Any, builder: ir.IRBuilder, kinds: Any, values: Any) -> None:
+        super().__init__(context, builder, kinds, values)
+        self.is_soft, self.skin, self.given = kinds[5] == types.float32, None, None
+        if kinds[5] != types.none:
+            pointers = self.planes(4, values[1].type(0), values[1].type(1), len(SIGNS))
+            bounds = [
+                Lanes.spread(builder, builder.load(each, typ=ir.FloatType())) for each in pointers
+            ]
+            sharpness = Lanes.spread(builder, values[5]) if self.is_soft else None
+            self.skin = _Skin(self.rgb, bounds, sharpness)
+        if kinds[6] != types.none:
+            [pointer] = self.planes(6, values[7], values[7], 1)
+            [self.given] = Lanes.load(builder, pointer, context.get_data_type(kinds[6].dtype))
+
+    def weighted(self, values: Lanes) -> Lanes:
+        return values * self.given if self.given else values
+
+
 @intrinsic
 def add_block(
-    _: Any, data: Any, at: Any, apart: Any, luv: Any, bounds: Any, sharpness: Any,
-    weight: Any, totals: Any, block: Any,
+    _: Any, data: Any, at: Any, apart: Any, luv: Any, bounds: Any, sharpness: Any, mask: Any,
+    mask_at: Any, weight: Any, totals: Any, block: Any,
 ) -> Any:  # fmt: skip
     """Add the pixels' masked colour and their mask, weighted, to `(blocks, 4, WIDTH)` totals."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        pixels = _Block(context, builder, signature.args, values)
-        share = Lanes.spread(builder, values[6])
+        pixels = _MaskedBlock(context, builder, signature.args, values)
+        share = pixels.weighted(Lanes.spread(builder, values[8]))
         share = share * pixels.skin.mask + pixels.poison if pixels.skin else share
-        for pointer, value in zip(pixels.lanes(7, values[8]), (*pixels.color, None)):
+        for pointer, value in zip(pixels.lanes(9, values[10]), (*pixels.color, None)):
             (share if value is None else value * share).add_to(pointer)
 
-    first = (data, types.intp, types.intp, luv, bounds, sharpness)
+    first = (data, types.intp, apart, luv, bounds, sharpness, mask, types.intp)
     return types.void(*first, types.float32, totals, types.intp), generate
 
 
 @intrinsic
 def store_gradients(
-    _: Any, data: Any, at: Any, apart: Any, luv: Any, bounds: Any, sharpness: Any,
-    upstream: Any, block: Any, out: Any, out_at: Any, out_apart: Any, bound_totals: Any,
+    _: Any, data: Any, at: Any, apart: Any, luv: Any, bounds: Any, sharpness: Any, mask: Any,
+    mask_at: Any, upstream: Any, block: Any, out: Any, out_at: Any, out_apart: Any,
+    bound_totals: Any,
 ) -> Any:  # fmt: skip
     """From the gradient of `add_block`'s four values, store the pixels' and add the bounds'."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        pixels = _Block(context, builder, signature.args, values)
-        *color, area = map(pixels.load, pixels.lanes(6, values[7]))
+        pixels = _MaskedBlock(context, builder, signature.args, values)
+        *color, area = (pixels.weighted(pixels.load(x)) for x in pixels.lanes(8, values[9]))
         masked = [each * pixels.skin.mask for each in color] if pixels.skin else color
         rgb, is_finite = pixels.luv.backward(masked) if pixels.luv else masked, pixels.poison < 1
         if pixels.skin and pixels.is_soft:
             through_mask, of_bounds = pixels.skin.backward(mix(color, pixels.color) + area)
             rgb = [a + b for a, b in zip(rgb, through_mask)]
-            for pointer, value in zip(pixels.lanes(11, values[7].type(0), len(SIGNS)), of_bounds):
+            for pointer, value in zip(pixels.lanes(13, values[9].type(0), len(SIGNS)), of_bounds):
                 is_finite.choose(value, 0).add_to(pointer)
-        for pointer, value in zip(pixels.planes(8, *values[9:11]), rgb):
+        for pointer, value in zip(pixels.planes(10, *values[11:13]), rgb):
             (is_finite.choose(value, 0) if pixels.luv or pixels.skin else value).store(pointer)
 
-    first = (data, types.intp, types.intp, luv, bounds, sharpness)
+    first = (data, types.intp, apart, luv, bounds, sharpness, mask, types.intp)
     rest = (upstream, types.intp, out, types.intp, types.intp, bound_totals)
     return types.void(*first, *rest), generate

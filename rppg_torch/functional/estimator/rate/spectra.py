@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from rppg_torch._kernels.dispatch import is_plain_cpu
 from rppg_torch.functional.estimator.waveform.changes import Changes
 from rppg_torch.functional.estimator.waveform.combining import Combination
 from rppg_torch.functional.signals.spectrograms import Windowing
@@ -33,6 +35,8 @@ class Spectrogram(NamedTuple):
 
     def total_power(self, signals: Tensor) -> Tensor:
         """Return the summed power, `(B, windows, F)`, of `(B, N, T)` signals once steadied."""
+        if is_plain_cpu(signals) and not signals.any():  # as is the motion of a fixed box
+            return torch.zeros_like(self.power)
         return self.windowing.power(self.steadied(signals), self.freqs).sum(1)
 
 

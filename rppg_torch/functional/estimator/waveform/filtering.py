@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.options import Band
-from rppg_torch._core.series import differences, fast_length, mean_around, nested_length, ramp
+from rppg_torch._core.series import differences, fast_length, moving_sum, nested_length, ramp
 from rppg_torch._core.timing import Timing
 from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional.signals.filters import (
@@ -74,7 +74,11 @@ def drifting_differences(levels: Tensor, present: Tensor) -> Tensor:
     totals = pad(present.cumsum(-1), (DRIFT_SAMPLES, DRIFT_SAMPLES), mode="replicate")
     before, now, after = totals.unfold(-1, present.shape[-1], DRIFT_SAMPLES).unbind(-2)
     is_inside = (before < now) & (now < after)
-    return found + mean_around(found, is_known, DRIFT_SAMPLES) * ((1 - is_known) * is_inside)
+    weight = (1 - is_known) * is_inside / moving_sum(is_known, DRIFT_SAMPLES).clamp(min=1)
+    # Summed differences stay small, so these many signals need no `moving_sum` in float64.
+    levels = pad(found, (DRIFT_SAMPLES + 1, DRIFT_SAMPLES)).cumsum(-1)
+    earlier, later = levels.unfold(-1, found.shape[-1], 2 * DRIFT_SAMPLES + 1).unbind(-2)
+    return found.addcmul(later - earlier, weight)
 
 
 def in_band(differences: Tensor, present: Tensor, gain: Tensor) -> Tensor:

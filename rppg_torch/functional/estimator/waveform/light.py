@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.series import ramp
 from rppg_torch._core.timing import Timing
+from rppg_torch._kernels.dispatch import is_free_to_read
 from rppg_torch.functional.estimator.waveform.skin import HUE_SIGMA
 from rppg_torch.functional.signals.medians import nan_medians
 
@@ -20,9 +21,12 @@ LIGHT_CHUNK_SAMPLES = 2048  # The light is read so many samples at a time, to bo
 
 
 class Scene(NamedTuple):
-    """The whole frame."""
+    """The whole frame of each video. A flat batch has the same number of regions for each.
 
-    background: Tensor  # (B, rows, cols, 3, frames)
+    Regions that differ in their timing each need a frame of their own.
+    """
+
+    background: Tensor  # (videos, rows, cols, 3, frames)
     size: tuple[int, int] | None  # the frame's height and width; None if no cell holds the region
 
 
@@ -34,6 +38,12 @@ class Light(NamedTuple):
     stripes: Tensor
 
 
+def for_regions(of_videos: Tensor, regions: int) -> Tensor:
+    """Give each of a flat batch's `regions` its video's values."""
+    each = regions // len(of_videos)
+    return of_videos.unsqueeze(1).expand(-1, each, *of_videos.shape[1:]).flatten(0, 1)
+
+
 def background_row_step(height: int) -> int:
     return max(height // BACKGROUND_ROWS, 1)
 
@@ -42,7 +52,9 @@ def _clear_of(boxes: Tensor, scene: Scene, is_face: bool) -> Tensor:
     """Mark the cells, `(B, rows, cols, T)`, that do not touch the region or its owner."""
     size, grid = scene.size, scene.background.shape[1:3]
     if size is None:
-        return torch.ones_like(scene.background[..., 0, :], dtype=torch.bool)
+        return for_regions(
+            torch.ones_like(scene.background[..., 0, :], dtype=torch.bool), len(boxes)
+        )
     x1, y1, x2, y2 = boxes.unsqueeze(-2).unbind(1)  # each (B, 1, T)
     if is_face:
         margin = (HEAD_WIDTH - 1) / 2 * (x2 - x1)
@@ -63,9 +75,18 @@ def _shows_light(color: Tensor, skin_color: Tensor | None) -> Tensor:
     return usable & ((offset - offset.mean(-1, keepdim=True)).norm(dim=-1) > 2 * HUE_SIGMA)
 
 
+def _distinct(is_clear: Tensor, videos: int) -> tuple[Tensor, list[int] | slice]:
+    """Return one video's different sets of clear cells, and which of them each region has."""
+    if videos > 1 or len(is_clear) == 1 or not is_free_to_read(is_clear):
+        return is_clear, slice(None)
+    keys = [each.numpy().tobytes() for each in is_clear]
+    regions = {key: region for region, key in enumerate(keys)}
+    return is_clear[[*regions.values()]], [*map([*regions].index, keys)]
+
+
 def _differences(cells: Tensor, is_clear: Tensor, grid: torch.Size) -> tuple[Tensor, Tensor]:
-    """Return those of the light and of the stripes, from `(B, cells, 3, T)`; NaN if unknown."""
-    change = (cells.clamp(min=0) + DARK).log().diff()
+    """Return those of the light and the stripes, from `(videos, cells, 3, T)`; NaN if unknown."""
+    change = for_regions((cells.clamp(min=0) + DARK).log().diff(), len(is_clear))
     change = torch.where(is_clear[:, :, None, 1:], change, torch.nan)
     # With a median, something that moves in a corner is not taken for light.
     shared = nan_medians(change, 1)  # (B, 3, T - 1)
@@ -85,17 +106,19 @@ def find_light(scene: Scene, timing: Timing, boxes: Tensor, skin_color: Tensor |
             unknown, so cells of its hue are left out.
     """
     color = timing.mean(scene.background).squeeze(-1).clamp(min=0)
+    color = for_regions(color, len(boxes))
     is_clear = _clear_of(boxes, scene, skin_color is None)
     is_clear = (is_clear & _shows_light(color, skin_color).unsqueeze(-1)).flatten(1, 2)
     has_enough = is_clear.sum(1) >= min(LEAST_BACKGROUND_CELLS, is_clear.shape[1])  # (B, T)
     is_known = timing.mean(has_enough.float()).squeeze(-1) > 1 / 2
 
     cells, grid = scene.background.flatten(1, 2), scene.background.shape[1:3]
+    distinct, of_region = _distinct(is_clear, len(cells))
     starts = range(0, max(cells.shape[-1] - 1, 1), LIGHT_CHUNK_SAMPLES)
     spans = [slice(start, start + LIGHT_CHUNK_SAMPLES + 1) for start in starts]
-    chunks = [_differences(cells[..., span], is_clear[..., span], grid) for span in spans]
+    chunks = [_differences(cells[..., span], distinct[..., span], grid) for span in spans]
     shared, stripes = (
-        pad(torch.cat(parts, -1).nan_to_num(), (1, 0)) * is_known[:, None, None]
+        pad(torch.cat(parts, -1).nan_to_num(), (1, 0))[of_region] * is_known[:, None, None]
         for parts in zip(*chunks)
     )
     return Light(shared.cumsum(-1), is_known, stripes)

@@ -10,6 +10,7 @@ from rppg_torch._core.options import MIN_DURATION_S
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.series import nearest_marked
 from rppg_torch._core.timing import Timing
+from rppg_torch.functional.estimator.waveform.light import for_regions
 
 UNLIT_SHARE = 0.25  # of the usual level, which is about a twentieth of the light
 # A shorter repeat holds its sample, which costs no more than losing it. A codec, or rounding, may
@@ -48,12 +49,12 @@ def _lasting(repeats: Tensor, read: Timing) -> Tensor:
 def lost_frames(cells: Tensor, whole: Tensor | None, seen: Tensor, read: Timing) -> Lost:
     """Judge frames by a region's cells, and by any cells over the `whole` frame.
 
-    Both are `(B, rows, cols, 3, frames)`, and `seen` marks where the region is in view.
+    Both are `(B or videos, rows, cols, 3, frames)`, and `seen` marks where the region is.
     """
     own = cells.detach().flatten(1, -2)
     if whole is None:
         return Lost(_unlit(own, read) & seen, _lasting(_repeats(own) & seen, read))
     whole = whole.detach().flatten(1, -2)
     # A tracked box trembles even on a frozen picture, so the whole frame is asked too.
-    repeats = (_repeats(own) | _repeats(whole)) & seen
-    return Lost(_unlit(whole, read), _lasting(repeats, read))
+    repeats = (_repeats(own) | for_regions(_repeats(whole), len(own))) & seen
+    return Lost(for_regions(_unlit(whole, read), len(own)), _lasting(repeats, read))

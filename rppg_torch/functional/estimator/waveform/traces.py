@@ -62,7 +62,7 @@ class Traces:
     video_fps: Sequence[float]  # with the frames that were left out
     # By method, (B, rows, cols, 3, T). `auto`'s give the confidence, and serve any unlisted method.
     cells: dict[str, Tensor]
-    boxes: Tensor  # (B, 4, T), which are the face's even if the region is its forehead
+    boxes: Tensor  # (B, 4, T), which are the face's even if the region is a part of it
     skin: Tensor  # (B, rows * cols), the share of each of `auto`'s cells in the skin's mean
     unlike: Tensor  # (B, rows * cols), as in `Skin`
     coverage: Tensor  # (B, rows, cols), the share of the time in which each of them held anything
@@ -110,6 +110,12 @@ class Traces:
         """Return the skin's mean colour, `(B, 3, T)`, less the changes in light."""
         light = self.light_on_skin()
         return self._skin_mean() * (self.timing.mean(light) - light).exp()
+
+    def item(self, row: int) -> "Traces":
+        """Return one region of a video, as a batch of one."""
+        own = slice(row, row + 1)
+        fields = {name: getattr(self, name)[own] for name in (*SAMPLED_FIELDS, *OTHER_FIELDS)}
+        return replace(self, cells={name: x[own] for name, x in self.cells.items()}, **fields)
 
     def part(self, start: int, timing: Timing) -> "Traces":
         """Return the stretch with this `timing` from sample `start` on, with its own skin."""
@@ -179,8 +185,8 @@ def gather_traces(
         is_face: Whether the boxes are faces.
         lost: From `find_lost`, if the caller has asked that already.
     """
-    is_lost = (lost or find_lost(clock, pooled["auto"], scene)).either()
-    covered = clock.read.cut(pooled["auto"].covered & ~is_lost[:, None, None], False)
+    lost = lost or find_lost(clock, pooled["auto"], scene)
+    covered = clock.read.cut(pooled["auto"].covered & ~lost.either()[:, None, None], False)
     seen = covered.flatten(1, 2).any(1)
     present = clock.present(seen)
     cells = {name: clock.seen_to_samples(each.held(), seen) for name, each in pooled.items()}
@@ -194,7 +200,8 @@ def gather_traces(
     light, is_light_known = zeros.expand(-1, 3, -1), torch.zeros_like(seen[:, 0])
     stripes = zeros.expand(-1, sum(BACKGROUND_GRID), -1)
     if scene is not None:
-        scene = scene._replace(background=clock.seen_to_samples(scene.background, ~is_lost))
+        is_lit = ~lost.unlit[:: len(seen) // len(scene.background)]
+        scene = scene._replace(background=clock.seen_to_samples(scene.background, is_lit))
         light, is_light_known, stripes = find_light(
             scene, clock.timing, boxes, None if is_face else color
         )

@@ -1,16 +1,21 @@
 """From pixels to traces."""
 
+import math
+import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import repeat
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.checks import check_choice, expands_to
+from rppg_torch._core.checks import check_choice, check_shape, expands_to
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.precision import beside, constant
 from rppg_torch._core.results import Pooled
+from rppg_torch._core.series import hold_gaps
 from rppg_torch._core.timing import UNPADDED, Timing
 from rppg_torch._kernels import dispatch
 from rppg_torch.functional._shared.contract import operation
@@ -21,7 +26,7 @@ from rppg_torch.functional.pixels.color import (
     check_scale,
     working_dtype,
 )
-from rppg_torch.functional.pixels.pooling.definition import ByChunk, plain_sums
+from rppg_torch.functional.pixels.pooling.definition import by_chunk, plain_sums
 from rppg_torch.functional.pixels.pooling.fused import fused_sums, is_fusable
 
 MAX_CELLS = 2**20  # in one box; 4K video at 4-pixel cells fits
@@ -44,24 +49,59 @@ def frame_boxes(video: Tensor, boxes: Tensor | None, timing: Timing = UNPADDED) 
     return boxes if timing.is_full else timing.cut(boxes.movedim(-3, -1)).movedim(-1, -3)
 
 
-def _frame_masks(video: Tensor, mask: Tensor | None) -> Tensor | None:
-    """Return `(..., T, H, W)`."""
-    if mask is None:
-        return None
-    if not isinstance(mask, Tensor):
-        raise TypeError(f"mask must be a torch.Tensor, got {type(mask).__name__}")
+def frame_planes(name: str, planes: Tensor, video: Tensor) -> Tensor:
+    """Return a mask or labels as `(..., T, H, W)`."""
+    if not isinstance(planes, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(planes).__name__}")
     frames, size = video.shape[:-3], video.shape[-2:]
-    if mask.shape[-2:] != size or not expands_to(mask.shape[:-2], frames):
+    if planes.shape[-2:] != size or not expands_to(planes.shape[:-2], frames):
         raise ValueError(
-            f"expected mask of shape {(*frames, *size)}, or with 1 for any but the last two; "
-            f"got {tuple(mask.shape)}"
+            f"expected {name} of shape {(*frames, *size)}, or with 1 for any but the last two; "
+            f"got {tuple(planes.shape)}"
         )
-    return beside(mask, video).expand(*frames, -1, -1)
+    return beside(planes, video).expand(*frames, -1, -1)
 
 
-def _is_flat(values: Tensor, frame_dim: int) -> bool:
-    """Say whether the dimension before the frames' merges with theirs without a copy."""
-    return values.stride(frame_dim - 1) == values.stride(frame_dim) * values.shape[frame_dim]
+def _is_label_map(mask: Tensor) -> bool:
+    """Say whether it holds only whole numbers, and several besides 0."""
+    is_read = mask.dtype not in (torch.bool, torch.bfloat16) and dispatch.is_plain_cpu(mask)
+    if not is_read or not mask.numel():
+        return False
+    distinct = mask[tuple(slice(None if stride else 1) for stride in mask.stride())].numpy()
+    if not (top := distinct.max()) > 1:
+        return False
+    planes = [distinct[index] for index in np.ndindex(distinct.shape[:-2])]
+    has_several = any(np.count_nonzero(x) > np.count_nonzero(x == top) for x in planes)
+    return has_several and not (mask.is_floating_point() and any((x % 1).any() for x in planes))
+
+
+def over_frames(sums: Callable[..., Tensor], video: Tensor, *others: Any) -> Tensor:
+    """Call `sums` on flat frames, and on any `others` that have the same leading dimensions.
+
+    Items that could only be flattened by a copy of their pixels are taken one by one.
+    """
+    time_dim = video.ndim - 4
+    if time_dim and not dispatch.is_transformed():  # a compiler plans its own memory
+        large = (x for x in (video, *others) if x is not None and x.shape[-2:] == video.shape[-2:])
+        if not all(_is_flat(x, time_dim) for x in large):
+            items = zip(*(repeat(None) if x is None else x for x in (video, *others)))
+            return torch.stack([over_frames(sums, *item) for item in items])
+    flat = (None if x is None else x.flatten(0, time_dim) for x in (video, *others))
+    return sums(*flat).unflatten(0, video.shape[:-3])
+
+
+def _is_flat(values: Tensor, time_dim: int) -> bool:
+    """Say whether the dimension before time merges with it without a copy."""
+    return values.stride(time_dim - 1) == values.stride(time_dim) * values.shape[time_dim]
+
+
+def mean_colors(sums: Tensor, area: Tensor, least: float) -> Tensor:
+    """Divide, giving 0 for an area of up to `least`. A NaN stays, but reaches no gradient."""
+    if not dispatch.is_recorded(area):
+        return sums * ((area > least) / area.clamp(min=least))
+    is_known = (sums + area).isfinite()
+    means = sums.where(is_known, 0) * (area > least) / area.nan_to_num().clamp(min=least)
+    return means.where(is_known, math.nan)
 
 
 def _sums(
@@ -71,22 +111,12 @@ def _sums(
     mask: Tensor | None,
     options: dict[str, Any],
 ) -> Tensor:
-    transformed = dispatch.is_transformed()  # a compiler plans its own memory
-    if video.ndim > 4 and video.numel() and not transformed:
-        masks = [None] * len(video) if mask is None else mask
-        if not _is_flat(video, -4) or (mask is not None and not _is_flat(mask, -3)):
-            items = zip(video, boxes, masks)
-            return torch.stack([_sums(item, own, bounds, m, options) for item, own, m in items])
-    frames, flat_boxes = video.flatten(0, -4), boxes.flatten(0, -3)
-    if mask is None and is_fusable(frames, flat_boxes, bounds):
-        found = fused_sums(frames, flat_boxes, bounds, **options)
-    else:
-        plain: Callable[..., Tensor] = partial(plain_sums, **options)
-        definition = plain if transformed else partial(ByChunk.apply, plain)
-        found = definition(
-            frames, flat_boxes, bounds, None if mask is None else mask.flatten(0, -3)
-        )
-    return found.unflatten(0, video.shape[:-3])
+    def sums(frames: Tensor, own_boxes: Tensor, own_mask: Tensor | None) -> Tensor:
+        if is_fusable(frames, own_boxes, own_mask, learnt=bounds):
+            return fused_sums(frames, own_boxes, bounds, own_mask, **options)
+        return by_chunk(partial(plain_sums, **options), frames, own_boxes, bounds, own_mask)
+
+    return over_frames(sums, video, boxes, mask)
 
 
 def pool_widely(
@@ -114,7 +144,8 @@ def pool_widely(
         "skin": skin,
         "softness": softness,
     }
-    regions, masks = frame_boxes(video, boxes, timing), _frame_masks(video, mask)
+    regions = frame_boxes(video, boxes, timing)
+    masks = None if mask is None else frame_planes("mask", mask, video)
     if regions.shape[-1] == 4:
         sums = _sums(video, regions, bounds, masks, options)
     else:  # each cell of a tilted grid is a box of its own
@@ -122,13 +153,13 @@ def pool_widely(
         sums = _sums(video, cells.flatten(-3, -2), bounds, masks, options | {"grid": (1, 1)})
         sums = sums.reshape(*regions.shape[:-1], *grid, 4).movedim(-1, -3)
     colors, coverage = sums.split([3, 1], -3)
-    if not skin and mask is None and (boxes is None or not dispatch.is_recorded(boxes)):
-        coverage = coverage.detach()  # it is only the share of the cell that is in the picture
-    traces = colors * ((coverage > EMPTY) / coverage.clamp(min=EMPTY))
+    if not skin and not any(x is not None and dispatch.is_recorded(x) for x in (boxes, mask)):
+        coverage = coverage.detach()  # The pixels do not decide it.
+    traces = mean_colors(colors, coverage, EMPTY)
     return Pooled(traces.movedim((-3, -5), (-2, -1)), coverage.squeeze(-3).movedim(-4, -1))
 
 
-@operation("T", 3, "H", "W", pixels=True)
+@operation("T", 3, "H", "W", pixels=True, keep_precision="autocast")
 def pool(
     video: Tensor,
     *,
@@ -143,8 +174,12 @@ def pool(
     """Average each cell of each box, counting a pixel by the share of it that is inside.
 
     Gradients reach the pixels, the boxes, the mask and the skin bounds, and the backward pass keeps
-    no float copy of the video. Both passes take fused kernels, unless there is a `mask`, the boxes
+    no float copy of the video. Both passes take fused kernels, unless the boxes or the mask
     need a gradient, or the video is float64.
+
+    An absent box gives a black sample, which would pass for a huge beat: mend it with `fill_gaps`
+    before filtering. Half precision is too coarse for a pulse, so under autocast the results are
+    float32.
 
     Skin and L*u*v* need floats to be in 0-1. On the CPU, floats in 0-255 are an error; on a GPU
     they are not looked for, since that would stall it, and give almost no skin.
@@ -160,10 +195,43 @@ def pool(
         skin_softness: That mask's ``softness``.
         skin_bounds: That mask's ``bounds``.
         mask: ``(..., T or 1, H, W)``, each pixel's weight: booleans, or numbers from 0 up. It
-            multiplies the skin mask.
+            multiplies the skin mask. For a label map, use `pool_labels`.
 
     Example:
         >>> pool(torch.zeros(30, 3, 48, 64, dtype=torch.uint8), grid=(2, 4)).traces.shape
         torch.Size([1, 2, 4, 3, 30])
     """
+    if isinstance(mask, Tensor) and _is_label_map(mask):
+        warnings.warn(
+            "the mask has several whole numbers besides 0, which are taken as weights; for a "
+            "region for each label use pool_labels, or else scale the weights to floats in 0-1",
+            stacklevel=5,
+        )
     return pool_widely(video, boxes, grid, color, skin, skin_softness, skin_bounds, mask)
+
+
+@operation("T", own_nan=True)
+def fill_gaps(traces: Tensor, present: Tensor) -> Tensor:
+    """Keep each trace at its last value while its region is absent, as `extract_pulse` does.
+
+    A gap at the start takes the first value, and a region that is never present gives zeros.
+
+    Args:
+        traces: ``(..., T)``, such as those of `pool`.
+        present: ``(..., T)`` booleans, or the ``coverage`` that came with the traces. It aligns
+            with their first dimensions, so ``(R, T)`` serves ``(R, rows, cols, 3, T)``.
+
+    Example:
+        >>> fill_gaps(torch.tensor([0.0, 5, 0, 7]), torch.tensor([False, True, False, True]))
+        tensor([5., 5., 5., 7.])
+    """
+    check_shape("present", present, traces.shape[-1])
+    between = [1] * (traces.ndim - present.ndim)
+    shape = (*present.shape[:-1], *between, traces.shape[-1])
+    if not expands_to(shape, traces.shape):
+        raise ValueError(
+            f"expected present with the first dimensions and the last of {tuple(traces.shape)}, "
+            f"got {tuple(present.shape)}"
+        )
+    is_present = ~(beside(present, traces).view(shape) <= EMPTY)  # NaN is no gap
+    return hold_gaps(traces.where(is_present, 0), is_present)

@@ -11,6 +11,7 @@ from torch import Tensor
 from rppg_torch._core.pixels import EMPTY
 from rppg_torch._core.precision import constant, without_autocast
 from rppg_torch._core.series import ramp
+from rppg_torch._kernels.dispatch import is_transformed
 from rppg_torch.functional.pixels.color import rgb_to_luv, skin_mask, to_unit
 
 CHUNK_PIXELS = {"cpu": 2**19, "other": 2**25}  # converted to floats at a time
@@ -47,7 +48,9 @@ def plain_sums(
     softness: float = 0.0,
 ) -> Tensor:
     """The definition: masked colour and mask per unit of area, `(N, R, 4, rows, cols)`."""
-    pixels = to_unit(frames)
+    given = to_unit(frames)
+    # NaN is put back at the end, so that it reaches no gradient of bounds, boxes or a mask.
+    pixels = given.nan_to_num(0, 0, 0) if frames.is_floating_point() else given
     color = rgb_to_luv(pixels) if luv else pixels
     down = pixel_shares(boxes[..., 1], boxes[..., 3], grid[0], frames.shape[-2])
     across = pixel_shares(boxes[..., 0], boxes[..., 2], grid[1], frames.shape[-1])
@@ -59,10 +62,20 @@ def plain_sums(
         color = torch.cat([color * weights.unsqueeze(1), weights.unsqueeze(1)], 1)
     rows = (down.flatten(1, 2).unsqueeze(1) @ color).unflatten(2, down.shape[1:3])
     sums = rows.transpose(1, 2) @ across.mT.unsqueeze(2)
-    if weights is not None:
-        return sums
-    inside = down.sum(-1).unsqueeze(-1) * across.sum(-1).unsqueeze(-2)
-    return torch.cat([sums, inside.unsqueeze(2)], 2)
+    if weights is None:
+        inside = down.sum(-1).unsqueeze(-1) * across.sum(-1).unsqueeze(-2)
+        sums = torch.cat([sums, inside.unsqueeze(2)], 2)
+    return sums + _poison(given, luv, skin) if frames.is_floating_point() else sums
+
+
+def _poison(pixels: Tensor, luv: bool, skin: bool) -> Tensor:
+    """Return `(N, 1, 4, 1, 1)`: NaN for each of a frame's sums that depends on one, and else 0."""
+    channels = 0 * pixels.detach().sum((-2, -1))
+    mixed = channels.sum(-1, keepdim=True)
+    colors = mixed.expand_as(channels) if luv or skin else channels
+    return torch.cat([colors, mixed if skin else torch.zeros_like(mixed)], -1)[
+        :, None, :, None, None
+    ]
 
 
 def chunks(frames: Tensor) -> list[slice]:
@@ -72,12 +85,12 @@ def chunks(frames: Tensor) -> list[slice]:
 
 
 def _inputs_of(part: slice, inputs: Sequence[Tensor | None]) -> list[Any]:
-    """Cut the frames, boxes and mask to one chunk. The bounds, third, serve all chunks."""
-    return [x if x is None or k == 2 else x[part] for k, x in enumerate(inputs)]
+    """Cut all that run over frames to one chunk. The skin's bounds serve all chunks."""
+    return [x if x is None or x.ndim == 1 else x[part] for x in inputs]
 
 
-class ByChunk(torch.autograd.Function):
-    """Keeps only the inputs of `plain_sums`; the backward pass converts each chunk again."""
+class _ByChunk(torch.autograd.Function):
+    """Keeps only a definition's inputs; the backward pass converts each chunk again."""
 
     @staticmethod
     def forward(ctx: Any, sums: Callable[..., Tensor], *inputs: Any) -> Tensor:
@@ -103,3 +116,8 @@ class ByChunk(torch.autograd.Function):
             for total, gradient in zip(compress(_inputs_of(part, totals), needed), found):
                 total += gradient
         return None, *totals
+
+
+def by_chunk(sums: Callable[..., Tensor], *inputs: Tensor | None) -> Tensor:
+    """Apply a definition to a few frames at a time, unless a compiler plans its own memory."""
+    return sums(*inputs) if is_transformed() else _ByChunk.apply(sums, *inputs)

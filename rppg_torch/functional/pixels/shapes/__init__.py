@@ -1,0 +1,1 @@
+"""Averaging labels and polygons: the functions, their definitions, and their fused operators."""
