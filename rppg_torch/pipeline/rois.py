@@ -73,6 +73,7 @@ class Outline(Shape):
     """A shape that fills only some of its box."""
 
     item_ndim = 2
+    margin_px = 0  # Its cells reach this far beyond its box.
 
     @abstractmethod
     def weights(self, numbers: np.ndarray, window: Window, size: tuple[int, int]) -> np.ndarray:
@@ -80,6 +81,8 @@ class Outline(Shape):
 
 
 class Polygon(Outline):
+    margin_px = 1  # or a pixel at the box's edge would be weighed by its share twice
+
     def _extents(self, items: np.ndarray, size: tuple[int, int]) -> np.ndarray:
         is_finite = np.isfinite(items).all((1, 2))[:, None]
         return np.where(is_finite, np.hstack([items.min(1), items.max(1)]), np.nan)

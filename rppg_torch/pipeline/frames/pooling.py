@@ -58,6 +58,8 @@ def pooled(
     """
     if not (masking or needs_pixels(pooling)):
         return plain_cells(chunk, boxes[:, None], pooling)[:, 0]
+    if masking:
+        boxes = boxes + masking.outline.margin_px * np.array([-1, -1, 1, 1])
     parts, grid = _grids(boxes, pooling)
     corners, limits = parts.reshape(-1, 2).round(3), chunk.bounds[2:]
     left, top = (corners.min(0).clip(0, limits - 1) // 2 * 2).astype(int).tolist()
