@@ -147,7 +147,7 @@ def beats(times_s, sizes):
 UNEVEN_S = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.1, 45)) - 2
 UNEVEN_BPM = [60 / np.diff(UNEVEN_S[np.abs(UNEVEN_S - x) < 5]).mean() for x in range(5, 26)]
 BREATHING_BPM = 62 + 10 * np.sin(2 * np.pi * 0.1 * TIME_S)
-SWINGING_BPM = 80 + 12 * np.sin(2 * np.pi * TIME_S / 25)
+SWINGING_BPM = 80 + 12 * np.sin(2 * np.pi * TIME_S / 18)
 SHAKE = filtered(noise(seed=1), 1.5, 1.9)
 
 SCENES = {

@@ -36,26 +36,26 @@ LEAST_RATIO, MOST_RATIO = 1e-6, 1e3
 # The weight of each measure of the `Evidence`, from `python -m benchmarks.accuracy.hard`.
 Weights = Mapping[str, float]
 WINDOW_WEIGHTS = {
-    "intercept": -0.26,
-    "log_odds": 1.12,
+    "intercept": -0.02,
+    "log_odds": 1.16,
     "calm_log_odds": 0.5,
-    "log_lesser_snr": 0.92,
-    "log_length": -1.07,
+    "log_lesser_snr": 0.81,
+    "log_length": -1.15,
 }
-WHOLE_WEIGHTS = {"intercept": -5.71, "log_odds": 0.22, "log_lesser_snr": 6.0, "log_length": 0.35}
+WHOLE_WEIGHTS = {"intercept": -5.26, "log_odds": 0.3, "log_lesser_snr": 5.79, "log_length": 0.28}
 
 # For each suspicion, the logarithm of the odds against a rate where it is 1, and its power.
 DoubtWeights = Mapping[str, tuple[float, float]]
 DOUBT_WEIGHTS: DoubtWeights = {
-    "band.faster": (-0.03, 2.33),
+    "band.faster": (1.17, 1.64),
     "band.skirt": (-0.29, 2.29),
-    "band.subharmonic": (1.31, 1.88),
-    "beats.alternation": (-0.57, 1.82),
-    "beats.second_upstroke": (2.98, 1.33),
-    "lamp.shared_with_hair": (-0.19, 1.82),
-    "lamp.white_flicker": (0.0, 2.56),
-    "rival": (1.05, 1.49),
-    "swing": (-1.5, 1.39),
+    "band.subharmonic": (1.35, 1.9),
+    "beats.alternation": (-0.57, 1.83),
+    "beats.second_upstroke": (3.16, 1.57),
+    "lamp.shared_with_hair": (-0.2, 1.82),
+    "lamp.white_flicker": (0.04, 2.51),
+    "rival": (1.06, 1.49),
+    "swing": (-0.44, 1.94),
 }
 UNFITTED_DOUBT = (0.0, 2.0)
 # The share of rates that are right, where they come from counting uneven beats. It stays a guess,
