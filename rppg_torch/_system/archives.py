@@ -1,14 +1,18 @@
 """What we store: NumPy archives with a JSON header that names their format, and no pickle."""
 
+import io
 import json
 import os
 import zipfile
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 
 from rppg_torch._system.files import atomic
+from rppg_torch._system.locations import Location, as_path
+from rppg_torch._system.streams import ReadError, Stream
 from rppg_torch.errors import RppgError
 
 MEASUREMENT, SCAN = "rppg-torch measurement", "rppg-torch scan"
@@ -22,7 +26,7 @@ Build = Callable[[dict[str, Any], dict[str, np.ndarray], int], Stored]
 
 
 def write_archive(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | io.BytesIO,
     kind: str,
     version: int,
     header: Mapping[str, Any],
@@ -33,7 +37,8 @@ def write_archive(
     """The header is never compressed, so that even a file that was cut short can be recognised."""
     text = json.dumps({"format": kind, "version": version, **header}).encode()
     entries = {"header": np.frombuffer(text, np.uint8), **arrays}
-    with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
+    target = nullcontext(path) if isinstance(path, io.BytesIO) else atomic(path)
+    with target as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in entries.items():
             entry = zipfile.ZipInfo(f"{name}.npy")
             if compressed and name != "header":
@@ -48,12 +53,12 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
     return json.loads(np.lib.format.read_array(archive.open(HEADER)).tobytes())
 
 
-def stored_kind(path: str | os.PathLike[str]) -> str | None:
+def stored_kind(location: Location) -> str | None:
     """Return `MEASUREMENT` or `SCAN` for one of our files, whatever its name, and else None."""
     try:
-        if not os.path.isfile(path):
+        if not (path := as_path(location)).is_file():
             return None
-        with open(path, "rb") as file:
+        with path.open("rb") as file:
             head = file.read(HEAD_BYTES)
             if not head.startswith(ZIP_MARK):
                 return None
@@ -61,25 +66,29 @@ def stored_kind(path: str | os.PathLike[str]) -> str | None:
                 if f'{{"format": "{kind}"'.encode() in head:
                     return kind
             kind = _header(zipfile.ZipFile(file))["format"]  # Another program has packed it again.
+    except ReadError:
+        raise
     except Exception:  # zipfile and NumPy raise a dozen kinds for what is not ours
         return None
     return kind if kind in (MEASUREMENT, SCAN) else None
 
 
-def is_scan_file(path: str | os.PathLike[str]) -> bool:
+def is_scan_file(location: Location) -> bool:
     """The header decides. A file with a scan's name that is no archive at all is a damaged scan."""
-    if os.fspath(path).lower().endswith(SCAN_SUFFIX) and os.path.isfile(path):
+    path = as_path(location)
+    is_named = path.name.lower().endswith(SCAN_SUFFIX)
+    if is_named and not isinstance(path, Stream) and os.path.isfile(path):
         return stored_kind(path) == SCAN or not zipfile.is_zipfile(path)
     return stored_kind(path) == SCAN
 
 
 def read_archive(
-    path: str | os.PathLike[str], kind: str, newest: int, build: Build[Stored], *, remedy: str
+    location: Location, kind: str, newest: int, build: Build[Stored], *, remedy: str
 ) -> Stored:
     """Return `build(header, arrays, version)`. Any error of that means that the file is damaged."""
-    noun = kind.rpartition(" ")[2]
+    path, noun = as_path(location), kind.rpartition(" ")[2]
     try:
-        file = open(path, "rb")  # noqa: SIM115
+        file = path.open("rb")
     except OSError as error:
         raise RppgError(f"{path} cannot be read ({error.strerror}); check the path") from error
     try:
@@ -93,6 +102,8 @@ def read_archive(
                     if name != HEADER
                 }
                 return build(header, arrays, version)
+    except ReadError:
+        raise
     except Exception as error:
         raise RppgError(f"{path} is not a saved {noun}, or is damaged; {remedy}") from error
     if found == kind and version > newest:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+PLAIN_NUMBER = re.compile(r"-[0-9]+(?:\.[0-9]+)?")
 
 
 def safe_name(text: str) -> str:
@@ -46,6 +47,8 @@ def _cell(value: object) -> object:
         return str(value).lower()
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.8g}"
+    if isinstance(value, str) and PLAIN_NUMBER.fullmatch(value):
+        return value
     if isinstance(value, str) and (value.startswith(FORMULA_STARTS) or value.lstrip()[:1] == "="):
         return f"'{value}"  # a spreadsheet would run it
     return value
@@ -58,6 +61,6 @@ def write_csv(
     with atomic(path) as file:
         text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
         writer = csv.writer(text)
-        writer.writerow(header)
+        writer.writerow(map(_cell, header))
         writer.writerows([_cell(value) for value in row] for row in rows)
         text.detach()

@@ -1,10 +1,10 @@
 """Each frame's time and main face, for random access later."""
 
 from itertools import chain, islice
-from pathlib import Path
 
 import numpy as np
 
+from rppg_torch._system.streams import AnyPath
 from rppg_torch.faces.detectors import Detector
 from rppg_torch.faces.tracking import Tracker
 from rppg_torch.video.files.decord import decord_fault
@@ -14,7 +14,7 @@ from rppg_torch.video.sources import open_source
 
 
 def index_frames(
-    path: Path, fps: float | None, detector: Detector | None, decoder: str, threads: int = 0
+    path: AnyPath, fps: float | None, detector: Detector | None, decoder: str, threads: int = 0
 ) -> FrameIndex:
     """With no detector, no face is looked for."""
     with (

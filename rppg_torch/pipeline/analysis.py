@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._system.devices import Device, parse_device
+from rppg_torch._system.locations import is_location, located
 from rppg_torch.errors import VideoWarning
 from rppg_torch.pipeline.clocking.given_traces import Columns, clock_traces
 from rppg_torch.pipeline.custom import AnyMethod
@@ -33,8 +34,8 @@ def measure(
     progress: Progress | None = None,
 ) -> tuple[list[Measurement], Read]:
     """Return a measurement per region, by the first method of `settings`, and what was read."""
-    chosen = parse_device(device)
-    name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the video"
+    source, chosen = located(source), parse_device(device)
+    name = str(source) if is_location(source) else "the video"
     inference = Inference(make_networks(settings.custom_methods, chosen), name)
     gpu = None if isinstance(source, Scan) else gpu_for(source, chosen)
     read = read_source(
@@ -136,9 +137,10 @@ def analyze(
     """Measure the heart rate of the largest face, or of a region.
 
     Args:
-        source: A video's path, a list of its chapters, a folder of images, a file of arrays, a
-            `Clip`, a ``(T, H, W, 3)`` RGB array or a ``(T, 3, H, W)`` tensor, or a grey one; uint8,
-            uint16, or float in 0-1. Or a `Scan` or its file, which gives its map if it has one.
+        source: A video, a list of its chapters, a folder of images or a file of arrays, by its path
+            or fsspec URL; such a file as bytes, or open for reading; a `Clip`, a ``(T, H, W, 3)``
+            RGB array or a ``(T, 3, H, W)`` tensor, or a grey one; uint8, uint16, or float in 0-1.
+            Or a `Scan` or its file, which gives its map if it has one.
         method: A name, as in `functional.extract_pulse`, or a `CustomMethod`.
         roi: ``"face"`` (the default), ``"forehead"``, the person's own ``"left_cheek"`` or
             ``"right_cheek"``, ``"frame"``, ``"skin"`` for whatever still tissue has a pulse, or a

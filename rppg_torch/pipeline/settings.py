@@ -37,6 +37,8 @@ class Settings:
     map_cell_px: int | None = None
     map_cells: int | None = None  # along the region's longer side, unless `map_cell_px` is given
     kept_methods: tuple[str, ...] = ()  # more methods, whose cells the scan is to keep
+    # Each part of a scan may have another largest face, so keep all who were ever the largest.
+    keeps_each_person: bool = field(default=False, compare=False)
     # These two matter only for a stored scan, and change no result that a video gives.
     has_default_roi: bool = field(default=False, compare=False)  # any of its regions will then do
     needs_whole_video: bool = field(default=False, compare=False)

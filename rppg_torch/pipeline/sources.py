@@ -1,10 +1,9 @@
 """The one choice between the kinds of source: a scan, a table of traces, or a video."""
 
-import os
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from rppg_torch._system.archives import is_scan_file
+from rppg_torch._system.locations import Location, as_path, is_location, located
 from rppg_torch.pipeline.clocking.given_traces import Columns, clock_table
 from rppg_torch.pipeline.clocking.result import Clocked
 from rppg_torch.pipeline.clocking.scans import clock_scan
@@ -14,6 +13,7 @@ from rppg_torch.pipeline.scan.contents import Scan
 from rppg_torch.pipeline.scan.selection import select
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.sensors.traces import is_table
+from rppg_torch.video.arrays.on_disk import split_key
 from rppg_torch.video.sources import Source
 
 
@@ -34,12 +34,14 @@ def read_source(
     gpu: int | None = None,
 ) -> Read:
     """Read a source once. It may be a table only if `columns` says how to read one."""
+    source = located(source)
+    path: Any = as_path(cast(Location, source)) if is_location(source) else None
     if isinstance(source, Scan):
         scan = select(source, settings, f"the scan of {source.source}")
-    elif isinstance(source, str | os.PathLike) and is_scan_file(source):
-        scan = select(Scan.load(source), settings, os.fspath(source))
-    elif isinstance(source, str | os.PathLike) and columns and is_table(Path(source)):
-        region, note = clock_table(Path(source), settings, columns)
+    elif path and is_scan_file(split_key(path)[0]):
+        scan = select(Scan.load(path), settings, str(source))
+    elif path and columns and is_table(path):
+        region, note = clock_table(path, settings, columns)
         return Read([region], None, note)
     else:
         scan = scan_video(source, settings, threads=threads, progress=progress, sink=sink, gpu=gpu)

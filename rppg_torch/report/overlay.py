@@ -13,6 +13,7 @@ import torch
 from av.video.reformatter import VideoReformatter
 
 from rppg_torch._system.files import atomic
+from rppg_torch._system.locations import located
 from rppg_torch._system.progress import progress_bar
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.pipeline.replay import map_in_boxes, replay
@@ -147,6 +148,7 @@ def _check(found: Sequence[Measurement], source: Source, path: str | os.PathLike
         if each.boxes.nan_to_num().max() <= 1:
             raise ValueError(f"{each.source} was measured from traces, so has no video to draw on")
     for part in source if isinstance(source, list | tuple) else [source]:
+        part = located(part) if isinstance(part, str) else part
         if isinstance(part, str | os.PathLike) and os.path.realpath(part) == os.path.realpath(path):
             raise ValueError(f"the overlay would replace the video {part}; choose another path")
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
+from rppg_torch._system.streams import AnyPath
 from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.reader import Reader
 
@@ -12,7 +12,7 @@ class ChapterReader(Reader):
     """Each chapter starts one frame after the last ends."""
 
     def __init__(
-        self, paths: Sequence[Path], fps: float | None, open_one: Callable[[Path], Reader]
+        self, paths: Sequence[AnyPath], fps: float | None, open_one: Callable[[AnyPath], Reader]
     ) -> None:
         super().__init__(f"{paths[0]} (and {len(paths) - 1} more)", fps)
         self._paths, self._open = paths, open_one

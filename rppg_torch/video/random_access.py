@@ -1,11 +1,12 @@
 """Random access to the frames of a video."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from rppg_torch._system.locations import is_folder
+from rppg_torch._system.streams import AnyPath
 from rppg_torch.errors import VideoError
 from rppg_torch.video.arrays.on_disk import ArrayFileReader, is_array_file
 from rppg_torch.video.chunk import Chunk, gathered
@@ -25,7 +26,7 @@ class FrameIndex(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def _images(path: Path, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
+def _images(path: AnyPath, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
     images = ImageReader(path, index.fps)
     for position in np.searchsorted(images.time_s, index.time_s[wanted.start : wanted.stop]):
         if (frame := images.read(int(position))) is None:
@@ -33,8 +34,8 @@ def _images(path: Path, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
         yield frame.fitted(index.size or frame.size)
 
 
-def _read_clip(path: Path, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
-    if path.is_dir():
+def _read_clip(path: AnyPath, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
+    if is_folder(path):
         yield from _images(path, index, wanted)
     elif is_stack(path):
         yield from StackReader(path, index.fps).frames_at(wanted)
@@ -50,6 +51,6 @@ def _read_clip(path: Path, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
             yield from file.frames_at(wanted, stamp, index.size)
 
 
-def read_clip(path: Path, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
+def read_clip(path: AnyPath, index: FrameIndex, wanted: range) -> Iterator[Chunk]:
     """Yield consecutive frames. Those of a video of 8 bits come through FFmpeg's RGB."""
     return gathered(_read_clip(path, index, wanted))

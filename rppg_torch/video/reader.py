@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Self
 
 import numpy as np
 
+from rppg_torch._system.streams import AnyPath
 from rppg_torch.errors import VideoError
 from rppg_torch.video.chunk import Chunk, gathered
 from rppg_torch.video.read_ahead import read_ahead
@@ -20,7 +20,7 @@ MAX_FPS = 2000
 ROUNDING_S = 1e-6  # a frame this near an edge of a span is on it
 
 
-def check_file(path: Path) -> bytes:
+def check_file(path: AnyPath) -> bytes:
     """Return the first bytes of a file, or say why there are none."""
     try:
         if not path.exists():

@@ -1,19 +1,19 @@
 """The choice of reader for a source."""
 
-import os
 from collections.abc import Sequence
 from functools import partial
 from numbers import Real
-from pathlib import Path
 from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 
 from rppg_torch._system.archives import stored_kind
+from rppg_torch._system.locations import Location, as_path, is_folder, is_location, located
+from rppg_torch._system.streams import AnyPath
 from rppg_torch.errors import VideoError
 from rppg_torch.video.arrays.in_memory import ArrayReader
-from rppg_torch.video.arrays.on_disk import ArrayFileReader, is_array_file
+from rppg_torch.video.arrays.on_disk import ArrayFileReader, is_array_file, split_key
 from rppg_torch.video.chapters import ChapterReader
 from rppg_torch.video.clip import Clip
 from rppg_torch.video.files.decord import open_with_decord
@@ -22,9 +22,7 @@ from rppg_torch.video.files.pyav import FileReader
 from rppg_torch.video.images.readers import ImageReader, StackReader, is_stack
 from rppg_torch.video.reader import MAX_FPS, Reader
 
-Source = (
-    str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | np.ndarray | torch.Tensor | Clip
-)
+Source = Location | Sequence[Location] | np.ndarray | torch.Tensor | Clip
 Decoder = Literal["pyav", "decord"]
 
 
@@ -43,11 +41,11 @@ def gpu_for(source: Source, device: torch.device) -> int | None:
 
 
 def _open_path(
-    path: Path, fps: float | None, decoder: str, threads: int, gpu: int | None
+    path: AnyPath, fps: float | None, decoder: str, threads: int, gpu: int | None
 ) -> Reader:
-    if kind := stored_kind(path):
+    if kind := stored_kind(split_key(path)[0]):
         raise VideoError(f"{path} is a saved {kind}, which holds no frames; give the video itself")
-    if os.path.isdir(path):
+    if is_folder(path):
         return ImageReader(path, fps)
     if is_stack(path):
         return StackReader(path, fps)
@@ -74,8 +72,9 @@ def open_source(
         time_s = source.time_s.cpu().double().numpy()
         return ArrayReader(source.video, fps, time_s, source.pixel_aspect, source.transfer)
     parts: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
-    wrong = [type(part).__name__ for part in parts if not isinstance(part, str | os.PathLike)]
-    if wrong and parts is source:
+    is_list, parts = parts is source, [*map(located, parts)]
+    wrong = [type(part).__name__ for part in parts if not is_location(part)]
+    if wrong and is_list:
         raise TypeError(
             f"a list must hold the paths of one video's chapters, got a {wrong[0]} in it; measure "
             "several videos one by one or as a batch in functional.measure, and join the frames of "
@@ -83,7 +82,10 @@ def open_source(
         )
     if wrong or not parts:
         got = wrong[0] if wrong else "an empty list"
-        raise TypeError(f"expected a path, a list of paths, an array or a tensor, got {got}")
+        raise TypeError(
+            "expected a path, a list of paths, an array or a tensor, or else a URL, bytes or an "
+            f"open file; got {got}"
+        )
     open_one = partial(_open_path, fps=fps, decoder=decoder, threads=threads, gpu=gpu)
-    paths = [Path(part) for part in parts]
+    paths = [as_path(part) for part in parts]
     return open_one(paths[0]) if len(paths) == 1 else ChapterReader(paths, fps, open_one)

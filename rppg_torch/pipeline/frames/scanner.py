@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from rppg_torch._kernels.cpu.threads import on_this_thread
+from rppg_torch._system.locations import located
 from rppg_torch.errors import TooShortError
 from rppg_torch.faces.models import make_detector
 from rppg_torch.faces.people import choose_people, is_behind, no_face
@@ -108,7 +109,8 @@ class Scanner:
         paths = [regions[self._face_rois[0]].frames["boxes"] for regions in people]
         check_in_view(self._name, max(map(len, paths)) / clock.read.fps, is_face=True)
         stays = [len(path) for path in paths if is_long_enough(len(path) / clock.read.fps)]
-        return [people[k] for k in choose_people(paths, min(stays), self._settings.everyone)]
+        keeps_all = self._settings.everyone or self._settings.keeps_each_person
+        return [people[k] for k in choose_people(paths, min(stays), keeps_all)]
 
     def _check_shapes(self, clock: Clock) -> None:
         for roi, region in self._given.items():
@@ -182,7 +184,7 @@ def scan_video(
     gpu: int | None = None,
 ) -> Scan:
     """Read a video once, after any search for skin. `sink` gets its regions' `Crops`."""
-    span = Span(settings.start_s, settings.stop_s)
+    source, span = located(source), Span(settings.start_s, settings.stop_s)
     opened = partial(
         open_source, source, fps=settings.fps, decoder=settings.decoder, threads=threads, gpu=gpu
     )

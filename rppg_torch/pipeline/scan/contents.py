@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from rppg_torch._system.locations import Location
 from rppg_torch.functional.methods import METHODS, Pooling
 from rppg_torch.pipeline.limits import is_long_enough
 from rppg_torch.pipeline.rois import FACE_ROIS
@@ -147,7 +148,7 @@ class Scan:
         write_scan(self, path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Scan":
+    def load(cls, path: Location) -> "Scan":
         """Read what `save` wrote, in this release or an earlier one.
 
         Raises:

@@ -1,5 +1,6 @@
 """The stored form of a `Scan`. `docs/formats.md` lists its entries."""
 
+import io
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._system.archives import SCAN, read_archive, write_archive
+from rppg_torch._system.locations import Location
 from rppg_torch.functional.estimator import BACKGROUND_GRID
 from rppg_torch.functional.methods import FACE_PARTS, HEAD, METHODS, Pooling
 from rppg_torch.functional.pixels import crop_boxes
@@ -66,7 +68,7 @@ def _region_entries(region: Region) -> Entries:
         yield "map.areas", region._map.areas.numpy()
 
 
-def write_scan(scan: Scan, path: str | os.PathLike[str]) -> None:
+def write_scan(scan: Scan, path: str | os.PathLike[str] | io.BytesIO) -> None:
     regions = [
         {
             "name": region.name,
@@ -200,5 +202,5 @@ def _scan_of(header: dict[str, Any], arrays: dict[str, np.ndarray], version: int
     )
 
 
-def read_scan(path: str | os.PathLike[str]) -> Scan:
+def read_scan(path: Location) -> Scan:
     return read_archive(path, SCAN, VERSION, _scan_of, remedy="scan the video again")

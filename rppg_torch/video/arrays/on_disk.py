@@ -14,6 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rppg_torch._system.extras import require
+from rppg_torch._system.locations import is_folder
+from rppg_torch._system.streams import AnyPath, Stream
+from rppg_torch._system.urls import Url
 from rppg_torch.errors import RppgError, VideoError
 from rppg_torch.video.arrays import axes
 from rppg_torch.video.arrays.in_memory import to_chunk
@@ -38,16 +41,24 @@ class Stored(NamedTuple):
         return self.read((slice(None),) * len(self.shape))
 
 
-def split_key(path: Path) -> tuple[Path, str | None]:
+def split_key(path: AnyPath) -> tuple[AnyPath, str | None]:
     """Take `file.npz:frames` apart, unless a file has that very name."""
+    if isinstance(path, Url) and (named := WITH_KEY.fullmatch(path.name)):
+        return path.parent / named[1], named[2]
+    if isinstance(path, Stream):
+        return path, None
     match = WITH_KEY.fullmatch(str(path))
     if match and not os.path.exists(path):
         return Path(match[1]), match[2].replace("\\", "/")
     return path, None
 
 
-def is_array_file(path: Path) -> bool:
-    return split_key(path)[0].suffix.lower() in SUFFIXES and not os.path.isdir(path)
+def is_array_file(path: AnyPath) -> bool:
+    return split_key(path)[0].suffix.lower() in SUFFIXES and not is_folder(path)
+
+
+def _file(path: AnyPath, stack: ExitStack) -> Any:
+    return stack.enter_context(path.open()) if isinstance(path, Stream) else str(path)
 
 
 def _loaded_once(shape: tuple[int, ...], load: Callable[[], np.ndarray]) -> Stored:
@@ -55,8 +66,8 @@ def _loaded_once(shape: tuple[int, ...], load: Callable[[], np.ndarray]) -> Stor
     return Stored(shape, lambda index: loaded()[index])
 
 
-def _in_npz(path: Path, stack: ExitStack) -> Iterator[tuple[str, Stored]]:
-    archive, formats = stack.enter_context(zipfile.ZipFile(path)), np.lib.format
+def _in_npz(path: AnyPath, stack: ExitStack) -> Iterator[tuple[str, Stored]]:
+    archive, formats = stack.enter_context(zipfile.ZipFile(_file(path, stack))), np.lib.format
 
     def load(name: str) -> np.ndarray:
         return formats.read_array(archive.open(name), allow_pickle=False)
@@ -70,18 +81,18 @@ def _in_npz(path: Path, stack: ExitStack) -> Iterator[tuple[str, Stored]]:
             yield name.removesuffix(".npy"), _loaded_once(shape, partial(load, name))
 
 
-def _in_mat(path: Path) -> Iterator[tuple[str, Stored]]:
+def _in_mat(path: AnyPath, stack: ExitStack) -> Iterator[tuple[str, Stored]]:
     from scipy.io import loadmat, whosmat
 
     def load(name: str) -> np.ndarray:
-        return loadmat(str(path), variable_names=[name])[name]
+        return loadmat(_file(path, stack), variable_names=[name])[name]
 
-    for name, shape, kind in whosmat(str(path)):
+    for name, shape, kind in whosmat(_file(path, stack)):
         if kind in ("single", "double") or "int" in kind:
             yield name, _loaded_once(shape, partial(load, name))
 
 
-def _check_filters(path: Path, data: Any, h5py: Any) -> None:
+def _check_filters(path: AnyPath, data: Any, h5py: Any) -> None:
     pipeline = data.id.get_create_plist()
     for code, _, _, name in map(pipeline.get_filter, range(pipeline.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
@@ -92,13 +103,13 @@ def _check_filters(path: Path, data: Any, h5py: Any) -> None:
             ) from None
 
 
-def _in_hdf5(path: Path, stack: ExitStack) -> Iterator[tuple[str, Stored]]:
+def _in_hdf5(path: AnyPath, stack: ExitStack) -> Iterator[tuple[str, Stored]]:
     h5py = require("h5py", extra="hdf5", feature=f"reading {path.name}")
     with suppress(ImportError):
         import_module("hdf5plugin")  # which registers its filters
     found: dict[str, Any] = {}
     is_matlab = path.suffix.lower() == ".mat"  # which stores the axes in reverse
-    stack.enter_context(h5py.File(path, "r")).visititems(found.__setitem__)
+    stack.enter_context(h5py.File(_file(path, stack), "r")).visititems(found.__setitem__)
 
     def read(data: Any, index: tuple[slice, ...]) -> np.ndarray:
         try:
@@ -117,7 +128,7 @@ def _in_hdf5(path: Path, stack: ExitStack) -> Iterator[tuple[str, Stored]]:
 
 
 @contextmanager
-def explained(path: Path) -> Iterator[None]:
+def explained(path: AnyPath | str) -> Iterator[None]:
     """Turn whatever these libraries raise for a damaged file into one error."""
     try:
         yield
@@ -131,21 +142,22 @@ def explained(path: Path) -> Iterator[None]:
         ) from error
 
 
-def open_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
+def open_arrays(path: AnyPath, stack: ExitStack) -> dict[str, Stored]:
     """Return the file's arrays of numbers by name. They can be read until `stack` is closed."""
     head, suffix = check_file(path), path.suffix.lower()
     with explained(path):
         if suffix == ".npy":
-            mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+            mode: Any = None if isinstance(path, Stream) else "r"
+            mapped = np.load(_file(path, stack), mmap_mode=mode, allow_pickle=False)
             return {path.stem: Stored(mapped.shape, mapped.__getitem__)}
         if suffix == ".npz":
             return dict(_in_npz(path, stack))
         if suffix == ".mat" and not any(head.startswith(HDF5_MARK, at) for at in HDF5_MARK_AT):
-            return dict(_in_mat(path))
+            return dict(_in_mat(path, stack))
         return dict(_in_hdf5(path, stack))
 
 
-def _choose(path: Path, arrays: dict[str, Stored], key: str | None) -> Stored:
+def _choose(path: AnyPath, arrays: dict[str, Stored], key: str | None) -> Stored:
     videos = [name for name, stored in arrays.items() if axes.video_axes(stored.shape)]
     if key in videos or (key is None and len(videos) == 1):
         return arrays[key or videos[0]]
@@ -163,7 +175,7 @@ def _choose(path: Path, arrays: dict[str, Stored], key: str | None) -> Stored:
 class ArrayFileReader(Reader):
     """`.npz` files and older `.mat` files are read whole, and the others a part at a time."""
 
-    def __init__(self, source: Path, fps: float | None) -> None:
+    def __init__(self, source: AnyPath, fps: float | None) -> None:
         super().__init__(str(source), fps)
         path, key = split_key(source)
         with ExitStack() as stack:
@@ -185,7 +197,7 @@ class ArrayFileReader(Reader):
         grain = self._stored.grain[self._order[0]] if self._stored.grain else 1
         self._block = min(max(self._step // grain, 1) * grain, most)
 
-    def _axes(self, path: Path, fps: float) -> tuple[int, ...]:
+    def _axes(self, path: AnyPath, fps: float) -> tuple[int, ...]:
         shape, read, _ = self._stored
         if len(shape) == 3 and path.suffix.lower() == ".mat":
             return axes.matlab_order(self.name, shape, read, fps)
@@ -201,7 +213,7 @@ class ArrayFileReader(Reader):
         for start in range(wanted.start // self._block * self._block, wanted.stop, self._block):
             part = slice(max(start, wanted.start), min(start + self._block, wanted.stop))
             index[self._order[0]] = part
-            with explained(Path(self.name)):
+            with explained(self.name):
                 pixels = self._stored.read(tuple(index)).transpose(self._order)
             yield self.time_s[part], pixels
 

@@ -8,12 +8,13 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
-from pathlib import Path
+from typing import Any
 
 import av
 from av.codec.hwaccel import HWAccel
 from av.container import InputContainer as Container
 
+from rppg_torch._system.streams import AnyPath, ReadError, Stream
 from rppg_torch.errors import VideoError
 from rppg_torch.video.reader import MAX_FPS, MAX_SIDE_PX, check_file
 
@@ -42,7 +43,35 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=gc.freeze)
 
 
-def open_container(path: Path, hardware: HWAccel | None = None) -> tuple[Container, av.VideoStream]:
+class _Quiet:
+    """A stream for FFmpeg, through which no error can pass. `check_reading` raises it later."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream, self._file = stream, stream.open()
+        self.seek, self.tell = self._file.seek, self._file.tell
+
+    def read(self, count: int) -> bytes:
+        try:
+            return self._file.read(count)
+        except ReadError as error:
+            self._stream.failure = error
+            return b""
+
+
+def _for_ffmpeg(path: AnyPath) -> Any:
+    return _Quiet(path) if isinstance(path, Stream) else f"file:{path}"
+
+
+def check_reading(path: AnyPath) -> None:
+    """Raise the error of a stream that failed, which FFmpeg took for the end or for damage."""
+    if isinstance(path, Stream) and (failure := path.failure):
+        path.failure = None
+        raise failure
+
+
+def open_container(
+    path: AnyPath, hardware: HWAccel | None = None
+) -> tuple[Container, av.VideoStream]:
     """Open a file's video stream, or say why there is none."""
     head = check_file(path)
     guards = {
@@ -52,9 +81,10 @@ def open_container(path: Path, hardware: HWAccel | None = None) -> tuple[Contain
     }
     try:
         container = av.open(
-            f"file:{path}", options=guards, metadata_errors="ignore", hwaccel=hardware
+            _for_ffmpeg(path), "r", options=guards, metadata_errors="ignore", hwaccel=hardware
         )
     except (av.FFmpegError, ValueError) as error:
+        check_reading(path)
         if PLAYLIST.search(head):
             raise VideoError(
                 f"{path} is a playlist or names other files, and is not followed; "
@@ -69,14 +99,15 @@ def open_container(path: Path, hardware: HWAccel | None = None) -> tuple[Contain
     streams = [s for s in streams if not s.disposition & cover_art]
     if not streams:
         container.close()
+        check_reading(path)
         raise VideoError(f"{path} has no video stream that can be decoded; give a video file")
     stills = _still_pictures(path, guards) if len(streams) > 1 else set()
     return container, max(streams, key=lambda s: (s.index not in stills, s.width * s.height))
 
 
-def _still_pictures(path: Path, guards: dict[str, str]) -> set[int]:
+def _still_pictures(path: AnyPath, guards: dict[str, str]) -> set[int]:
     """Return the tracks that hold one picture. Matroska does not say, so packets are counted."""
-    with av.open(f"file:{path}", options=guards, metadata_errors="ignore") as container:
+    with av.open(_for_ffmpeg(path), "r", options=guards, metadata_errors="ignore") as container:
         counts = Counter[int]()
         with suppress(av.FFmpegError, IndexError):
             packets = islice(container.demux(*container.streams.video), COUNTED_PACKETS)

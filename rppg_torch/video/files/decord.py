@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import av
@@ -10,6 +9,7 @@ import numpy as np
 import torch  # noqa: F401  # decord crashes if it is loaded first
 
 from rppg_torch._system.extras import require
+from rppg_torch._system.streams import AnyPath, Stream
 from rppg_torch.errors import VideoError
 from rppg_torch.video.chunk import Chunk, is_nearly_square
 from rppg_torch.video.files import containers
@@ -55,7 +55,7 @@ def _stream_fault(container: containers.Container, stream: av.VideoStream) -> st
 class DecordReader(Reader):
     """Gives random access, to 8-bit RGB. It checks nothing: `open_with_decord` does."""
 
-    def __init__(self, path: Path, fps: float | None = None, threads: int = 0) -> None:
+    def __init__(self, path: AnyPath, fps: float | None = None, threads: int = 0) -> None:
         super().__init__(str(path), fps)
         decord = require("decord", extra="decord", feature='decoder="decord"')
         self._failures = (
@@ -64,7 +64,8 @@ class DecordReader(Reader):
             decord._ffi.base.DECORDLimitReachedError,
         )
         try:
-            self._video = decord.VideoReader(str(path.resolve()), num_threads=threads)
+            given = path.open() if isinstance(path, Stream) else str(path.resolve())
+            self._video = decord.VideoReader(given, num_threads=threads)
             stamps = self._video.get_frame_timestamp(range(len(self._video)))[:, 0].astype(float)
         except self._failures as error:
             raise self._unreadable() from error
@@ -89,7 +90,7 @@ class DecordReader(Reader):
         return self.frames_at(self.span.among(self.time_s))
 
 
-def _differs(path: Path, fps: float | None, number: int, stamp: int) -> bool:
+def _differs(path: AnyPath, fps: float | None, number: int, stamp: int) -> bool:
     """Compare the frame that each of the two seeks."""
     wanted = range(number, number + 1)
     with FileReader(path, fps, threads=1) as file, DecordReader(path, fps, threads=1) as decord:
@@ -100,7 +101,7 @@ def _differs(path: Path, fps: float | None, number: int, stamp: int) -> bool:
     return float((found.rgb().float() - expected.rgb()).abs().mean()) > SAME_LEVELS
 
 
-def _fault(path: Path, fps: float | None) -> str:
+def _fault(path: AnyPath, fps: float | None) -> str:
     container, stream = containers.open_container(path)
     with container:
         if fault := _stream_fault(container, stream):
@@ -116,7 +117,7 @@ def _fault(path: Path, fps: float | None) -> str:
     )
 
 
-def decord_fault(path: Path, fps: float | None) -> str:
+def decord_fault(path: AnyPath, fps: float | None) -> str:
     """Return a warning if decord would give other frames than PyAV, and otherwise nothing."""
     require("decord", extra="decord", feature='decoder="decord"')
     with FileReader(path, fps, threads=1) as file:  # decord has no limits, and follows playlists
@@ -129,7 +130,7 @@ def decord_fault(path: Path, fps: float | None) -> str:
     return fault and f"decord cannot give the frames of {path} ({fault}), so PyAV read them"
 
 
-def open_with_decord(path: Path, fps: float | None, threads: int) -> Reader:
+def open_with_decord(path: AnyPath, fps: float | None, threads: int) -> Reader:
     if not (warning := decord_fault(path, fps)):
         return DecordReader(path, fps, threads)
     reader = FileReader(path, fps, threads)

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator
 from itertools import chain, dropwhile, islice
 from operator import attrgetter
-from pathlib import Path
 
 import av
 
 from rppg_torch._system.cores import usable_cores
+from rppg_torch._system.streams import AnyPath
 from rppg_torch.errors import VideoError
 from rppg_torch.video.chunk import Chunk
 from rppg_torch.video.files import containers, groups, hardware
@@ -33,7 +33,7 @@ class FileReader(Reader):
     """Reads what can be read of a file. `threads=0` lets the decoder use every core."""
 
     def __init__(
-        self, path: Path, fps: float | None = None, threads: int = 0, gpu: int | None = None
+        self, path: AnyPath, fps: float | None = None, threads: int = 0, gpu: int | None = None
     ) -> None:
         super().__init__(str(path), fps)
         self._path, self._threads, self._gpu = path, threads, gpu
@@ -216,6 +216,7 @@ class FileReader(Reader):
                 yield time_s, picture
             else:
                 self._damaged = 0
+        containers.check_reading(self._path)
         if not count:
             raise VideoError(f"{self.name} has no frame that can be decoded; copy it again")
         self._report_losses(now + step, count)

@@ -5,10 +5,12 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, cast
 
 import cv2
 import numpy as np
 
+from rppg_torch._system.streams import AnyPath, Stream
 from rppg_torch.errors import VideoError
 from rppg_torch.video.arrays.in_memory import to_chunk
 from rppg_torch.video.chunk import Chunk
@@ -30,10 +32,10 @@ def natural_key(name: str) -> list[int | str]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
-def list_images(folder: Path) -> list[Path]:
+def list_images(folder: Any) -> list[Any]:
     """Return the images that share the folder's commonest pattern of name, in natural order."""
     try:
-        paths = [p for p in folder.iterdir() if p.suffix.lower() in IMAGE_SUFFIXES and p.is_file()]
+        paths = [p for p in folder.iterdir() if p.is_file() and p.suffix.lower() in IMAGE_SUFFIXES]
     except OSError as error:
         raise VideoError(f"{folder} cannot be read ({error.strerror}); check the path") from error
     paths = sorted((p for p in paths if p.name[0] != "."), key=lambda p: natural_key(p.name))
@@ -50,7 +52,7 @@ def _full_scale(pixels: np.ndarray, head: bytes) -> np.ndarray:
 
 
 class ImageReader(Reader):
-    def __init__(self, folder: Path, fps: float | None = None) -> None:
+    def __init__(self, folder: AnyPath, fps: float | None = None) -> None:
         super().__init__(str(folder), fps)
         paths = list_images(folder)
         if not paths:
@@ -62,13 +64,13 @@ class ImageReader(Reader):
         if fps:
             time_s = np.arange(len(paths)) / fps
         self.paths = paths
-        self.time_s = times_beside(folder, paths) if time_s is None else np.sort(time_s)
+        self.time_s = times_beside(cast(Path, folder), paths) if time_s is None else np.sort(time_s)
         self.claim_duration(float(self.time_s[-1]))
 
     def read(self, index: int) -> Chunk | None:
         """Return one image, or None if it is damaged."""
         try:
-            data = np.fromfile(self.paths[index], np.uint8)
+            data = np.frombuffer(self.paths[index].read_bytes(), np.uint8)
             pixels = cv2.imdecode(data, DEEP_COLOR)
         except (OSError, cv2.error):
             return None
@@ -89,17 +91,20 @@ class ImageReader(Reader):
             self.warnings.append(f"{self.name} has damaged images: read {count} of {len(wanted)}")
 
 
-def is_stack(path: Path) -> bool:
+def is_stack(path: AnyPath) -> bool:
     return path.suffix.lower() in STACK_SUFFIXES
 
 
 class StackReader(Reader):
     """A TIFF file with a frame on each page."""
 
-    def __init__(self, path: Path, fps: float | None) -> None:
+    def __init__(self, path: AnyPath, fps: float | None) -> None:
         super().__init__(str(path), fps)
         check_file(path)
         self._path = path
+        self._data = (
+            np.frombuffer(path.read_bytes(), np.uint8) if isinstance(path, Stream) else None
+        )
         if len(first := self._pages(0, 2)) < 2:
             kind = "a single picture" if first else "a damaged TIFF file"
             raise VideoError(f"{path} is {kind}, not a video; give a stack, or a folder of images")
@@ -109,7 +114,7 @@ class StackReader(Reader):
         self.check_size(*self._size)
 
     def _pages(self, start: int, stop: int) -> list[np.ndarray]:
-        data = np.memmap(self._path, np.uint8, "r")
+        data = np.memmap(str(self._path), np.uint8, "r") if self._data is None else self._data
         try:
             if len(data) > MAX_BUFFER_BYTES:  # by name only then, since Windows may refuse one
                 return [*cv2.imreadmulti(str(self._path), start, stop - start, flags=DEEP_COLOR)[1]]

@@ -129,12 +129,12 @@ def _times_in_table(path: Path, paths: list[Path]) -> np.ndarray:
 
 def _tables_near(folder: Path) -> list[Path]:
     """Those in the folder, and those beside it that are named for it or for times."""
-    found = []
+    found: list[Path] = []
     for place in (folder, folder.resolve().parent):
-        with suppress(OSError):
-            found += sorted(
+        with suppress(OSError, RppgError):
+            found += (
                 path
-                for path in place.iterdir()
+                for path in sorted(place.iterdir(), key=str)
                 if path.suffix.lower() in TABLE_SUFFIXES and path.name[0] != "."
                 if place is folder or path.stem == folder.name or ABOUT_TIMES.search(path.stem)
             )
@@ -142,7 +142,7 @@ def _tables_near(folder: Path) -> list[Path]:
 
 
 def times_beside(folder: Path, paths: list[Path]) -> np.ndarray:
-    """Return each image's time from a text file, or say why there is none."""
+    """Return each image's time from a text file, or say why there is none. A `Url` will do too."""
     cause = ""
     for table in _tables_near(folder):
         try:
