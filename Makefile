@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := build/lower-bounds
-EXTRAS := test,torchaudio,decord,ray,hdf5,yunet
+EXTRAS := test,torchaudio,decord,ray,hdf5,parquet,yunet
 # Without bytecode the install is far quicker, and what is imported is compiled then. Where Python
 # is told not to keep that, every start would compile torch again, so it is done once, here.
 COMPILE := $(if $(PYTHONDONTWRITEBYTECODE),--compile,--no-compile)

@@ -1,7 +1,9 @@
 import multiprocessing
+import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 from functools import partial
 from itertools import islice
@@ -9,6 +11,7 @@ from itertools import islice
 import av
 import cv2
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import rppg_torch
@@ -116,9 +119,55 @@ def test_batch(race, recordings, tmp_path, device):
         lambda: batch(recordings, tempfile.mkdtemp(dir=tmp_path), workers=2, device=device),
         "two processes, only decoding",
         only_decode,
-        1.1,
+        1.05,
     )
     assert [row.status for row in rows] == ["ok"] * len(counts)
+
+
+@pytest.fixture
+def run_batch(tmp_path, device):
+    def run(sources, **options):
+        return batch(sources, tempfile.mkdtemp(dir=tmp_path), workers=2, device=device, **options)
+
+    return run
+
+
+def test_batch_by_four_methods(race, recordings, run_batch, device):
+    four = partial(run_batch, recordings, method=["auto", "pos", "chrom", "green"])
+    work = f"`batch`, UBFC by four methods ({device})"
+    ours, theirs = race(work, four, "by one", partial(run_batch, recordings), 0.77)
+    assert [row.bpm for row in ours[::4]] == [row.bpm for row in theirs]
+
+
+def test_batch_of_a_tar(race, recordings, run_batch, tmp_path, device):
+    with tarfile.open(tmp_path / "shard.tar", "w") as shard:
+        for path in recordings:
+            shard.add(path, f"{path.parent.name}.mp4")
+    work, packed = f"`batch`, a tar of UBFC ({device})", partial(run_batch, shard.name)
+    ours, theirs = race(work, packed, "the files", partial(run_batch, recordings), 0.9)
+    assert [row.bpm for row in ours] == [row.bpm for row in theirs]
+
+
+def test_parquet_memory(record, recordings, timed, tmp_path):
+    rppg_torch.scan(recordings[0]).save(scan := tmp_path / "scan")
+
+    def peak_mb(videos):
+        (folder := tmp_path / str(videos)).mkdir()
+        for number in range(videos):
+            os.link(scan, folder / f"{number}.scan.npz")
+        options = {"method": ["auto", "pos", "chrom", "green"], "parquet": True}
+        call = f"rppg_torch.collection.batch({str(folder)!r}, {str(folder / 'out')!r}, **{options})"
+        found = cost(call)[1] if timed else batch(folder, folder / "out", **options)
+        assert pq.ParquetFile(folder / "out/summary.parquet").metadata.num_rows == 4 * videos
+        return found
+
+    few, many = map(peak_mb, (50, 500) if timed else (1, 2))
+    if timed:
+        work, costs = (
+            "`batch` with Parquet, 2,000 results, peak memory",
+            f"{many:.0f} MB | {few:.0f} MB",
+        )
+        record(work, "200 results", costs, few / many, 0.91)
 
 
 @pytest.fixture

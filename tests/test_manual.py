@@ -32,6 +32,7 @@ def files(tmp_path_factory, clip):
         header="time ppg",
         comments="",
     )
+    (folder / "study.csv").write_text("video,start_s,stop_s\nclip.mp4,0,4\nclip.mp4,4,\n")
     ubfc_subject(folder / "ubfc/subject1", small(11, 15))
     return folder
 

@@ -15,7 +15,7 @@ import rppg_torch
 import rppg_torch.functional as F
 from benchmarks.accuracy import fingertip, signals
 from benchmarks.accuracy.cases import reference_rates, ubfc_reference
-from rppg_torch.collection.runs.inputs import VIDEO_SUFFIXES
+from rppg_torch.collection.inputs.finding import VIDEO_SUFFIXES
 from rppg_torch.functional.methods import PLAIN_METHODS
 from rppg_torch.sensors.references.files import read_reference
 from rppg_torch.sensors.references.rates import REFERENCE_BAND_HZ

@@ -7,8 +7,8 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -94,7 +94,7 @@ def split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
         raise RppgError(f"{path}, line {reader.line_num}: {error}; check its quotes") from error
 
 
-def _key(cell: str) -> str:
+def header_key(cell: str) -> str:
     return re.sub(r"[\W_]+", "_", cell.casefold()).strip("_")
 
 
@@ -114,6 +114,7 @@ class Table:
     path: Path
     header: list[str]  # in lower case, with underscores for whatever is not a letter or digit
     rows: list[Row]
+    titles: Sequence[str] = ()  # the header as it was written, if it was kept
 
     def column(self, names: Collection[str]) -> int | None:
         found = [index for index, name in enumerate(self.header) if name in names]
@@ -225,7 +226,7 @@ def find_table(path: Path, text: str, names: Collection[str]) -> Table | None:
     for delimiter in ("\0", *DELIMITERS, " "):
         rows = list(split(path, head, delimiter))
         for (line, cells), below in zip(rows, [*rows[1:], None]):
-            header = [_key(cell) for cell in cells]
+            header = [header_key(cell) for cell in cells]
             # Spaces split only above numbers, since a title or a file's name may hold such a word.
             fits = delimiter != " " or (
                 below
@@ -233,13 +234,14 @@ def find_table(path: Path, text: str, names: Collection[str]) -> Table | None:
                 == len(cells)
             )
             if fits and any(name in names for name in header):
-                candidates.append((len(header), line, delimiter, header))
+                candidates.append((len(header), line, delimiter, header, cells))
     if not candidates:
         return None
-    _, start, delimiter, header = max(candidates, key=lambda found: (found[0], -found[1]))
+    _, start, delimiter, header, titles = max(candidates, key=lambda found: (found[0], -found[1]))
     rows = [row for row in split(path, text, delimiter) if row[0] > start]
     # Files that were joined repeat their header.
-    return checked(path, header, [row for row in rows if list(map(_key, row[1])) != header])
+    table = checked(path, header, [row for row in rows if list(map(header_key, row[1])) != header])
+    return replace(table, titles=titles)
 
 
 def numeric_rows(path: Path, text: str, *, single: bool = False) -> list[Row]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from rppg_torch._system.progress import progress_bar
 from rppg_torch.cli import options
-from rppg_torch.cli.terminal import say
+from rppg_torch.cli.terminal import printed_warnings, say
 
 LOG_EVERY_S = 30.0
 
@@ -25,19 +25,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "sources",
         nargs="+",
         metavar="SOURCE",
-        help="a folder, a glob, a list file, a video or a scan",
+        help="a folder, a glob, a list, a tar or zip shard, a video or a scan, by path or URL; "
+        "or a folder of results that kept its scans",
     )
     parser.add_argument("--out", required=True, metavar="FOLDER", help="where the results go")
+    options.add_methods(parser)
+    options.add(
+        parser, "--roi", action="append", help=options.FLAGS["--roi"]["help"] + "; may be repeated"
+    )
+    parser.add_argument("--everyone", "--all-faces", action="store_true", help="measure every face")
     options.add(
         parser,
-        "--method",
         "--option",
-        "--roi",
+        *("--start", "--stop", "--map-cell"),
         *options.READING,
         "--band",
         "--rotate",
         "--workers",
         "--timeout",
+    )
+    parser.add_argument(
+        "--keep-scans",
+        action="store_true",
+        help="store the scans, so the next method needs no video",
+    )
+    parser.add_argument(
+        "--parquet", action="store_true", help="also write summary.parquet and windows.parquet"
     )
     parser.add_argument("--engine", choices=["local", "ray"], default="local", help="default local")
     parser.add_argument("--address", help="a Ray cluster to join (default: start a local one)")
@@ -76,15 +89,21 @@ def execute(arguments: argparse.Namespace) -> int:
         "options": dict(arguments.option),
         "band_bpm": arguments.band,
         "rotate": arguments.rotate,
+        "rois": tuple(arguments.roi or [None]),
+        "everyone": arguments.everyone,
+        "start_s": arguments.start,
+        "stop_s": arguments.stop,
+        "map_cell_px": arguments.map_cell,
     }
-    method = options.method(arguments, arguments.method)
-    options.settings(arguments, methods=(method,), rois=(arguments.roi,), **shared)
-    with progress_bar("Videos") as progress:
+    methods = options.methods(arguments)
+    options.settings(arguments, methods=methods, **shared)
+    with printed_warnings(), progress_bar("Videos") as progress:
         rows = batch(
             arguments.sources,
             arguments.out,
-            method=method,
-            roi=arguments.roi,
+            method=methods,
+            keep_scans=arguments.keep_scans,
+            parquet=arguments.parquet,
             device=arguments.device,
             workers=arguments.workers,
             timeout_s=arguments.timeout,
@@ -97,8 +116,10 @@ def execute(arguments: argparse.Namespace) -> int:
         )
     failed, reliable = sum(row.status != "ok" for row in rows), sum(row.reliable for row in rows)
     summary = os.path.join(arguments.out, "summary.csv")
+    videos = len({row.source for row in rows})
+    results = "" if videos == len(rows) else f", {len(rows)} results"
     say(
-        f"{len(rows)} videos: {len(rows) - failed} measured ({reliable} reliably), "
+        f"{videos} videos{results}: {len(rows) - failed} measured ({reliable} reliably), "
         f"{failed} failed. See {summary}"
     )
     return int(failed > 0)

@@ -3,7 +3,6 @@
 import argparse
 import math
 import sys
-import warnings
 from collections import defaultdict
 from functools import partial
 from pathlib import Path
@@ -11,8 +10,7 @@ from typing import Any
 
 from rppg_torch._system.progress import progress_bar
 from rppg_torch.cli import options
-from rppg_torch.cli.terminal import printable, say
-from rppg_torch.errors import VideoWarning
+from rppg_torch.cli.terminal import printable, printed_warnings, say
 
 # heading: (field, format)
 COLUMNS = {
@@ -33,14 +31,18 @@ COLUMNS = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "source", help="a data set's folder, or a CSV with the columns video and reference"
+        "source",
+        nargs="+",
+        help="data sets' folders, or lists with the columns video and reference",
     )
-    options.add(
-        parser,
-        "--method",
+    options.add_methods(parser)
+    options.add(parser, "--option", "--rotate")
+    parser.add_argument(
+        "--by",
         action="append",
         default=[],
-        help="default auto; repeat it, or use commas, to compare several",
+        metavar="COLUMN",
+        help="also pool by a list's column, by subject or by data_set; may be repeated",
     )
     options.add(parser, "--roi", *options.READING, "--band", "--workers", "--timeout", "--json")
     parser.add_argument(
@@ -98,12 +100,14 @@ def execute(arguments: argparse.Namespace) -> int:
     from rppg_torch.collection.evaluation.scores import as_row
     from rppg_torch.report import exports, plots
 
-    names = (name for given in arguments.method or ["auto"] for name in given.split(","))
-    methods = tuple(options.method(arguments, name) for name in dict.fromkeys(names))
-    shared = options.reading(arguments) | {"band_bpm": arguments.band}
+    methods, shared = options.methods(arguments), options.reading(arguments)
+    shared |= {
+        "band_bpm": arguments.band,
+        "options": dict(arguments.option),
+        "rotate": arguments.rotate,
+    }
     options.settings(arguments, methods=methods, rois=(arguments.roi,), **shared)
-    with progress_bar("Recordings") as progress, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", VideoWarning)
+    with printed_warnings(), progress_bar("Recordings") as progress:
         found = evaluate(
             arguments.source,
             methods=methods,
@@ -114,16 +118,16 @@ def execute(arguments: argparse.Namespace) -> int:
             progress=progress,
             protocol=arguments.protocol,
             subjects=arguments.subject,
+            by=arguments.by,
             **shared,
         )
     each, pooled = ([*map(as_row, own)] for own in (found.recordings, found.pooled.values()))
+    groups = [as_row(score) for own in found.groups.values() for score in own.values()]
     if arguments.json:
-        say(exports.to_json({"recordings": each, "pooled": pooled}))
+        say(exports.to_json({"recordings": each, "pooled": pooled, "groups": groups}))
     else:
-        _print_table(each + pooled)
+        _print_table(each + pooled + groups)
     _print_readings(each)
-    for warning in caught:
-        say(f"rppg-torch: warning: {warning.message}", sys.stderr)
     errors = dict.fromkeys(row["error"] for row in each if row["error"])
     for error in errors:
         say(f"rppg-torch: {error}", sys.stderr)

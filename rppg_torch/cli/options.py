@@ -107,6 +107,9 @@ FLAGS: dict[str, dict[str, Any]] = {
         "action": "store_true",
         "help": "also decode the frames that hold little pulse, which is slower",
     },
+    "--start": {"type": float, "default": 0.0, "metavar": "S", "help": "from this second on"},
+    "--stop": {"type": float, "metavar": "S", "help": "up to this second"},
+    "--map-cell": {"type": count, "metavar": "PX", "help": "map the pulse over cells of this size"},
     "--json": {"action": "store_true", "help": "print JSON"},
 }
 READING = ("--fps", "--window", "--hop", "--device", "--decoder", "--face-model", "--every-frame")
@@ -115,6 +118,11 @@ READING = ("--fps", "--window", "--hop", "--device", "--decoder", "--face-model"
 def add(parser: argparse.ArgumentParser, *flags: str, **changes: Any) -> None:
     for flag in flags:
         parser.add_argument(flag, **FLAGS[flag] | changes)
+
+
+def add_methods(parser: argparse.ArgumentParser) -> None:
+    text = "default auto; repeat it, or use commas, for several"
+    add(parser, "--method", action="append", default=[], help=text)
 
 
 def reading(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -148,6 +156,12 @@ def method(arguments: argparse.Namespace, text: str) -> Any:
             f"the method {text} did not load ({type(error).__name__}: {error}); name a "
             "CustomMethod, a function or a Module that Python can import from here"
         )
+
+
+def methods(arguments: argparse.Namespace) -> tuple[Any, ...]:
+    """Return those of `add_methods`."""
+    names = (name for given in arguments.method or ["auto"] for name in given.split(","))
+    return tuple(method(arguments, name) for name in dict.fromkeys(names))
 
 
 def settings(arguments: argparse.Namespace, **values: Any) -> Any:

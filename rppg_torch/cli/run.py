@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from pathlib import Path
+from typing import Any
 
 from rppg_torch._system.progress import progress_bar
 from rppg_torch.cli import options
@@ -24,11 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--all-faces", action="store_true", help="measure everyone, from left to right"
     )
     options.add(parser, *options.READING, "--band", "--rotate", "--json")
-    parser.add_argument("--start", type=float, default=0.0, metavar="S", help="from this second on")
-    parser.add_argument("--stop", type=float, metavar="S", help="up to this second")
-    parser.add_argument(
-        "--map-cell", type=options.count, metavar="PX", help="map the pulse over cells of this size"
-    )
+    options.add(parser, "--start", "--stop", "--map-cell")
     parser.add_argument("--column", metavar="NAME", help="a table's PPG, by name or by number")
     parser.add_argument("--time-column", metavar="NAME", help="a table's times, in the same way")
     parser.add_argument("--csv", metavar="FILE", help="write a row for each window")
@@ -46,9 +43,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _check_flags(arguments: argparse.Namespace) -> None:
     """Refuse the flags that do not suit the kind of source."""
     from rppg_torch._system.archives import is_scan_file
+    from rppg_torch._system.locations import as_path
     from rppg_torch.sensors.traces import is_table
 
-    first = Path(arguments.source[0])
+    first: Any = as_path(arguments.source[0])
     if len(arguments.source) == 1 and is_table(first) and not is_scan_file(first):
         of_pictures = ("roi", "all_faces", "map_cell", "face_model", "save_scan", "overlay")
         if any(getattr(arguments, flag) for flag in of_pictures):
@@ -62,6 +60,7 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
+    from rppg_torch._system.locations import as_path
     from rppg_torch.pipeline.analysis import measure
     from rppg_torch.pipeline.clocking.given_traces import Columns
     from rppg_torch.pipeline.settings import REPORT_CELLS, SCANNED_METHODS
@@ -70,7 +69,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
     flags = ("csv", "signals", "report", "save", "save_scan", "overlay")
     outputs = [getattr(arguments, flag) for flag in flags]
-    sources = {os.path.realpath(split_key(Path(path))[0]) for path in arguments.source}
+    sources = {os.path.realpath(str(split_key(as_path(path))[0])) for path in arguments.source}
     if sources & {os.path.realpath(path) for path in outputs if path}:
         arguments.parser.error("an output file would replace the video")
     rois = tuple(arguments.roi or ["face" if arguments.all_faces else None])

@@ -1,7 +1,12 @@
 """Printing."""
 
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TextIO
+
+from rppg_torch.errors import VideoWarning
 
 
 def printable(text: str) -> str:
@@ -17,3 +22,13 @@ def say(line: str, stream: TextIO | None = None) -> None:
         file=stream,
         flush=True,
     )
+
+
+@contextmanager
+def printed_warnings() -> Iterator[None]:
+    """Print each warning as one plain line, at the end."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", VideoWarning)
+        yield
+    for warning in caught:
+        say(f"rppg-torch: warning: {warning.message}", sys.stderr)

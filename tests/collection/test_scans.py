@@ -8,7 +8,7 @@ import pytest
 
 from rppg_torch import Measurement, RppgError, analyze, scan
 from rppg_torch.collection import ClipDataset, batch, evaluate
-from rppg_torch.collection.runs import local
+from rppg_torch.collection.runs import reading
 from tests.helpers import small, ubfc_subject
 
 
@@ -47,14 +47,14 @@ def test_a_folder_gives_its_scans_and_its_videos_and_a_bad_scan_fails_alone(
 
 
 def test_a_crash_fails_one_scan_and_none_of_its_companions(folder, tmp_path, monkeypatch):
-    read = local.read_source
+    read = reading.read_source
 
     def faulty(source, *arguments, **options):
         if source.endswith("1.scan.npz"):
             os.kill(os.getpid(), signal.SIGKILL)
         return read(source, *arguments, **options)
 
-    monkeypatch.setattr(local, "read_source", faulty)
+    monkeypatch.setattr(reading, "read_source", faulty)
     rows = batch(folder, tmp_path / "out", workers=1)
     assert [row.status for row in rows] == ["ok", "failed", "ok", "ok", "ok"]
 

@@ -12,16 +12,16 @@ from torch.utils._pytree import tree_leaves
 
 from rppg_torch import Measurement, Scan, analyze, analyze_each, analyze_traces, nn, report
 from rppg_torch.collection import batch
-from rppg_torch.collection.runs import store
+from rppg_torch.collection.inputs import entry
 from rppg_torch.functional.methods import METHODS
 from rppg_torch.pipeline import storage
 from rppg_torch.pipeline.pulse_map import MEASURED
-from rppg_torch.pipeline.settings import Settings
 from tests.promises.surface import RECORD, surface
 from tests.table import CASES, label
 
 STORED = Path(__file__).with_name("stored")
 LATER_COLUMNS = "confidence,breaths_per_min,mean_interval_ms,sdnn_ms,rmssd_ms,release,build"
+LATER_COLUMNS += ",method,region,person,start_s,stop_s,duration_s,answer"
 
 
 def test_every_recorded_name_signature_and_flag_still_exists():
@@ -130,16 +130,19 @@ def test_a_version_2_scan_opens_whole():
 
 def test_a_version_1_collection_opens_whole_and_is_not_redone(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / "collection-1", tmp_path / "out")
-    before = (folder / "summary.csv").read_text()
+    before, counts = (folder / "summary.csv").read_text(), []
     states = {
         (r := json.loads(p.read_text()))["row"]["source"]: r["file"]
         for p in folder.glob("*/*/*.json")
     }
-    monkeypatch.setattr(store, "file_state", states.get)
-    store.Store(folder, Settings(hop_s=2)).summarise(sorted(states), {})
-    header, *rows = before.splitlines()
-    with_new_column = [f"{header},{LATER_COLUMNS}", *(f"{row},,,,,,0.1.0," for row in rows)]
-    assert (folder / "summary.csv").read_text().splitlines() == with_new_column
+    monkeypatch.setattr(entry, "file_state", states.get)
+    for _ in range(2):  # as it is migrated, and afterwards
+        batch(sorted(states), folder, hop_s=2, progress=lambda done, total: counts.append(total))
+        header, *rows = before.splitlines()
+        later = (",,,,,,0.1.0,,auto,face,,0,,,", ",,,,,,0.1.0,,auto,face,,0,,12,rate")
+        expected = [f"{header},{LATER_COLUMNS}", *map(str.__add__, rows, later)]
+        assert (folder / "summary.csv").read_text().splitlines() == expected
+    assert counts == [0, 0]
     broken, good = csv.DictReader(before.splitlines())
     assert (broken["status"], good["status"]) == ("failed", "ok")
     assert Measurement.load(folder / good["measurement"]).bpm == pytest.approx(
@@ -151,12 +154,26 @@ def test_a_run_that_an_earlier_release_began_does_only_what_is_left(clip, tmp_pa
     folder = shutil.copytree(STORED / "collection-1-begun", tmp_path / "out")
     [record] = (json.loads(path.read_text()) for path in folder.glob("*/*/*.json"))
     done, counts = record["row"]["source"], []
-    monkeypatch.setattr(store, "file_state", {done: record["file"]}.get)
+    monkeypatch.setattr(entry, "file_state", {done: record["file"]}.get)
     options = {"method": "poh", "options": {"by": 1}, "roi": "forehead", "band_bpm": (50, 200)}
     rows = batch([done, clip], folder, progress=lambda *count: counts.append(count), **options)
     assert counts == [(0, 1), (1, 1)]
     assert (rows[0]._asdict(), rows[1].status) == (record["row"], "ok")
     assert Measurement.load(folder / rows[0].measurement).method == "poh"
+
+
+def test_a_version_2_collection_opens_whole_and_its_scans_serve(tmp_path):
+    folder, counts = shutil.copytree(STORED / "collection-2", tmp_path / "out"), []
+    before = [*csv.DictReader((folder / "summary.csv").read_text().splitlines())]
+    (listed := tmp_path / "parts.csv").write_text(
+        "video,start_s,stop_s,activity\n/videos/a.mp4,0,5,rest\n/videos/a.mp4,5,10,task\n"
+    )
+    batch(listed, folder, method=["auto", "pos"], progress=lambda _, total: counts.append(total))
+    after = csv.DictReader((folder / "summary.csv").read_text().splitlines())
+    assert counts == [0]
+    assert [{name: row[name] for name in before[0]} for row in after] == before
+    rates = [row.bpm for row in batch(folder, tmp_path / "new", method="green")]
+    assert rates == pytest.approx([77, 77], abs=4)
 
 
 def test_whole_modules_that_an_earlier_release_saved_load_and_run():

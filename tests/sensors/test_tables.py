@@ -8,7 +8,7 @@ from scipy.signal import periodogram
 
 from rppg_torch import RppgError
 from rppg_torch.collection.datasets.layouts import find_recordings
-from rppg_torch.collection.runs.inputs import read_list
+from rppg_torch.collection.inputs.lists import read_list
 from rppg_torch.sensors.references.files import read_reference
 
 FORMS = {
@@ -63,8 +63,8 @@ def test_pairing_lists_and_list_files_read_the_same(form, tmp_path):
     ]
     assert found == [(video, "a.txt", 29.5), (tmp_path / "b.mp4", "b.txt", None)]
     assert (
-        read_list(tmp_path / "a.csv")
-        == read_list(tmp_path / "a.txt")
+        [each.path for each in read_list(tmp_path / "a.csv")]
+        == [each.path for each in read_list(tmp_path / "a.txt")]
         == [video, tmp_path / "b.mp4"]
     )
 

@@ -25,6 +25,11 @@ _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _FIRST_PROCESS = os.getpid()
 
 
+def may_be_forked() -> bool:
+    """Say whether this process may have lost threads that a library still counts on."""
+    return os.getpid() != _FIRST_PROCESS or multiprocessing.parent_process() is not None
+
+
 @cache
 def _openmp() -> Any:
     return ctypes.CDLL(torch._C.__file__) if sys.platform == "linux" else None
@@ -33,7 +38,7 @@ def _openmp() -> Any:
 @cache
 def _openmp_entry(process: int) -> Any:
     """Return the call that starts a parallel region, unless a fork may have lost its threads."""
-    if process != _FIRST_PROCESS or multiprocessing.parent_process():
+    if may_be_forked():
         return None
     entry = getattr(_openmp(), "GOMP_parallel", None)
     if entry is not None:

@@ -23,8 +23,9 @@ from rppg_torch.collection.datasets.face_cache import Cache, Cropping, Faces, Pr
 from rppg_torch.collection.datasets.labels import Labels, is_flat, labels_at
 from rppg_torch.collection.datasets.layouts import Recording, check_subjects
 from rppg_torch.collection.datasets.sources import find_any_recordings
+from rppg_torch.collection.inputs.entry import PathLike
+from rppg_torch.collection.inputs.lists import carried_names
 from rppg_torch.collection.runs.batch import check_run
-from rppg_torch.collection.runs.inputs import PathLike
 from rppg_torch.collection.runs.outcome import Failure, Job
 from rppg_torch.errors import NoFaceError, RppgError, TooShortError, VideoWarning
 from rppg_torch.functional import normalized_difference
@@ -35,7 +36,8 @@ from rppg_torch.pipeline.settings import Settings
 from rppg_torch.sensors.references.contact import Reference
 from rppg_torch.video.sources import Decoder
 
-Item = dict[str, Tensor]
+Item = dict[str, Any]
+ITEM_KEYS = ("video", "ppg", "time_s", "fps", "recording", "bpm", "speed")
 
 
 class _Clip(NamedTuple):
@@ -94,6 +96,27 @@ def _all_faces(
     return found
 
 
+def _collatable(values: list[Any]) -> list[Any]:
+    """Return a column as all numbers or all text. A missing value is NaN or empty."""
+    kinds = {type(value) for value in values}
+    if len(kinds) == 1 and kinds < {bool, int, float, str}:
+        return values
+    if kinds <= {int, float, type(None)}:
+        return [math.nan if value is None else float(value) for value in values]
+    return ["" if value is None else str(value) for value in values]
+
+
+def _with_same_columns(videos: list[_Video]) -> list[_Video]:
+    """Give each every column of the lists, under its name in an item, so that items collate."""
+    rows = [video.recording.columns for video in videos]
+    names = carried_names(dict.fromkeys(title for row in rows for title in row), ITEM_KEYS)
+    columns = {name: _collatable([row.get(title) for row in rows]) for title, name in names.items()}
+    filled = ({name: values[k] for name, values in columns.items()} for k in range(len(rows)))
+    return [
+        x._replace(recording=x.recording._replace(columns=own)) for x, own in zip(videos, filled)
+    ]
+
+
 class ClipDataset(Dataset[Item]):
     """Clips of the tracked face, or of a region, with any labels at each of their frames.
 
@@ -103,7 +126,8 @@ class ClipDataset(Dataset[Item]):
     Each item has ``video``, ``(clip_frames, 3, size, size)`` float32 in 0-1; ``ppg`` and
     ``time_s``, ``(clip_frames,)``; its mean ``fps``; ``recording``, an index into `recordings`; the
     ``speed`` at which it plays; and its mean ``bpm`` at that speed. ``ppg`` and ``bpm`` are NaN
-    where they are not known.
+    where they are not known. A list's other columns follow, with ``list_`` before a name that is
+    taken.
 
     Args:
         source: As in `evaluate`, or videos with no references as in `batch`, or a list of both.
@@ -168,8 +192,9 @@ class ClipDataset(Dataset[Item]):
 
         recordings, jobs = find_any_recordings(source), list[Job]()
         for key, each in enumerate(recordings):
-            own = (roi(each.name),) if callable(roi) else reading.rois
-            jobs.append(Job(key, str(each.video), replace(reading, rois=own, fps=each.fps or fps)))
+            own = (each.roi,) if each.roi else (roi(each.name),) if callable(roi) else reading.rois
+            settings = replace(reading, rois=own, fps=each.fps or fps)
+            jobs.append(Job(key, str(each.video), settings, each.stream))
         cropping = Cropping(int(size), float(margin), decoder)
         with nullcontext(progress) if progress else progress_bar("Videos") as report:
             if cache is None:
@@ -188,7 +213,7 @@ class ClipDataset(Dataset[Item]):
         if not videos:
             first = next(iter(self.failures.values()))
             raise RppgError(f"no recording in {source!s:.200} gives a clip: {first}")
-        self._hold(videos)
+        self._hold(_with_same_columns(videos))
 
     def _hold(self, videos: list[_Video]) -> None:
         self._videos = videos
@@ -206,8 +231,9 @@ class ClipDataset(Dataset[Item]):
             raise NoFaceError(f"no face was found in {recording.video}; try a face_model")
         _warn(*faces.frames.warnings)
         labels = labels_at(reference, time_s) if reference else Labels.unknown(len(time_s))
-        clips = []
-        for stay in _stays(seen & labels.usable, time_s):
+        clips, is_wanted = [], np.zeros_like(seen)
+        is_wanted[recording.part.among(time_s)] = True
+        for stay in _stays(seen & labels.usable & is_wanted, time_s):
             count, span_s = len(stay), time_s[stay[-1]] - time_s[stay[0]]
             if self._rate:
                 count = math.floor(span_s * self._rate + ON_TICK) + 1
@@ -273,5 +299,6 @@ class ClipDataset(Dataset[Item]):
             "recording": torch.tensor(which, device="cpu"),
             "bpm": scalar(bpm),
             "speed": scalar(speed),
+            **self._videos[which].recording.columns,
         }
         return self._transform(item) if self._transform else item

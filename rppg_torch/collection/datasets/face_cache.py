@@ -16,9 +16,11 @@ from torch import Tensor
 from rppg_torch import __version__
 from rppg_torch._kernels.dispatch import large_empty
 from rppg_torch._system.files import atomic, safe_name
+from rppg_torch._system.streams import AnyPath
+from rppg_torch.collection.inputs.entry import State, digest_of, file_state
 from rppg_torch.collection.runs.outcome import Failure, Job
-from rppg_torch.collection.runs.store import digest_of, file_state, model_state
-from rppg_torch.collection.runs.workers import run_all
+from rppg_torch.collection.runs.plan import model_state
+from rppg_torch.collection.runs.workers import Crew
 from rppg_torch.errors import RppgError, VideoError
 from rppg_torch.faces.index import index_frames
 from rppg_torch.faces.models import make_detector
@@ -45,11 +47,12 @@ class Cropping:
 class Faces:
     """One video's frames and faces. It holds no open file, so it can go to any process."""
 
-    video: Path
+    video: AnyPath
     frames: FrameIndex
     cropping: Cropping
     stored: Path | None = None
     is_face: bool = True  # only a whole face is given a margin
+    state: State = None  # of the video, when it was indexed
 
     def cropped(self, wanted: range) -> Iterator[Tensor]:
         """Yield chunks of `(N, 3, size, size)` floats, which are zeros where there is no face."""
@@ -59,11 +62,16 @@ class Faces:
             own, boxes = boxes[: len(chunk)], boxes[len(chunk) :]
             yield face_pictures(chunk, own, size, margin, self.frames.degrees).nan_to_num_()
         if len(boxes):
-            raise VideoError(f"{self.video} has changed; build the data set again")
+            raise self._changed()
+
+    def _changed(self) -> VideoError:
+        return VideoError(f"{self.video} has changed; build the data set again")
 
     def read(self, wanted: range) -> Tensor:
         """Return `(N, 3, size, size)` float32 in 0-1."""
         if self.stored is None:
+            if file_state(self.video) not in (self.state, None):  # A missing one has its own error.
+                raise self._changed()
             return torch.cat([*self.cropped(wanted)])
         try:
             levels = np.load(self.stored, mmap_mode="c")[wanted.start : wanted.stop]
@@ -76,14 +84,16 @@ class Faces:
 
 
 def find_faces(job: Job, cropping: Cropping, threads: int = 0) -> Faces:
-    [roi], video = job.settings.rois, Path(job.source)
+    [roi], video, state = job.settings.rois, job.path, file_state(job.path)
     if roi == "skin":
         opened = open_source(video, fps=job.settings.fps, threads=threads)
         with opened as reader, reader.chunks(ahead=False) as chunks:
             roi = search_for_skin(chunks, job.source, job.settings)
     detector = make_detector(job.settings.face_model) if roi in FACE_ROIS else None
     frames = index_frames(video, job.settings.fps, detector, cropping.decoder, threads)
-    return Faces(video, with_roi(frames, roi, job.source), cropping, is_face=roi == "face")
+    return Faces(
+        video, with_roi(frames, roi, job.source), cropping, is_face=roi == "face", state=state
+    )
 
 
 @dataclass(frozen=True)
@@ -97,7 +107,7 @@ class Cache:
     cropping: Cropping
 
     def _names(self, job: Job) -> tuple[str, Path]:
-        source, settings = os.path.abspath(job.source), job.settings
+        source, settings = job.source if job.given else os.path.abspath(job.source), job.settings
         options: tuple[object, ...] = (
             source,
             repr(self.cropping),
@@ -107,7 +117,7 @@ class Cache:
         [roi] = settings.rois
         options += () if roi == "face" else (roi.digest() if isinstance(roi, Shape) else roi,)
         prefix = f"{safe_name(Path(source).stem)[:16]}-{digest_of(json.dumps(options))}"
-        state = digest_of(json.dumps((file_state(source), __version__, CROPS_VERSION)))
+        state = digest_of(json.dumps((file_state(job.path), __version__, CROPS_VERSION)))
         return prefix, self.folder / f"{prefix}-{state[:12]}"
 
     def load(self, job: Job) -> Faces | None:
@@ -121,7 +131,7 @@ class Cache:
         except Exception:  # whatever is wrong with an entry, it is built again
             return None
         frames = FrameIndex(time_s, boxes, degrees, warnings=warnings)
-        return Faces(Path(job.source), frames, self.cropping, stored) if whole else None
+        return Faces(job.path, frames, self.cropping, stored) if whole else None
 
     def _write(self, faces: Faces, stem: Path) -> None:
         frames, size = faces.frames, self.cropping.size
@@ -158,7 +168,8 @@ class Cache:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             progress(0, len(missing))
-            with closing(run_all(self.build, missing, workers, math.inf)) as rounds:
+            crew = Crew(self.build)
+            with closing(crew), closing(crew.run(missing, workers, math.inf)) as rounds:
                 for job, result in (pair for arrived in rounds for pair in arrived):
                     if isinstance(result, OSError):
                         raise result

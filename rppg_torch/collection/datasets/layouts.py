@@ -3,19 +3,23 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._system.archives import SCAN_SUFFIX
-from rppg_torch._text.tables import find_table, locate, read_text
-from rppg_torch.collection.runs.inputs import VIDEO_COLUMNS, VIDEO_SUFFIXES, PathLike, walk
+from rppg_torch._system.streams import AnyPath, Stream
+from rppg_torch.collection.inputs.entry import Entry, PathLike
+from rppg_torch.collection.inputs.finding import VIDEO_SUFFIXES, walk
+from rppg_torch.collection.inputs.lists import listed_path, read_table, table_entries
 from rppg_torch.errors import RppgError
+from rppg_torch.pipeline.rois import roi_name
 from rppg_torch.sensors.references.contact import Reference
 from rppg_torch.sensors.references.files import read_reference, times_in_file
+from rppg_torch.video.reader import Span
 
 REFERENCE_COLUMNS = ("reference", "references", "ref", "ground_truth", "ppg", "reference_path")
 # A video's stem, and its reference: UBFC-rPPG 2 and 1, COHFACE, and UBFC-Phys.
@@ -36,7 +40,7 @@ SUBJECT_COLUMNS = ("subject", "subject_id", "person", "participant")
 
 class Recording(NamedTuple):
     name: str
-    video: Path
+    video: AnyPath
     reference: Path | None
     fps: float | None = None
     reference_hz: float | None = None
@@ -44,6 +48,13 @@ class Recording(NamedTuple):
     frame_times: Path | None = None  # a table of when the frames were taken, by the sensor's clock
     column: str | None = None  # of the reference
     time_column: str | None = None
+    part: Span = Span()
+    roi: Any = None
+    columns: Mapping[str, Any] = {}  # a list's others
+
+    @property
+    def stream(self) -> Stream | None:
+        return self.video if isinstance(self.video, Stream) else None
 
     def read_reference(self, band_bpm: Band = PULSE_BAND_BPM) -> Reference:
         assert self.reference
@@ -51,7 +62,8 @@ class Recording(NamedTuple):
         return read_reference(self.reference, self.reference_hz, self.frame_times, **chosen)
 
 
-def without_suffix(video: Path) -> Path:
+def without_suffix(video: AnyPath) -> Path:
+    video = Path(str(video))
     is_scan = video.name.lower().endswith(SCAN_SUFFIX)
     return video.with_suffix("").with_suffix("") if is_scan else video.with_suffix("")
 
@@ -139,47 +151,57 @@ def in_layout(folder: Path, *, scans: bool = False) -> list[Recording]:
     ]
 
 
+def from_entry(entry: Entry, folder: Path | str) -> Recording:
+    """Return a recording with no reference, named by its path from a folder if it lies there."""
+    video, part = entry.path, Span(entry.start_s or 0, entry.stop_s)
+    is_inside = isinstance(video, Path) and video.is_relative_to(os.path.abspath(folder))
+    name = Path(os.path.relpath(entry.source, folder)).as_posix() if is_inside else entry.source
+    name = video.name if name == "." else name
+    details = [str(part)] * (part != Span()) + [roi_name(entry.roi or "")] * bool(entry.roi)
+    label = ", ".join([name, *details])
+    return Recording(
+        label, video, None, entry.fps, subject=name, part=part, roi=entry.roi, columns=entry.columns
+    )
+
+
 def in_list(path: Path, *, optional: bool = False) -> list[Recording]:
     """Read a pairing list. Where references are `optional`, a plain list gives nothing."""
-    table = find_table(path, read_text(path), VIDEO_COLUMNS)
-    videos, references = (
-        table.column(names) if table else None for names in (VIDEO_COLUMNS, REFERENCE_COLUMNS)
-    )
+    table = read_table(path)
     if optional and (table is None or len(table.header) < 2):
         return []
-    if table is None or videos is None or (references is None and not optional):
+    if table is None or (table.column(REFERENCE_COLUMNS) is None and not optional):
         raise RppgError(f"{path} has no header with the columns video and reference; add one")
-    rates = [
+    hz_column, recordings = table.column(("reference_hz",)), []
+    rates = (
         [math.nan] * len(table.rows)
-        if column is None
-        else table.numbers(column, optional=True).tolist()
-        for column in (table.column(("fps",)), table.column(("reference_hz",)))
-    ]
-    recordings = []
+        if hz_column is None
+        else table.numbers(hz_column, optional=True).tolist()
+    )
     texts = [
         [(0, "")] * len(table.rows) if column is None else table.texts(column)
         for column in map(
             table.column, (REFERENCE_COLUMNS, SUBJECT_COLUMNS, ("column",), ("time_column",))
         )
     ]
-    for (line, video), (_, reference), (_, subject), (_, column), (_, time_column), *hz in zip(
-        table.texts(videos), *texts, *rates
-    ):
-        if not video or not (reference or optional) or any(rate <= 0 for rate in hz):
+    entries = table_entries(table, (*REFERENCE_COLUMNS, "reference_hz", "column", "time_column"))
+    for (line, _), entry, hz, *cells in zip(table.rows, entries, rates, *texts):
+        reference, subject, column, time_column = (text for _, text in cells)
+        if not entry.source or not (reference or optional) or hz <= 0:
             raise RppgError(
                 f"{path}, line {line}: a row needs a video, a reference, and rates above 0"
             )
-        found, partner = (
-            locate(video, path.parent),
-            locate(reference, path.parent) if reference else None,
-        )
-        name = (
-            os.path.relpath(found, path.parent) if found.is_relative_to(path.parent) else str(found)
-        )
-        fps, reference_hz = (None if math.isnan(rate) else rate for rate in hz)
-        recording = Recording(name, found, partner, fps, reference_hz, subject or name)
+        partner = listed_path(reference, path) if reference else None
+        if isinstance(partner, Stream):
+            raise RppgError(f"{path}, line {line}: a reference cannot be a URL; copy it here")
+        recording = from_entry(entry, path.parent)
         recordings.append(
-            recording._replace(column=column or None, time_column=time_column or None)
+            recording._replace(
+                reference=partner,
+                reference_hz=None if math.isnan(hz) else hz,
+                subject=subject or recording.subject,
+                column=column or None,
+                time_column=time_column or None,
+            )
         )
     return recordings
 

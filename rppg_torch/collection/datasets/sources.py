@@ -5,24 +5,26 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, cast
 
-from rppg_torch.collection.datasets.layouts import Recording, in_layout, in_list
-from rppg_torch.collection.runs.inputs import LIST_SUFFIXES, PathLike, find_videos
+from rppg_torch._system.locations import located
+from rppg_torch._system.streams import Stream
+from rppg_torch.collection.datasets.layouts import Recording, from_entry, in_layout, in_list
+from rppg_torch.collection.inputs.entry import Entry, PathLike
+from rppg_torch.collection.inputs.finding import find_inputs
+from rppg_torch.collection.inputs.lists import LIST_SUFFIXES
 
 
-def _unlabelled(videos: list[str], folder: str | None = None) -> list[Recording]:
+def _unlabelled(entries: list[Entry], folder: str | None = None) -> list[Recording]:
     """Name each by its path from the folder, or else from the one that they all share."""
-    folder = folder or os.path.commonpath([os.path.dirname(video) for video in videos])
-    names = (Path(os.path.relpath(video, folder)).as_posix() for video in videos)
-    return [
-        Recording(name, Path(video), None, subject=name)
-        for name, video in zip(
-            (name if name != "." else Path(folder).name for name in names), videos
-        )
-    ]
+    folders = [os.path.dirname(entry.source) for entry in entries if entry.given is None]
+    folder = folder or os.path.commonpath(folders or [os.curdir])
+    recordings = (from_entry(entry, folder) for entry in entries)
+    return [*{each.name: each for each in recordings}.values()]
 
 
 def _paired(source: PathLike) -> list[Recording]:
     """Return the recordings of a data set's folder or of a table, if it is either."""
+    if isinstance(source := located(source), Stream):
+        return []
     path = Path(source)
     if os.path.isdir(path):
         found = in_layout(path)
@@ -48,5 +50,5 @@ def find_any_recordings(sources: PathLike | Iterable[PathLike]) -> list[Recordin
     found = [each for own in paired.values() for each in own]
     if rest := [source for source, own in paired.items() if not own]:
         folder = os.path.abspath(rest[0]) if len(rest) == 1 and os.path.isdir(rest[0]) else None
-        found += _unlabelled(find_videos(rest), folder)
+        found += _unlabelled(find_inputs(rest, scans=False), folder)
     return found

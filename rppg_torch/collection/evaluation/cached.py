@@ -24,6 +24,8 @@ def labelled_faces(clips: ClipDataset, settings: Settings) -> list[tuple[Recordi
     found = [(each.recording, each.faces) for each in clips._videos if each.recording.reference]
     if not found:
         raise ValueError("this data set has no references to score against; build one that has")
+    if settings.rotate:
+        raise ValueError("a data set's pictures are upright already, so give no rotate")
     if settings.named_methods:
         raise ValueError(
             f"{settings.named_methods[0]} needs whole frames, which a data set does not keep; give "

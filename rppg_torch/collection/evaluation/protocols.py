@@ -17,7 +17,7 @@ from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.sensors.references import rates
 from rppg_torch.sensors.references.contact import EDGE_S, Contact, Reference
 from rppg_torch.sensors.tables.sensor_table import USUAL_FPS
-from rppg_torch.video.reader import MAX_DURATION_S
+from rppg_torch.video.reader import MAX_DURATION_S, Span
 
 ProtocolName = Literal["windows", "video", "toolbox"]
 SAME_BPM = 5.0  # a whole recording's peak has the measurement's confidence if it is this near
@@ -128,6 +128,21 @@ class Protocol:
         if not found or np.isnan(found[0].reference_bpm).all():
             raise RppgError(f"{contact.path} has no clear pulse during the video; check the sensor")
         return found
+
+    def check_part(self, part: Span) -> None:
+        if self.name != "windows" and part != Span():
+            raise ValueError(
+                f"the protocol {self.name} scores whole recordings, and the list names parts; use "
+                "the protocol windows, or drop start_s and stop_s"
+            )
+
+    def within(self, estimates: Estimates, part: Span) -> Estimates:
+        """Keep the windows that lie wholly in a part of their recording."""
+        self.check_part(part)
+        reach_s = self.window_s / 2 - 1e-3
+        first_s, last_s = part.start_s + reach_s, (part.stop_s or math.inf) - reach_s
+        kept = (estimates.time_s >= first_s) & (estimates.time_s <= last_s)
+        return Estimates(*(values[kept] for values in vars(estimates).values()))
 
     def macc(self, contact: Contact, found: Measurement) -> float:
         """It is the same under every protocol."""

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,12 @@ from rppg_torch.collection.datasets.layouts import Recording
 from rppg_torch.collection.evaluation import metrics as scoring
 from rppg_torch.collection.evaluation.metrics import Estimates
 from rppg_torch.collection.evaluation.protocols import Protocol
-from rppg_torch.collection.runs.inputs import PathLike
+from rppg_torch.collection.inputs.entry import PathLike
 from rppg_torch.collection.runs.outcome import Failure
 from rppg_torch.errors import RppgError, VideoWarning
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.sensors.references.contact import Reference
+from rppg_torch.video.reader import Span
 
 POOLED = "all"
 NOTHING = Estimates.missing(np.empty(0), np.empty(0))
@@ -76,11 +77,14 @@ class Evaluation:
     """A score for every recording and method."""
     pooled: dict[str, Score]
     """By method, over the windows of all recordings."""
+    groups: dict[str, dict[str, Score]] = field(default_factory=dict)
+    """The same for each value of the columns in ``by``, under a name such as ``"skin_type=5"``."""
 
     def write_csv(self, folder: PathLike) -> None:
         """Write ``evaluation.csv``, a row per score, and ``windows.csv``, a row per window."""
         Path(folder).mkdir(parents=True, exist_ok=True)
-        rows = [as_row(score) for score in (*self.recordings, *self.pooled.values())]
+        groups = (score for own in self.groups.values() for score in own.values())
+        rows = [as_row(score) for score in (*self.recordings, *self.pooled.values(), *groups)]
         write_csv(Path(folder, "evaluation.csv"), [*rows[0]], ([*row.values()] for row in rows))
         windows = (
             (score.recording, score.subject, score.method, *values)
@@ -130,6 +134,9 @@ def score_recording(
             maccs = [protocol.macc(contact, each) for each in result]
     except RppgError as problem:
         found, error = [NOTHING] * len(methods), error or str(problem)
+    if recording.part != Span():
+        found = [protocol.within(own, recording.part) for own in found]
+        maccs = [math.nan] * len(methods)
     about = {"subject": recording.subject, "reference": reading}
     return [
         _score(recording.name, name, own, error, macc=macc, **about)
@@ -137,7 +144,7 @@ def score_recording(
     ]
 
 
-def _pooled(method: str, scores: list[Score]) -> Score:
+def _pooled(name: str, method: str, scores: list[Score]) -> Score:
     by_subject = defaultdict(list)
     for score in scores:
         by_subject[score.subject].append(score.estimates)
@@ -147,11 +154,16 @@ def _pooled(method: str, scores: list[Score]) -> Score:
     estimates = Estimates.joined([score.estimates for score in scores])
     maccs = [score.macc for score in scores if math.isfinite(score.macc)]
     macc = sum(maccs) / len(maccs) if maccs else math.nan
-    return _score(POOLED, method, estimates, error, macc=macc, **intervals)
+    return _score(name, method, estimates, error, macc=macc, **intervals)
 
 
-def evaluation_of(scores: list[Score]) -> Evaluation:
+def _by_method(name: str, scores: list[Score]) -> dict[str, Score]:
     methods = dict.fromkeys(score.method for score in scores)
-    return Evaluation(
-        scores, {m: _pooled(m, [s for s in scores if s.method == m]) for m in methods}
-    )
+    return {m: _pooled(name, m, [s for s in scores if s.method == m]) for m in methods}
+
+
+def evaluation_of(
+    scores: list[Score], groups: Mapping[str, list[Score]] | None = None
+) -> Evaluation:
+    pooled = {name: _by_method(name, own) for name, own in (groups or {}).items()}
+    return Evaluation(scores, _by_method(POOLED, scores), pooled)

@@ -1,7 +1,7 @@
 """Measuring a collection into a folder of results."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, Literal
@@ -11,16 +11,21 @@ from rppg_torch._core.options import PULSE_BAND_BPM, Band
 from rppg_torch._system.cores import usable_cores
 from rppg_torch._system.devices import Device, parse_device
 from rppg_torch._system.extras import require
-from rppg_torch.collection.runs.cluster import measure_on_ray
-from rppg_torch.collection.runs.inputs import PathLike, find_inputs
+from rppg_torch._system.locations import located
+from rppg_torch._system.streams import Stream
+from rppg_torch.collection.inputs.entry import PathLike
+from rppg_torch.collection.inputs.finding import Sources, find_inputs
+from rppg_torch.collection.runs.cluster import check_address, measure_on_ray
 from rppg_torch.collection.runs.local import measure_locally
-from rppg_torch.collection.runs.outcome import Failure, Job
-from rppg_torch.collection.runs.store import Row, State, Store
+from rppg_torch.collection.runs.plan import plan
+from rppg_torch.collection.runs.resuming import Backlog
+from rppg_torch.collection.runs.store import Row, Store
+from rppg_torch.collection.runs.tables.parquet import load_pyarrow
+from rppg_torch.collection.runs.tables.summary import summarise
 from rppg_torch.errors import RppgError
 from rppg_torch.faces.models import is_file, make_detector
 from rppg_torch.pipeline.custom import AnyMethod
 from rppg_torch.pipeline.rois import Roi
-from rppg_torch.pipeline.scan.contents import Scan
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.sources import Decoder
 
@@ -38,11 +43,18 @@ def check_run(settings: Settings, workers: int | None, timeout_s: float) -> None
         require("decord", extra="decord", feature='decoder="decord"')
 
 
+def as_methods(methods: AnyMethod | Iterable[AnyMethod]) -> tuple[Any, ...]:
+    """Return one method or several, each once."""
+    if isinstance(methods, str) or not isinstance(methods, Iterable) or callable(methods):
+        return (methods,)
+    return tuple(dict.fromkeys(methods))
+
+
 def batch(
-    sources: PathLike | Scan | Iterable[PathLike | Scan],
+    sources: Sources,
     out: PathLike,
     *,
-    method: AnyMethod = "auto",
+    method: AnyMethod | Sequence[AnyMethod] = "auto",
     roi: Roi | None = None,
     fps: float | None = None,
     device: Device = None,
@@ -61,16 +73,26 @@ def batch(
     progress: Callable[[int, int], None] | None = None,
     redo_older: bool = False,
     every_frame: bool = False,
+    rois: Sequence[Roi] | None = None,
+    everyone: bool = False,
+    start_s: float = 0.0,
+    stop_s: float | None = None,
+    map_cell_px: int | None = None,
+    keep_scans: bool = False,
+    parquet: bool = False,
 ) -> list[Row]:
     """Measure every video into the folder `out`, skipping what it already holds.
 
-    A video that cannot be measured gives a failed row, not an exception. The options up to
-    `band_bpm`, and `every_frame`, are as in `analyze`.
+    One decoding gives a result for each part, region or person, and method. One that cannot be
+    measured gives a failed row, not an exception. The options that are not listed here are as in
+    `analyze`.
 
     Args:
-        sources: Folders, globs, list files, videos, or scans and their files. In a folder, those
-            are the files named ``*.scan.npz``.
-        out: Receives a `Measurement` per video, and ``summary.csv``.
+        sources: Folders, globs, lists, tar or zip shards, videos, or scans and their files, by path
+            or by URL; bytes or open files; or a folder of results that kept its scans. In any other
+            folder, scans are the files named ``*.scan.npz``.
+        out: Receives each result's `Measurement`, and ``summary.csv``.
+        method: One or several.
         workers: Decoding processes. By default, one per core.
         timeout_s: The longest that one video may take to read.
         engine: ``"ray"`` runs on every machine of a Ray cluster, with its GPUs if it has any.
@@ -78,13 +100,26 @@ def batch(
         shard: ``(i, n)`` takes every n-th video, from the i-th on, counting from 0.
         progress: Called with the numbers of videos done and to do in this run.
         redo_older: Also measure again what an earlier release measured.
+        rois: Several regions, in place of ``roi``.
+        everyone: Measure every face, and not only the largest.
+        keep_scans: Store each video's `Scan`, so that another method needs no decoding.
+        parquet: Also write ``summary.parquet`` and ``windows.parquet``. It needs that extra.
 
     Returns:
-        The rows of ``summary.csv`` that belong to this shard, as named tuples.
+        The rows of ``summary.csv`` that belong to this shard, as named tuples: by input, part,
+        region or person, and method.
     """
+    if isinstance(rois, str) or (rois is not None and roi is not None):
+        raise TypeError("give either one roi, or rois as a list")
+    if isinstance(out := located(out), Stream):
+        raise ValueError("out must be a folder on this machine, not a URL; copy it afterwards")
     settings = Settings(
-        methods=(method,),
-        rois=(roi,),
+        methods=as_methods(method),
+        rois=(roi,) if rois is None else tuple(rois),
+        everyone=everyone,
+        start_s=start_s,
+        stop_s=stop_s,
+        map_cell_px=map_cell_px,
         fps=fps,
         window_s=window_s,
         hop_s=hop_s,
@@ -103,39 +138,31 @@ def batch(
     if not 0 <= shard[0] < shard[1]:
         raise ValueError(f"shard must be i of n with 0 <= i < n, got {shard[0]} of {shard[1]}")
     check_run(settings, workers, timeout_s)
-    videos = find_inputs(sources)
-    mine = sorted(videos)[shard[0] :: shard[1]]
-    states: dict[int, State] = {}
-
-    def jobs() -> Iterator[Job]:
-        for key, source in enumerate(missing):
-            states[key] = store.state_of(source)
-            yield Job(key, source, settings, videos[source])
-
+    check_address(address)
+    if parquet:
+        load_pyarrow()
+    requests = plan(find_inputs(sources), settings)
+    mine = set(sorted(requests)[shard[0] :: shard[1]])
     local = parse_device(device) if engine == "local" else None
     try:
-        store = Store(Path(out), settings, videos)
-        rows = {source: row for source in mine if (row := store.load(source, lasting=True))}
-        if redo_older:
-            rows = {source: row for source, row in rows.items() if not store.is_older(source)}
-        missing = [source for source in mine if source not in rows]
+        store, own = Store(Path(out)), [x for source, x in requests.items() if source in mine]
+        backlog = Backlog(store, own, redo_older=redo_older, keep_scans=keep_scans)
+        jobs, count = backlog.jobs(), len(backlog)
         if progress:
-            progress(0, len(missing))
+            progress(0, count)
         if local is None:
             wanted = str(device) if device else None
-            outcomes = measure_on_ray(jobs(), len(missing), wanted, workers, timeout_s, address)
+            outcomes = measure_on_ray(jobs, count, wanted, workers, timeout_s, address)
         else:
-            outcomes = measure_locally(jobs(), local, workers or usable_cores(), timeout_s)
+            outcomes = measure_locally(jobs, local, workers or usable_cores(), timeout_s)
         with closing(outcomes):
-            for done, (job, result) in enumerate(outcomes if missing else (), 1):
-                found = result if isinstance(result, Failure) else result[0]
-                rows[job.source] = store.save(job.source, states.pop(job.key), found)
+            for done, outcome in enumerate(outcomes if count else (), 1):
+                backlog.save(*outcome)
                 if progress:
-                    progress(done, len(missing))
-        store.summarise(videos, rows)
+                    progress(done, count)
+        return summarise(store, requests, mine, parquet)
     except OSError as error:
         raise RppgError(
             f"{out} cannot be written ({error.strerror}); mend that and run the same command, "
             "which carries on"
         ) from error
-    return [rows[source] for source in videos if source in rows]

@@ -1,8 +1,11 @@
-"""The same work on Ray. Each task is a small local run, so one video still fails alone."""
+"""The same work on Ray. Each task is a small local run, so one video still fails alone.
+
+A GPU's tasks go to one long-lived actor, since starting CUDA and the workers takes seconds.
+"""
 
 import os
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -10,8 +13,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from rppg_torch._system.devices import CPU
 from rppg_torch._system.extras import require
-from rppg_torch.collection.runs.local import measure_locally
+from rppg_torch.collection.runs.local import make_crew, measure_locally, measure_with
 from rppg_torch.collection.runs.outcome import Failure, Job, Outcome
 from rppg_torch.errors import RppgError
 
@@ -19,6 +23,10 @@ VIDEOS_PER_CORE = 4  # in one task
 RETRIES = 5  # of a video whose worker or machine died
 LOOK_S = 2.0  # between looks at which machines there are
 PATIENCE_S = 120.0  # for a place to come free or be started, unless the timeout is shorter
+CLIENT_REFUSAL = (
+    "Ray Client (ray://) cannot stream results; run this on a machine of the cluster with the "
+    'address "auto" or HOST:6379, or send it there with: ray job submit'
+)
 
 
 class Shape(NamedTuple):
@@ -43,17 +51,33 @@ def task_shapes(nodes: Iterable[dict[str, float]], use_gpus: bool) -> Counter[Sh
     return shapes
 
 
-def _task(jobs: list[Job], shape: Shape, timeout_s: float) -> Iterator[Outcome | None]:
+def _task(jobs: list[Job], timeout_s: float) -> Iterator[Outcome | None]:
     yield None  # it has started
-    device = torch.device("cuda" if shape.gpus and torch.cuda.is_available() else "cpu")
-    torch.set_num_threads(shape.cores)
-    yield from measure_locally(jobs, device, shape.cores, timeout_s)
+    torch.set_num_threads(1)
+    yield from measure_locally(jobs, CPU, 1, timeout_s)
+
+
+class _GpuActor:
+    """It keeps its workers, and spawns them, since neither Ray nor CUDA survives a fork."""
+
+    def __init__(self, cores: int) -> None:
+        self._cores, self._device = (
+            cores,
+            torch.device("cuda" if torch.cuda.is_available() else "cpu"),
+        )
+        self._crew = make_crew(self._device, forks=False)
+        torch.set_num_threads(cores)
+
+    def measure(self, jobs: list[Job], timeout_s: float) -> Iterator[Outcome | None]:
+        yield None  # it has started
+        yield from measure_with(self._crew, jobs, self._device, self._cores, timeout_s)
 
 
 @dataclass
 class _Task:
     shape: Shape
     jobs: dict[int, Job]  # those with no outcome yet
+    actor: Any = None  # if it has a GPU
     started: bool = False
     since: float = field(default_factory=time.monotonic)
 
@@ -68,8 +92,9 @@ class _Scheduler:
         self._fresh, self._left, self._again = iter(jobs), count, deque[Job]()
         self._tries, self._tasks = Counter[int](), dict[Any, _Task]()
         self._use_gpus = device is None or device.startswith("cuda")
-        # A worker that is used again can stay on the GPU of its first task.
-        self._remote = [ray.remote(max_retries=0, max_calls=gpus)(_task) for gpus in (0, 1)]
+        self._on_a_core = ray.remote(num_cpus=1, max_retries=0)(_task)
+        self._on_a_gpu = ray.remote(num_gpus=1)(_GpuActor)
+        self._idle_actors = defaultdict[Shape, list[Any]](list)
         self._look()
         if device and self._use_gpus and not any(shape.gpus for shape in self._places):
             raise RppgError(
@@ -91,16 +116,38 @@ class _Scheduler:
             retried = (self._again.popleft() for _ in range(len(self._again)))
             if not (part := [*islice(chain(retried, self._fresh), share * shape.cores)]):
                 return
-            task = self._remote[shape.gpus].options(num_cpus=shape.cores, num_gpus=shape.gpus)
-            stream = task.remote(part, shape, self._timeout_s)
-            self._tasks[stream] = _Task(shape, {job.key: job for job in part})
+            actor = self._actor(shape) if shape.gpus else None
+            stream = (actor.measure if actor else self._on_a_core).remote(part, self._timeout_s)
+            self._tasks[stream] = _Task(shape, {job.key: job for job in part}, actor)
+
+    def _actor(self, shape: Shape) -> Any:
+        if self._idle_actors[shape]:
+            return self._idle_actors[shape].pop()
+        return self._on_a_gpu.options(num_cpus=shape.cores).remote(shape.cores)
+
+    def _withdraw(self, stream: Any) -> _Task:
+        if (task := self._tasks.pop(stream)).actor:
+            self._ray.kill(task.actor)
+        else:
+            self._ray.cancel(stream)
+        return task
+
+    def _dismiss_idle_actors(self) -> None:
+        for actor in chain(*self._idle_actors.values()):
+            self._ray.kill(actor)
+        self._idle_actors.clear()
 
     def _receive(self, stream: Any) -> Iterator[Outcome]:
         task = self._tasks[stream]
         try:
             outcome = self._ray.get(next(stream))
         except (StopIteration, self._ray.exceptions.RayError) as error:
-            for job in self._tasks.pop(stream).jobs.values():
+            del self._tasks[stream]
+            if task.actor and isinstance(error, StopIteration):
+                self._idle_actors[task.shape].append(task.actor)
+            elif task.actor:
+                self._ray.kill(task.actor)
+            for job in task.jobs.values():
                 self._tries[job.key] += 1
                 if self._tries[job.key] > RETRIES:
                     yield job, Failure.of(job, error)._replace(lasting=False)
@@ -128,8 +175,7 @@ class _Scheduler:
                 )
             if is_stuck and task.shape.gpus:
                 self._use_gpus = False
-            self._ray.cancel(stream)
-            self._again.extend(self._tasks.pop(stream).jobs.values())
+            self._again.extend(self._withdraw(stream).jobs.values())
 
     def run(self) -> Iterator[Outcome]:
         try:
@@ -143,9 +189,17 @@ class _Scheduler:
                     self._take_back()
                     self._look()
                 self._submit()
+                if not self._use_gpus:  # Their cores are wanted.
+                    self._dismiss_idle_actors()
         finally:
-            for stream in self._tasks:
-                self._ray.cancel(stream)
+            for stream in [*self._tasks]:
+                self._withdraw(stream)
+            self._dismiss_idle_actors()
+
+
+def check_address(address: str | None) -> None:
+    if (address or "").startswith("ray://"):
+        raise ValueError(CLIENT_REFUSAL)
 
 
 def _start(ray: Any, address: str | None, workers: int | None) -> None:
@@ -173,6 +227,8 @@ def measure_on_ray(
     if not address:  # read at import; it keeps a local instance on the loopback interface
         os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
     ray = require("ray", extra="ray", feature='engine="ray"')
+    if ray.util.client.ray.is_connected():
+        raise ValueError(CLIENT_REFUSAL)
     ours = not ray.is_initialized()
     if ours:
         _start(ray, address, workers)

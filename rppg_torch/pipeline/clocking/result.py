@@ -16,6 +16,7 @@ BATCH_SAMPLES = 2**15  # of all the regions in a batch, with their padding; boun
 class Footage(NamedTuple):
     """What only pictures can tell of a region."""
 
+    name: str  # like its `Region`'s
     number: int  # as in its `Crops`
     boxes: Tensor  # (4, T), of the part that the user asked for
     body: Body

@@ -41,6 +41,7 @@ def _footage(
     if region._face_boxes is not None:
         boxes = clock.seen_to_samples(region.boxes.T[None], region.boxes[:, 0].isfinite()[None])
     return Footage(
+        name=region.name,
         number=region._number,
         boxes=boxes[0],
         body=body,

@@ -104,3 +104,18 @@ def test_each_wrong_source_is_told_what_to_do(clip, frames):
         ClipDataset(frames)
     with pytest.raises(RppgError, match="is a video, with no reference"):
         evaluate(clip)
+
+
+def test_a_lists_parts_regions_and_columns_reach_the_items(clips, tmp_path):
+    video = shutil.copy(clips[3], tmp_path)
+    (tmp_path / "list.csv").write_text(
+        f'video,start_s,stop_s,roi,activity,speed\n{video},0,3,,rest,1\n{video},6,9,"0,0,9,9",task,2\n'
+    )
+    data = ClipDataset([tmp_path / "list.csv", clips[0]], clip_frames=30, size=8)
+    items = torch.utils.data.default_collate([data[k] for k in range(len(data))])
+    assert (items["activity"], items["list_speed"]) == (["rest", "task", ""], ["1", "2", ""])
+    assert items["time_s"][:, 0].tolist() == [0, 6, 0]
+    assert items["video"][1].std((0, 2, 3)).max() < items["video"][0].std((0, 2, 3)).min()
+    shutil.copy(clips[2], video)
+    with pytest.raises(RppgError, match="has changed; build the data set again"):
+        data[0]

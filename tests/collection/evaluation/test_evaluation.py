@@ -158,3 +158,34 @@ def test_a_missed_beat_does_not_lower_the_reference(tmp_path):
 def test_a_useless_reference_is_blamed_for_the_right_cause(reference, advice, protocol):
     [found] = score_waveforms([wave(70)], [reference], fps=30, protocol=protocol).recordings
     assert advice in found.error
+
+
+def test_several_sets_are_pooled_by_any_column_and_parts_share_a_decoding(tmp_path, command):
+    ubfc_subject(tmp_path / "lab/subject1", small(14, 12))
+    pair = "lab/subject1/vid.mp4,lab/subject1/ground_truth.txt"
+    (tmp_path / "field.csv").write_text(
+        f"video,reference,start_s,stop_s,Skin type\n{pair},0,11,5\n{pair},2,,5\n{pair},4,,2\n"
+    )
+    sets = [tmp_path / "lab", tmp_path / "field.csv"]
+    found = evaluate(sets, by=["skin_type", "data_set"], methods="poh", options={"by": "snr"})
+    assert [(x.recording, x.windows) for x in found.recordings[:2]] == [
+        ("lab/subject1", 5),
+        ("field.csv/lab/subject1/vid.mp4, from 0 s to 11 s", 2),
+    ]
+    assert {name: own["poh"].windows for name, own in found.groups.items()} == {
+        "Skin type=": 5,
+        "Skin type=2": 1,
+        "Skin type=5": 5,
+        "data_set=field.csv": 6,
+        "data_set=lab": 5,
+    }
+    assert found.groups["data_set=lab"]["poh"].mae == found.recordings[0].mae < 2
+    status, out, _ = command("evaluate", *sets, "--by", "skin type", "--out", tmp_path)
+    assert (status, "Skin type=5" in out) == (0, True)
+    assert "Skin type=5,auto" in (tmp_path / "evaluation.csv").read_text()
+    with pytest.raises(ValueError, match="no list has a column 'age'.*Skin type"):
+        evaluate(sets, by="age")
+    with pytest.raises(ValueError, match="scores whole recordings"):
+        evaluate(sets, protocol="toolbox")
+    [turned] = evaluate(sets[0], rotate=90, roi=(0, 130, 100, 160)).recordings
+    assert turned.status == "ok"  # That box lies within the frame only once it is turned.

@@ -1,5 +1,7 @@
 import csv
 import errno
+import json
+import multiprocessing
 import os
 import random
 import shutil
@@ -14,14 +16,16 @@ import pytest
 import torch
 
 import rppg_torch
-from rppg_torch import Measurement, RppgError, __version__, analyze
+from rppg_torch import Measurement, RppgError, VideoWarning, __version__, analyze
 from rppg_torch._system import cores
 from rppg_torch._system.devices import CPU
 from rppg_torch.collection import batch
-from rppg_torch.collection.runs import local, release, workers
+from rppg_torch.collection.runs import local, reading, release, workers
 from rppg_torch.collection.runs.outcome import Job
 from rppg_torch.pipeline.settings import Settings
 from tests.helpers import BPM
+
+IDENTITY = ("source", "status", "measurement", "method", "region")
 
 
 def fill(folder, clips, count, broken_every=20):
@@ -72,25 +76,33 @@ def test_only_what_is_missing_or_changed_is_redone(clips, tmp_path):
     (out / rows[1].measurement).unlink()
     assert redone(folder, out) == 2
     assert float(summary(out)[0]["bpm"]) == pytest.approx(105, abs=2)
-    assert redone(folder, out, method="pos") == 8
+    with pytest.warns(VideoWarning, match="leaves out 7 of the 7 results"):
+        assert redone(folder, out, method="pos") == 8
+    assert {row["method"] for row in summary(out)} == {"pos"}
+    assert redone(folder, out, method=["auto", "pos"]) == 0
+    with pytest.warns(VideoWarning, match="leaves out 13 of the 14"):
+        assert batch(rows[2].source, out) == rows[2:3]
 
 
 def test_a_crash_or_a_hang_fails_one_video_and_is_tried_again(clips, tmp_path, monkeypatch):
-    scan = local.read_source
+    scan = reading.read_source
 
     def faulty(source, *arguments, **options):
         if source == str(clips[1]):
             os.kill(os.getpid(), signal.SIGKILL)
+        if source == str(clips[3]):
+            os._exit(139)
         time.sleep(999 * (source == str(clips[2])))
         return scan(source, *arguments, **options)
 
     with monkeypatch.context() as broken:
-        broken.setattr(local, "read_source", faulty)
+        broken.setattr(reading, "read_source", faulty)
         rows = batch(clips, tmp_path, timeout_s=4)
-    assert [row.status for row in rows] == ["ok", "failed", "failed", "ok", "ok"]
-    assert "crashed" in rows[1].error
+    assert [row.status for row in rows] == ["ok", "failed", "failed", "failed", "ok"]
+    assert ("fewer workers" in rows[1].error, "encode" in rows[1].error) == (True, False)
+    assert "crashed" in rows[3].error
     assert "time limit" in rows[2].error
-    assert redone(clips, tmp_path) == 2
+    assert redone(clips, tmp_path) == 3
 
 
 def test_a_full_disk_is_one_error_and_the_run_carries_on(clips, tmp_path, monkeypatch):
@@ -108,17 +120,57 @@ def test_a_full_disk_is_one_error_and_the_run_carries_on(clips, tmp_path, monkey
 
 
 def test_killed_three_times_and_resumed_gives_the_same_summary(clips, tmp_path):
-    folder, out, rng = fill(tmp_path / "in", clips, 60), tmp_path / "out", random.Random(0)
-    for reached in sorted(rng.sample(range(1, 30), 3)):
-        run = subprocess.Popen([sys.executable, "-m", "rppg_torch", "batch", folder, "--out", out])
+    folder, out, rng = fill(tmp_path / "in", clips, 24), tmp_path / "out", random.Random(0)
+    shard = shutil.make_archive(tmp_path / "shard", "tar", folder)
+    flags = ["--method", "auto,pos", "--roi", "face", "--roi", "forehead", "--keep-scans"]
+    options = {"method": ["auto", "pos"], "rois": ["face", "forehead"], "keep_scans": True}
+    for reached in sorted(rng.sample(range(1, 50), 3)):
+        run = subprocess.Popen(
+            [sys.executable, "-m", "rppg_torch", "batch", shard, "--out", out, *flags]
+        )
         while len(list(out.glob("results/*/*.json"))) < reached and run.poll() is None:
             time.sleep(0.01)
         time.sleep(rng.uniform(0, 0.05))
         run.kill()
         assert run.wait() == -signal.SIGKILL
-    assert 0 < redone(folder, out) < 60
-    batch(folder, tmp_path / "unbroken")
-    assert summary(out) == summary(tmp_path / "unbroken")
+    assert 0 < redone(shard, out, **options) < 24
+    batch(shard, tmp_path / "unbroken", **options)
+    found, expected = summary(out), summary(tmp_path / "unbroken")
+    assert len({row["measurement"] for row in found if row["status"] == "ok"}) == 4 * 23
+    assert not [*out.rglob("*.tmp")]
+    # A kept scan's cells are rounded, so what was resumed from one may differ in its last digit.
+    for ours, theirs in zip(found, expected, strict=True):
+        assert float(ours["bpm"] or 0) == pytest.approx(float(theirs["bpm"] or 0), abs=0.11)
+        assert [ours[k] for k in IDENTITY] == [theirs[k] for k in IDENTITY]
+
+
+def test_runs_with_other_options_at_once_keep_their_own_measurements(clips, tmp_path):
+    def run(hop_s):
+        (tmp_path / f"{hop_s}.json").write_text(json.dumps(batch(clips, tmp_path, hop_s=hop_s)))
+
+    runs = [multiprocessing.get_context("fork").Process(target=run, args=[k]) for k in (1, 2)]
+    for step in ("start", "join"):
+        for each in runs:
+            getattr(each, step)()
+    for hop_s in (1, 2):
+        rows = json.loads((tmp_path / f"{hop_s}.json").read_text())
+        assert Measurement.load(tmp_path / rows[3][-1]).windows.time_s.diff()[0] == hop_s
+
+
+def test_a_process_that_was_forked_after_a_measurement_can_run_a_batch(clip, tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "import multiprocessing, sys, cv2, rppg_torch\n"
+        "cv2.setNumThreads(2)\n"
+        "rppg_torch.analyze(sys.argv[1])\n"
+        "def run():\n"
+        "    from rppg_torch.collection import ClipDataset, batch\n"
+        "    clips = ClipDataset(sys.argv[1], cache=sys.argv[2], clip_frames=9)\n"
+        "    return len(clips) > 0, batch(sys.argv[1], sys.argv[2])[0].status\n"
+        "with multiprocessing.get_context('fork').Pool(1) as pool:\n"
+        "    print(*pool.apply_async(run).get(100))\n"
+    )
+    printed = subprocess.check_output([sys.executable, script, clip, tmp_path / "out"], text=True)
+    assert printed == "True ok\n"
 
 
 def test_shards_share_a_folder(clips, tmp_path):
@@ -174,8 +226,9 @@ def test_a_batch_that_ran_out_of_memory_is_freed_before_its_retry(clips, monkeyp
         return [["measured"]]
 
     monkeypatch.setattr(local, "estimate", estimate)
-    scanned = [(Job(k, "a.mp4", Settings()), None, {}) for k in range(2)]
-    assert [result for _, result in local._measure(scanned, CPU)] == [["measured"]] * 2
+    read = reading.Read([[Mock(footage=None)]], [])
+    scanned = [local._Waiting(Job(k, "a.mp4", Settings()), read, [{}]) for k in range(2)]
+    assert [x.parts for _, x in local._measure(scanned, CPU)] == [[[("", ["measured"])]]] * 2
 
 
 def test_a_gpus_workers_are_spawned_without_running_the_script_again(clip, tmp_path):
@@ -193,8 +246,10 @@ def test_a_gpus_workers_are_spawned_without_running_the_script_again(clip, tmp_p
 def test_windows_gets_no_more_workers_than_it_can_wait_for(monkeypatch):
     started = []
     monkeypatch.setattr(sys, "platform", "win32")
-    monkeypatch.setattr(workers, "_Worker", lambda work: started.append(Mock()) or started[-1])
-    next(workers.run_all(print, (Job(k, "a.mp4", Settings()) for k in range(200)), 128, 1))
+    monkeypatch.setattr(
+        workers, "_Worker", lambda work, forks: started.append(Mock()) or started[-1]
+    )
+    next(workers.Crew(print).run((Job(k, "a.mp4", Settings()) for k in range(200)), 128, 1))
     assert 32 < len(started) <= 61
 
 

@@ -1,14 +1,18 @@
 import json
+import multiprocessing
 import os
 import shutil
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from rppg_torch.collection import batch
-from rppg_torch.collection.runs.cluster import task_shapes
+from rppg_torch.collection.runs.cluster import _GpuActor, task_shapes
+from rppg_torch.collection.runs.outcome import Job
+from rppg_torch.pipeline.settings import Settings
 from tests.collection.runs.test_batch import fill, summary
 
 # Ray asks cloud metadata addresses at start-up, so it runs only where there is just loopback.
@@ -41,7 +45,23 @@ def test_every_machine_of_a_cluster_works_and_none_is_waited_for(on_ray, clips, 
     assert {node for node, _, _ in seen["places"]} == set(seen["nodes"])
     on_gpus = [(process, gpu) for _, process, gpu in seen["places"] if gpu]
     assert {gpu for _, gpu in on_gpus} == {"0", "1"}
-    assert len(dict(on_gpus)) == len(on_gpus)
+    assert len(dict(on_gpus)) == 2  # An actor for each does all of its tasks.
+
+
+def test_ray_client_is_refused_before_anything_starts(clip, tmp_path):
+    with pytest.raises(ValueError, match="ray job submit"):
+        batch(clip, tmp_path, engine="ray", address="ray://localhost:10001")
+
+
+def test_a_gpus_actor_keeps_its_workers_and_never_forks(clips, monkeypatch):
+    monkeypatch.setattr(os, "fork", None)
+    actor, workers = _GpuActor(1), set()
+    with closing(actor._crew):
+        for clip in clips[:2]:
+            _, (_, result) = actor.measure([Job(0, str(clip), Settings())], 200)
+            workers |= {child.pid for child in multiprocessing.active_children()}
+            assert result.parts[0][0].by_method[0].source == str(clip)
+    assert len(workers) == 1
 
 
 def test_every_core_and_gpu_is_shared_out():

@@ -1,0 +1,1 @@
+"""What a collection is made of: folders, globs, lists, shards and kept scans."""

@@ -1,0 +1,1 @@
+"""The tables that a run ends with: its summary, and every window."""
