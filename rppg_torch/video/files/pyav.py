@@ -3,18 +3,19 @@
 from collections.abc import Iterable, Iterator
 from itertools import chain, dropwhile, islice
 from operator import attrgetter
+from typing import TypeVar
 
 import av
 
 from rppg_torch._system.cores import usable_cores
 from rppg_torch._system.streams import AnyPath
 from rppg_torch.errors import VideoError
-from rppg_torch.video.chunk import Chunk
+from rppg_torch.video.chunk import Chunk, frames_in_chunk
 from rppg_torch.video.files import containers, groups, hardware
 from rppg_torch.video.files.pixel_formats import Converter
 from rppg_torch.video.files.tail import decode_to_the_end
 from rppg_torch.video.files.thinning import Thinner
-from rppg_torch.video.reader import MAX_SIDE_PX, Reader
+from rppg_torch.video.reader import MAX_SIDE_PX, Reader, Span
 
 RESTART_S = 1.0  # a clock that steps back by more than this has restarted
 # A seek goes by decoding times, so in an open GOP it can land after the frame asked for.
@@ -22,6 +23,15 @@ SEEK_EARLY_S = (0.0, 1.0, 10.0)
 PROGRESSIVE = 1  # FFmpeg's field order; 0 is unknown, and those above are interlaced
 USUAL_GROUP = 250  # frames, of x264
 SLACK_S = 0.5  # a header's duration may exceed the frames' by this with nothing lost
+
+T = TypeVar("T")
+
+
+def _in_bursts(items: Iterable[T], count: int) -> Iterator[T]:
+    """Take so many at a time. Decoding a frame empties the cache, which slows all code after it."""
+    items = iter(items)
+    while burst := [*islice(items, count)]:
+        yield from burst
 
 
 def _prepare(stream: av.VideoStream, threads: int) -> None:
@@ -148,8 +158,13 @@ class FileReader(Reader):
             packets = self._groups.rest
         if self._threads != 1:
             yield from decode_to_the_end(self._stream, packets, self._open_for_one_core)
-        else:
+        elif self.span != Span() or not self._thinner:  # Frames that are sought are wanted at once.
             yield from containers.decode(self._stream, packets)
+        else:
+            burst = frames_in_chunk(3 * self._stream.width * self._stream.height)
+            yield from _in_bursts(
+                containers.decode(self._stream, _in_bursts(packets, burst)), burst
+            )
 
     def _decoded(self) -> Iterator[av.VideoFrame]:
         for picture in self._pictures_and_damage():
