@@ -202,7 +202,7 @@ class EvenClock(Clock):
         first = each(lambda fps, frames: (1 / _group(fps, frames) - 1) / 2)
         last = each(lambda fps, frames: frames // _group(fps, frames) - 1.0)
         position = (ramp(self.samples, wide) * stride + first).clamp(min=0).clamp(max=last)
-        return position if self.read.is_even else position.expand(len(other), -1)
+        return position if len(self.read.clocks) == 1 else position.expand(len(other), -1)
 
     def _is_same(self) -> bool:
         is_on_time = all(self.read.values(lambda fps, _: fps == CLOCK_FPS))
