@@ -60,8 +60,9 @@ def sharing(signals: Tensor, reference: Tensor, windowing: Windowing) -> Sharing
     of_skin, size, error = size[:, :1].abs(), size[:, 1:] * size[:, :1].sign(), error[:, 1:]
 
     is_sharing = (size - ERRORS * error > LEAST_SHARE * of_skin) & (size < MOST_SHARE * of_skin)
-    witnesses = (power[:, 1:] > 0).sum(1)
-    return Sharing(is_sharing, is_sharing.sum(1).to(size.dtype) / (witnesses + DOUBTING_WITNESSES))
+    witnesses, sharers = (power[:, 1:] > 0).sum(1), is_sharing.sum(1).to(size.dtype)
+    # One alone may be a cell of skin in shadow.
+    return Sharing(is_sharing, sharers * (sharers > 1) / (witnesses + DOUBTING_WITNESSES))
 
 
 def light_on_person(differences: Tensor, filtered: Tensor, windowing: Windowing) -> Tensor:
