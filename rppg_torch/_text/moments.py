@@ -93,3 +93,23 @@ def written_times(path: Path, cells: list[tuple[int, str]]) -> np.ndarray:
     has_wrapped = np.isin(turns, (1, 2)) & (steps_s + turns * rounds_s < WRAP_SHARE * rounds_s)
     time_s[rows] = known_s + np.append(0, (has_wrapped * turns * rounds_s).cumsum())
     return time_s
+
+
+def first_when_sorted(cells: list[tuple[int, str]]) -> int:
+    """Return the earliest row, if times that pass the clock's top were sorted; or else 0."""
+    first, last = _apart(cells[0][1]), _apart(cells[-1][1])
+    if not first or not last or first[0] or last[0]:  # dates leave no doubt
+        return 0
+    (_, first_s, own_round_s), (_, last_s, _) = first, last
+    # Each is a round, and the time at which it ends. A clock of 12 hours goes from 12:59 to 1:00.
+    rounds = (
+        [(HOUR_S, HOUR_S)] if own_round_s == HOUR_S else [(DAY_S, DAY_S), (DAY_S // 2, 13 * HOUR_S)]
+    )
+    for round_s, top_s in rounds:
+        across_s = first_s + round_s - last_s
+        if last_s < top_s <= first_s + round_s and across_s < WRAP_SHARE * round_s:
+            since_s = [found[1] if (found := _apart(cell)) else math.nan for _, cell in cells]
+            steps_s = np.diff(np.fmax.accumulate(since_s))
+            if steps_s.max() > WRAP_SHARE * round_s:
+                return int(steps_s.argmax()) + 1
+    return 0

@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import math
 import os
 import re
@@ -32,6 +31,8 @@ SPOILT_NUMBER = re.compile(r"-?inf|na|#\S+|\S*\d[.,\uff0e]\d+\S*|\w+ \d+[.,]\d+"
 LOST = re.compile(r"[+-]?nan|#?n/?a|null|none|-{1,3}", re.I)
 LOST_AMONG_NUMBERS = re.compile(r"(?<![\w/])(?:nan|#?n/a|null)(?![\w/])", re.I)
 EMPTY_ROW = re.compile(r'\s*[,;|"][\s,;|"]*')
+STARTS_AS_NUMBER = re.compile(r"\s*[+-]?[.,]?[0-9]")
+MOST_CELL_LINES = 1000  # a quote that is open for longer is a stray one
 TITLE_LINES = 50  # a header is looked for this far down
 
 Row = tuple[int, list[str]]  # a line's number and its cells
@@ -80,18 +81,43 @@ def _trim(cell: str) -> str:
     return cell.strip().strip("\u200b")
 
 
+def _record_end(lines: list[str], first: int, delimiter: str) -> int:
+    """Return where the row on a line with quotes ends. A stray quote holds for that line alone."""
+    reader = csv.reader(
+        (lines[k] + "\n" for k in range(first, min(first + MOST_CELL_LINES, len(lines)))),
+        delimiter=delimiter,
+        skipinitialspace=True,
+        strict=True,
+    )
+    try:
+        next(reader)
+    except csv.Error:
+        return first + 1
+    # Two stray quotes make a pair, which has rows of numbers between them.
+    opening, *rest = lines[first : first + reader.line_num]
+    delimiters = opening.rpartition('"')[0].count(delimiter)
+    are_rows = all(
+        STARTS_AS_NUMBER.match(line) and line.count(delimiter) >= delimiters
+        for line in (opening, *filter(str.strip, rest))
+    )
+    return first + (1 if are_rows else reader.line_num)
+
+
 def split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     """Yield the rows that hold anything. A space splits at any white space, and "\\0" nowhere."""
-    if delimiter == " ":
-        yield from ((n, line.split()) for n, line in enumerate(text.split("\n"), 1) if line.strip())
-        return
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if any(cells := [_trim(cell) for cell in cells]):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise RppgError(f"{path}, line {reader.line_num}: {error}; check its quotes") from error
+    lines, end = text.split("\n"), 0
+    while (first := end) < len(lines):
+        if delimiter == " " or '"' not in lines[first]:
+            cells, end = lines[first].split(None if delimiter == " " else delimiter), first + 1
+        else:
+            end = _record_end(lines, first, delimiter)
+            record = "\n".join(lines[first:end])
+            try:
+                [cells] = csv.reader([record], delimiter=delimiter, skipinitialspace=True)
+            except csv.Error as error:
+                raise RppgError(f"{path}, line {end}: {error}; check its quotes") from error
+        if any(cells := [_trim(cell) for cell in cells]):
+            yield end, cells
 
 
 def header_key(cell: str) -> str:

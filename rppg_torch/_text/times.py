@@ -16,6 +16,13 @@ FAST_STEP_S = 0.5  # a PPG is sampled 2 to 2,000 times a second, which leaves on
 SLOW_STEP_S = 15.0  # a watch gives a rate at least this often, and an oximeter at most at 66 Hz
 EPOCH_S = (946_684_800, 4_102_444_800)  # the years 2000 to 2100
 SERIAL_DAYS = (36_526, 73_051)  # the same years, as a spreadsheet counts them
+# A unit that is only guessed must give a rate in its range here, or one that recorders are set to.
+# Video counts 90,000 ticks a second and Windows 10 million, and both look like microseconds.
+LIKELY_HZ = {1: (0, np.inf), 1e3: (3.95, 1010), 1e6: (9, 105), 1e9: (9, 105)}
+RECORDERS_HZ = (
+    *(120, 125, 128, 130, 135, 200, 240, 250, 256),
+    *(300, 360, 400, 500, 512, 1000, 1024, 2000),
+)
 STEP_PARTS = 9
 JITTER_S, JITTER_SHARE = 0.5, 0.01  # of the whole: a stamp that is so little too early is jitter
 
@@ -56,9 +63,24 @@ def unit_by_step(step: float, longest_step_s: float = FAST_STEP_S) -> float:
     return next((unit for unit in (1, 1e3, 1e6) if step / unit < longest_step_s), 1e9)
 
 
-def in_seconds(time: np.ndarray) -> np.ndarray:
-    """Convert the times of frames."""
-    return time / (1 / DAY_S if dated_unit(time) == 1 / DAY_S else unit_by_step(usual_step(time)))
+def fits_well(step: float, unit: float) -> bool:
+    """Say whether a guessed unit gives a rate that a camera or a sensor is likely to have."""
+    if not step:
+        return True
+    hz, (slowest, fastest) = unit / step, LIKELY_HZ[unit]
+    return slowest <= hz <= fastest or bool(np.isclose(hz, RECORDERS_HZ, rtol=0.01).any())
+
+
+def in_seconds(table: Table, column: int, time: np.ndarray) -> np.ndarray:
+    """Convert the times of frames, which are that column's numbers."""
+    step, dated = usual_step(time), dated_unit(time)
+    unit = dated if dated == 1 / DAY_S else unit_by_step(step)
+    is_named = "".join(table.header[column : column + 1]).endswith(("ms", "_ns"))
+    if not (unit == dated or is_named or fits_well(step, unit)):
+        raise RppgError(
+            f"{table.path}: its times step by {step:.6g}, in no usual unit; write them in seconds"
+        )
+    return time / unit
 
 
 def is_written(cells: list[tuple[int, str]]) -> bool:
@@ -69,5 +91,9 @@ def read_times(table: Table, column: int) -> np.ndarray:
     """Return the times of frames, in seconds that never fall; NaN where one is lost."""
     cells = table.texts(column)
     is_text = is_written(cells)
-    time_s = written_times(table.path, cells) if is_text else in_seconds(table.samples(column))
+    time_s = (
+        written_times(table.path, cells)
+        if is_text
+        else in_seconds(table, column, table.samples(column))
+    )
     return rising(table.path, [line for line, _ in cells], time_s)

@@ -11,7 +11,7 @@ from rppg_torch.sensors.tables import names
 from rppg_torch.sensors.tables.columns import WORDS, choose_signal
 from rppg_torch.sensors.tables.sensor_table import Request, SensorTable, lost_warning
 
-SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = (".csv", ".tsv", ".txt", ".log", ".tab", ".asc", ".prn")
 NAME_THEM = "name its columns r, g and b, or ppg"
 
 

@@ -14,6 +14,7 @@ from rppg_torch import RppgError, VideoWarning, analyze_traces
 from rppg_torch.collection import evaluate, score_waveforms
 from rppg_torch.sensors.references.files import read_reference
 from rppg_torch.sensors.references.rates import window_rates
+from rppg_torch.sensors.tables.sensor_table import Request
 from rppg_torch.sensors.traces import read_traces
 from tests.helpers import printed_rates
 
@@ -83,6 +84,7 @@ CLOCKS = {
     "two clocks": {"Time": stamped("%H:%M:%S"), "timestamp [ms]": lambda s: (1000 * s).round(1)},
 }
 PREAMBLES = ["", "Name,Test 4\nHeart rate,resting\n\n", '# Device "A\n# Mains 50 Hz\n', "sep={}\n"]
+NOTES = ["", '"sat down', 'stood up"', '"pulse lost,\nat that time"', '5" away', '"a ""b"""']
 WAVES = ["PPG (mV)", "PulseWaveform", "Dev_PPG_A13_CAL", '" Pleth "', "hr", "pulse", "IR", "value"]
 RATES = ["Pulse Rate(bpm)", "PR(bpm)", "HR [bpm]", "heartRate", "hr", "PULSE", "Beats/min"]
 INTERVALS = ["RR-interval [ms]", "IBI", "rr", "PP-interval [ms]"]
@@ -107,6 +109,12 @@ def test_any_mix_of_preamble_names_clock_and_gap_gives_the_truth(clock, kind, se
     columns = {key: cells(time_s[kept]) for key, cells in CLOCKS[clock].items()}
     columns |= {"SpO2(%)": [97] * kept.sum(), name: values[kept]}
     above = random.choice(PREAMBLES).format(delimiter)
+    columns["note"] = [""] * kept.sum()
+    for row in (0, *random.integers(kept.sum(), size=2)):
+        columns["note"][row] = random.choice(NOTES)
+    if random.random() < 0.3:
+        totals = {name: values[kept].sum(), "note": "Total"}
+        columns = {key: [*cells, totals.get(key, "")] for key, cells in columns.items()}
     path = write(
         tmp_path / "a.csv", [*columns], *columns.values(), above=above, delimiter=delimiter
     )
@@ -169,6 +177,20 @@ LAYOUTS = {
     ),
     "channels that agree": ("a.csv", "", ["t", "PPG 1", "PPG 2"], [TIME_S, WAVE, 3 - 2 * WAVE]),
     "newest first": ("a.csv", "", ["time", "bpm"], [SECONDS[::-1], true_bpm(SECONDS)[::-1]]),
+    "a sum under the times": ("a.csv", "", ["t", "ppg"], [[*x, x.sum()] for x in (TIME_S, WAVE)]),
+    "a sum of rates": (
+        "a.csv",
+        "fs: 1\n",
+        ["bpm"],
+        [[*true_bpm(SECONDS), true_bpm(SECONDS).sum()]],
+    ),
+    "a label for a time": (
+        "a.csv",
+        "",
+        ["time", "ppg"],
+        [[*TIME_S, "Mean", "Max:"], [*WAVE, 0, 1.2]],
+    ),
+    "microseconds": ("a.csv", "", ["time", "ppg"], [(1e6 * TIME_S).astype(int), WAVE]),
     "no header": ("a.csv", "", [], [TIME_S, WAVE]),
     "marks": (
         "a.csv",
@@ -219,6 +241,14 @@ def test_a_colour_of_zeros_is_a_gap():
         ),
         (["r_peaks"], [(700 * BEAT_S).astype(int)], "sample numbers", {"rate_hz": 700}),
         (["beats"], [(250 * BEAT_S).astype(int)], "sample numbers", {"rate_hz": 250}),
+        (["time", "ppg"], [stamped("%d/%m/%Y %H:%M")(TIME_S), WAVE], "--fps", {"rate_hz": 50}),
+        (
+            ["time", "bpm"],
+            [stamped("%d/%m/%Y %H:%M")(SECONDS), true_bpm(SECONDS)],
+            "2 different stamps.*reference_hz",
+            {"rate_hz": 1},
+        ),
+        (["time", "ppg"], [(90_000 * TIME_S).round(), WAVE], "1800, in a unit", {"rate_hz": 50}),
         (["pleth"], [WAVE], "reference_hz", {"rate_hz": 50}),
         (["pulse"], [true_bpm(SECONDS).round()], "reference_hz", {"rate_hz": 1}),
         ([], [(1000 * np.diff(BEAT_S)).round()], "name their column rr_ms", ["rr_ms"]),
@@ -235,6 +265,73 @@ def test_following_a_refusals_advice_gives_the_truth(header, columns, message, r
     if isinstance(remedy, list):
         write(path, remedy, *columns)
     check(read_reference(path, **remedy if isinstance(remedy, dict) else {}))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_stamps_of_whole_minutes_give_the_rate_or_ask_for_it(seed, tmp_path):
+    random = np.random.default_rng(seed)
+    hz, start_s = random.choice([10, 25]), random.uniform(0, 60)
+    time_s = start_s + np.arange(0, 20 + 25 * seed, 1 / hz)
+    stamps = stamped("%Y-%m-%d %H:%M")(time_s)
+    path = write(tmp_path / "a.csv", ["time", "ppg"], stamps, np.sin(7 * time_s).round(3))
+    is_told = len(set(stamps)) >= 4
+    if not is_told:
+        with pytest.raises(RppgError, match="--fps"):
+            read_traces(path)
+    found = read_traces(path, Request(hz=None if is_told else hz))
+    assert np.diff(found.time_s) == pytest.approx(1 / hz, rel=0.01)
+    assert not found.warnings
+
+
+@pytest.mark.parametrize("fps", [12, 15, 24, 25, 29.97, 30, 50, 60])
+@pytest.mark.parametrize("ticks", [1e3, 90_000, 1e6, 1e7, 1e9])
+def test_a_unit_is_guessed_rightly_or_asked_for(fps, ticks, tmp_path):
+    time_s = np.arange(300) / fps
+    columns = (ticks * time_s).round().astype(int), np.sin(7 * time_s).round(3)
+    path = write(tmp_path / "a.csv", ["time", "ppg"], *columns)
+    if is_odd := ticks in (90_000, 1e7):
+        with pytest.raises(RppgError, match="--fps"):
+            read_traces(path)
+    found = read_traces(path, Request(hz=fps if is_odd else None))
+    assert found.time_s == pytest.approx(time_s, abs=2e-3)
+
+
+@pytest.mark.parametrize("form", ["%H:%M:%S.%f", "%M:%S.%f", "%H:%M:%S"])
+def test_times_that_were_sorted_across_midnight_are_put_back(form, tmp_path):
+    rows = sorted(zip(stamped(form)(TIME_S), WAVE), key=lambda row: row[0])
+    check(found := read_reference(write(tmp_path / "a.csv", ["time", "ppg"], *zip(*rows))))
+    assert "sorted across midnight" in found.warnings[0]
+
+
+def test_a_long_pause_within_one_day_is_kept(tmp_path):
+    time_s = 8 * 3600 + TIME_S + 43_100 * (TIME_S > 40)
+    path = write(tmp_path / "a.csv", ["time", "ppg"], stamped("%H:%M:%S.%f")(time_s), WAVE)
+    assert np.diff(read_traces(path).time_s) == pytest.approx(np.diff(time_s), abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_beats_whose_packets_came_late_are_put_back(seed, tmp_path):
+    random = np.random.default_rng(seed)
+    late_s = (random.uniform(1, 4, 20) * (np.arange(20) % 3 == 1))[(BEAT_S // 5).astype(int)]
+    kept = (GAP_S[0] > BEAT_S) | (GAP_S[1] <= BEAT_S)
+    late_s[(BEAT_S > 30) & (BEAT_S < 35)] = 0  # lateness just before a loss cannot be told from it
+    stamps = stamped("%Y-%m-%dT%H:%M:%S.%f")((BEAT_S + late_s)[kept])
+    interval_ms = (1000 * np.diff(BEAT_S, prepend=0)).round()[kept]
+    check(read_reference(write(tmp_path / "a.csv", ["time", "ppi"], stamps, interval_ms)), True)
+
+
+def test_channels_of_one_kind_are_chosen_by_their_labels(tmp_path):
+    above = json.dumps(CHANNELS | {"sensor": ["RAW", "RAW"], "sampling rate": 50})
+    path = write(tmp_path / "a.log", [], TIME_S * 0, SLOW, WAVE, above=f"# {above}\n")
+    check(read_reference(path, column="A2"))
+
+
+def test_series_along_lines_may_be_of_any_length(tmp_path):
+    time_s = np.arange(30 * 900) / 30
+    np.savetxt(tmp_path / "ground_truth.txt", [np.sin(7 * time_s), time_s * 0 + 67, time_s], "%.7e")
+    found = read_reference(tmp_path / "ground_truth.txt")
+    assert found.values == pytest.approx(np.sin(7 * time_s), abs=1e-6)
+    assert found.time_s == pytest.approx(time_s, abs=1e-4)
 
 
 def test_a_given_rate_keeps_gaps_and_never_overrides_silently(tmp_path):
@@ -276,19 +373,32 @@ def test_the_commands_say_what_they_took_and_take_what_they_are_told(command, tm
 
 
 FAST = ["packets_20.csv", "seconds.csv", "oximeter.csv", "heartpy.csv", "BVP.csv", "units.csv"]
-FAST += ["opensignals.txt", "biopac.txt", "midnight.csv"]
+FAST += ["opensignals.txt", "biopac.txt", "midnight.csv", "open_quote.csv", "serial.log"]
+FAST += ["whole_minutes.csv", "opensignals_raw.txt"]
+TOLD = {
+    "whole_minutes.csv": ["--fps", 60],
+    "ticks_90khz.csv": ["--fps", 30],
+    "opensignals_raw.txt": ["--column", "A2"],
+}
 
 
-@pytest.mark.parametrize("name", [*FAST, "zeros.csv"])
-def test_real_waves_give_their_rates(name, data):
-    values, time_s, *_ = read_traces(data / "exports" / name)
-    with warnings.catch_warnings(action="ignore"):
-        found = analyze_traces(values, time_s=time_s)
-    assert found.reliable
-    assert found.bpm == pytest.approx(125.5 if name in FAST else 62, abs=2)
+@pytest.mark.parametrize("name", [*FAST, "zeros.csv", "ticks_90khz.csv"])
+def test_real_waves_give_their_rates(name, data, command):
+    path, told = data / "exports" / name, TOLD.get(name, [])
+    if "--fps" in told:
+        assert "--fps" in command("run", path)[2]
+    status, out, _ = command("run", path, *told)
+    assert status == 0
+    assert printed_rates(out) == [pytest.approx(125.5 if name in FAST else 62, abs=2)]
 
 
-@pytest.mark.parametrize("name", ["IBI.csv", "Polar_RR.txt", "finger_out.csv"])
+def test_a_real_table_is_read_past_its_open_quote(data):
+    assert read_traces(data / "exports/open_quote.csv").time_s[-1] == pytest.approx(68.4, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "name", ["IBI.csv", "Polar_RR.txt", "Polar_Sense_PPI.txt", "finger_out.csv"]
+)
 def test_real_rates_and_intervals_follow_the_ecg(name, data):
     beat_s, bpm = np.loadtxt(data / "traces/face/P1H1.ref.csv", delimiter=",", skiprows=1).T
     perfect = np.sin(

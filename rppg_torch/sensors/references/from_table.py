@@ -78,13 +78,16 @@ def _unnamed_ends(table: SensorTable, column: int, interval_s: np.ndarray) -> St
 def _from_intervals(
     table: SensorTable, signal: Signal, origin_s: float | None
 ) -> tuple[Reference, str]:
-    interval_s, stamps = values.intervals_s(signal.values), table.slow_stamps
+    interval_s = values.intervals_s(signal.values)
+    lengths_s = np.nan_to_num(interval_s, nan=np.nanmedian(interval_s))
+    stamps = clocks.best_stamps(
+        table.sheet, table.time_columns, slow=True, interval_s=np.nan_to_num(interval_s)
+    )
     stamps = stamps or _unnamed_ends(table, signal.column, interval_s)
     if table.request.hz:
         table.warnings.append(
             f"{table.path} holds intervals, so the given {table.request.hz:g} Hz is not used"
         )
-    lengths_s = np.nan_to_num(interval_s, nan=np.nanmedian(interval_s))
     if stamps is None:
         end_s, source = lengths_s.cumsum(), "their sum"
     else:
@@ -93,7 +96,7 @@ def _from_intervals(
         if lengths_s[is_new].sum() > 2 * (stamps.span_s + np.nanmax(interval_s)):
             is_new &= np.diff(interval_s, prepend=0) != 0
         stamps = stamps._replace(time_s=np.where(is_new, stamps.time_s, np.nan))
-        end_s, source = clocks.unpacked(stamps, lengths_s)
+        end_s, source, _ = clocks.unpacked(stamps, lengths_s)
         lead_s = lengths_s[is_new.argmax()]  # the first interval began before its stamp
         end_s = _started(table, end_s - lead_s, LATEST_BEAT_S, origin_s) + lead_s
     return beats_reference(table.path, end_s, interval_s, table.request.band_bpm), source

@@ -7,14 +7,10 @@ import numpy as np
 from rppg_torch._text import times
 from rppg_torch._text.moments import DATE, DAY_S, written_times
 from rppg_torch.errors import RppgError
-from rppg_torch.sensors.tables import names
+from rppg_torch.sensors.tables import names, packets
 from rppg_torch.sensors.tables.sheets import Sheet, holds_values
 
 UNIT_NAMES = {1: "s", 1e3: "ms", 1e6: "microseconds", 1e9: "ns", 1 / 60: "min", 1 / DAY_S: "days"}
-BURST_STEP = 0.2  # of the mean step: stamps nearer than this are of one packet
-LEAST_SHARED = 0.1  # of the rows; where fewer share a stamp, each has its own true time
-NEAR_PACKETS = 9  # a packet's delay is judged against so many
-GAP_STEPS = 1.5  # a longer step than this many usual ones has lost something
 SAME_SPAN = 0.05  # two columns whose spans differ by less than this share are one clock
 LEAST_ROWS = 5  # that show a table to be newest first
 LONGEST_S = 1e12
@@ -23,6 +19,7 @@ LONGEST_S = 1e12
 class Stamps(NamedTuple):
     time_s: np.ndarray  # never falling; NaN where one is lost
     source: str  # says where they came from
+    doubt: str = ""  # says why they tell no rate, if they do not
 
     @property
     def span_s(self) -> float:
@@ -35,49 +32,25 @@ def mean_hz(time_s: np.ndarray) -> float:
     steps_s = np.diff(time_s[np.isfinite(time_s)])
     if not steps_s.any():
         return 0.0
-    usual_s = steps_s[steps_s < GAP_STEPS * np.quantile(steps_s[steps_s > 0], 0.9)]
+    usual_s = steps_s[steps_s < packets.GAP_STEPS * np.quantile(steps_s[steps_s > 0], 0.9)]
     return len(usual_s) / float(usual_s.sum())
-
-
-def _packet_starts(time_s: np.ndarray) -> np.ndarray | None:
-    """Return each packet's first row, if the rows come in packets."""
-    if len(time_s) < 2:
-        return None
-    is_first = np.diff(time_s, prepend=-np.inf) > BURST_STEP * times.usual_step(time_s)
-    has_packets = is_first.mean() <= 1 - LEAST_SHARED and is_first.sum() > 1
-    return np.flatnonzero(is_first) if has_packets else None
-
-
-def _spread(time_s: np.ndarray, starts: np.ndarray, interval_s: np.ndarray | None) -> np.ndarray:
-    """Spread each packet's rows evenly, or by their own intervals."""
-    from scipy.ndimage import median_filter
-
-    stamp_s = time_s[starts] - time_s[0]
-    if interval_s is None:
-        lag = min(max(len(starts) // NEAR_PACKETS, 1), NEAR_PACKETS)
-        steps_s = (stamp_s[lag:] - stamp_s[:-lag]) / (starts[lag:] - starts[:-lag])
-        elapsed_s = np.median(steps_s) * np.arange(len(time_s))
-    else:
-        elapsed_s = interval_s.cumsum()
-    # A packet that came late is alone in that. One that was lost delays all that follow.
-    delay_s = median_filter(stamp_s - elapsed_s[starts], NEAR_PACKETS, mode="mirror")
-    slope = np.diff(delay_s) / np.diff(elapsed_s[starts]).clip(1e-12)
-    slope = np.append(np.where(np.abs(slope) < GAP_STEPS - 1, slope, 0), 0)
-    packet = np.searchsorted(starts, np.arange(len(time_s)), "right") - 1
-    within_s = elapsed_s - elapsed_s[starts][packet]
-    return time_s[0] + np.maximum.accumulate(elapsed_s + delay_s[packet] + slope[packet] * within_s)
 
 
 def unpacked(stamps: Stamps, interval_s: np.ndarray | None = None) -> Stamps:
     """Give the rows that share a stamp their own times. They may be the ends of intervals."""
     time_s = stamps.time_s.copy()
     known = np.isfinite(time_s)
-    if (starts := _packet_starts(time_s[known])) is None:
+    if (starts := packets.first_rows(time_s[known])) is None:
         return stamps
-    time_s[known] = _spread(
+    is_coarse = interval_s is None and not packets.tell_step(time_s[known], starts)
+    if is_coarse:  # until the rate is given, any even step will do
+        time_s = np.linspace(time_s[known][0], time_s[known][-1], len(time_s))
+        doubt = f"{stamps.source} has only {len(starts)} different stamps, which tell no rate"
+        return Stamps(time_s, stamps.source, doubt)
+    time_s[known] = packets.spread(
         time_s[known], starts, None if interval_s is None else interval_s[known]
     )
-    return Stamps(time_s, f"{stamps.source}, spread over the rows that share a stamp")
+    return Stamps(time_s, f"{stamps.source}, spread over the rows that share a stamp", stamps.doubt)
 
 
 def _written(sheet: Sheet, column: int) -> Stamps:
@@ -107,7 +80,11 @@ def _numbered(sheet: Sheet, column: int, slow: bool) -> Stamps:
     unit = named or dated or times.unit_by_step(step, longest_s)
     if named == 1 and not slow and step > 1:  # milliseconds under a name for seconds
         unit = times.unit_by_step(step)
-    return Stamps(time / unit, f"{sheet.label(column)} in {UNIT_NAMES[unit]}")
+    is_sure = slow or unit in (named, dated) or times.fits_well(step, unit)
+    doubt = f"{sheet.label(column)} steps by {step:.6g}, in a unit that it does not name"
+    return Stamps(
+        time / unit, f"{sheet.label(column)} in {UNIT_NAMES[unit]}", "" if is_sure else doubt
+    )
 
 
 def _as_written(sheet: Sheet, column: int, slow: bool) -> Stamps:
@@ -118,10 +95,13 @@ def _as_written(sheet: Sheet, column: int, slow: bool) -> Stamps:
     return found
 
 
-def read_stamps(sheet: Sheet, column: int, *, slow: bool) -> Stamps:
-    """Read one column as times. `slow` ones are of beats or rates."""
+def read_stamps(
+    sheet: Sheet, column: int, *, slow: bool, interval_s: np.ndarray | None = None
+) -> Stamps:
+    """Read one column as times. `slow` ones are of rates, or of beats that may have intervals."""
     found, lines = _as_written(sheet, column, slow), [line for line, _ in sheet.table.rows]
-    return found._replace(time_s=times.rising(sheet.path, lines, found.time_s))
+    time_s = found.time_s if interval_s is None else packets.on_time(found.time_s, interval_s)
+    return found._replace(time_s=times.rising(sheet.path, lines, time_s))
 
 
 def time_columns(sheet: Sheet, wanted: str | None = None) -> list[int]:
@@ -155,12 +135,14 @@ def is_newest_first(sheet: Sheet, columns: list[int]) -> bool:
     return bool((steps_s <= 0).all() and steps_s.any())
 
 
-def best_stamps(sheet: Sheet, columns: list[int], *, slow: bool) -> Stamps | None:
+def best_stamps(
+    sheet: Sheet, columns: list[int], *, slow: bool, interval_s: np.ndarray | None = None
+) -> Stamps | None:
     """Return the finest of the table's clocks, which must agree; None if it has none."""
     found, faults = [], []
     for column in columns:
         try:
-            found.append(read_stamps(sheet, column, slow=slow))
+            found.append(read_stamps(sheet, column, slow=slow, interval_s=interval_s))
         except RppgError as error:
             faults.append(error)
     if faults and not found:
@@ -177,4 +159,4 @@ def best_stamps(sheet: Sheet, columns: list[int], *, slow: bool) -> Stamps | Non
                 f"{other.source} {other.span_s:.6g} s; choose one with --time-column, or "
                 "time_column in a pairing list"
             )
-    return best
+    return best if all(each.doubt for each in running) else best._replace(doubt="")

@@ -16,6 +16,8 @@ from rppg_torch.sensors.tables import names
 
 MOST_UNIT_ROWS = 3  # between a header and its values
 ENOUGH_ROWS = 5  # a summary above the table has fewer
+COMMENT_MARK = re.compile(r"^\s*[#%] *(?=[^\W\d])(?!n/a)", re.I)
+JSON_LINE = re.compile(r'[#%\s]*\{"')
 WORD_WITH_UNIT = re.compile(r"\S+(?: [(\[][^\s()\[\]]+[)\]])?")
 
 
@@ -55,16 +57,16 @@ def filled_width(cells: list[str]) -> int:
 
 
 def head_rows(path: Path, head: str, delimiter: str) -> Iterator[Row]:
-    """Split each line by itself, since a preamble's quotes need not be paired."""
-    for line, text in enumerate(head.split("\n"), 1):
-        text = re.sub(r"^\s*[#%] *(?=[^\W\d])(?!n/a)", "", text, flags=re.I)
-        if re.match(r'[#%\s]*\{"', text):  # JSON
-            continue
-        if delimiter == " ":
-            if cells := WORD_WITH_UNIT.findall(text):
-                yield line, cells
-        else:
-            yield from ((line, cells) for _, cells in tables.split(path, text, delimiter))
+    """Yield the rows without their comment marks, and without any JSON."""
+    lines = [
+        "" if JSON_LINE.match(line) else COMMENT_MARK.sub("", line) for line in head.split("\n")
+    ]
+    if delimiter != " ":
+        yield from tables.split(path, "\n".join(lines), delimiter)
+        return
+    for line, text in enumerate(lines, 1):
+        if cells := WORD_WITH_UNIT.findall(text):
+            yield line, cells
 
 
 def _headers(path: Path, head: str, delimiter: str, wanted: set[str]) -> Iterator[Header]:
@@ -96,6 +98,8 @@ def _headers(path: Path, head: str, delimiter: str, wanted: set[str]) -> Iterato
             seen.append(cells)
             signals = -min(names.meaning(cell).rank for cell in known)
             width = min(filled_width(cells), len(body[0])) if body else 0
+            if delimiter == " " and body:  # the words of a note are no columns
+                width = min(width, sum(map(is_value, body[0])))
             is_names = not all(map(names.is_unit, cells))
             # Of two that are as good, the first table wins, and the row that is nearer to it.
             fitness = (min(len(body), ENOUGH_ROWS), width, fits, is_names, signals, -first, line)

@@ -86,6 +86,9 @@ def channel_names(preamble: str, header: list[str]) -> list[str]:
     places = [header.index(label) for label in next(labels, [])]
     named = dict(zip(places or range(len(header) - len(best), len(header)), best))
     is_label = re.compile(r"((ch|channel|col|column|a) \d+)?")
+    for k, name in named.items():
+        if best.count(name) > 1 and header[k]:  # only its label tells it from another
+            named[k] = f"{name} ({header[k]})"
     return [
         named.get(k, own) if is_label.fullmatch(words(own)) else own for k, own in enumerate(header)
     ]

@@ -27,6 +27,14 @@ HEAD_LINES, HEAD_CHARACTERS = 500, 200_000  # a header is looked for this far do
 MOST_HZ = 20_000
 
 
+def _before_brackets(name: str) -> str:
+    return names.words(re.split(r"[(\[]", name)[0])
+
+
+def _within_brackets(name: str) -> str:
+    return names.words(re.split(r"[(\[]", name)[-1])
+
+
 @dataclass(frozen=True)
 class Sheet:
     names: list[str]  # as they were written; empty where a column has none
@@ -54,7 +62,7 @@ class Sheet:
 
     def find(self, wanted: str) -> int:
         """Return the column with this name, or with this number from 1."""
-        for key in (str.strip, names.words, lambda name: names.words(re.split(r"[(\[]", name)[0])):
+        for key in (str.strip, names.words, _before_brackets, _within_brackets):
             found = [k for k, name in enumerate(self.names) if name and key(name) == key(wanted)]
             if len(found) == 1:
                 return found[0]

@@ -124,7 +124,8 @@ def _times_in_table(path: Path, paths: list[Path]) -> np.ndarray:
     rows = numeric_rows(path, text, single=True)
     if len(rows[0][1]) > 2:
         return np.empty(0)
-    return in_seconds(Table(path, [], rows).numbers(len(rows[0][1]) - 1))
+    table, last = Table(path, [], rows), len(rows[0][1]) - 1
+    return in_seconds(table, last, table.numbers(last))
 
 
 def _tables_near(folder: Path) -> list[Path]:
