@@ -17,13 +17,13 @@ from rppg_torch.functional._shared.contract import operation
 from rppg_torch.functional._shared.nan import with_nan
 from rppg_torch.functional.estimator import CLOCK_FPS, Clock, EvenClock
 from rppg_torch.functional.measuring.regions import follow_body, pool_regions
-from rppg_torch.functional.vitals.breath_signals import BreathSignal, gated_signal
+from rppg_torch.functional.vitals.breath_signals import BreathSignals, gated_signal
 
 USUAL_SPEED = 0.02  # a waveform has no unit, so it is given that of real shoulders
 
 
 def _breathing(
-    signals: list[BreathSignal], present: Tensor, clock: Clock, batch: torch.Size
+    signals: BreathSignals, present: Tensor, clock: Clock, batch: torch.Size
 ) -> BreathingRate:
     found = vitals.follow_breathing(signals, present, clock.timing)
     return in_shape(replace(found, waveform=clock.to_frames(found.waveform, present, 0)), batch)
@@ -55,7 +55,7 @@ def track_breathing(signal: Tensor, *, fps: Fps, lengths: Lengths | None = None)
     velocity = CLOCK_FPS * differences(levels, present)
     unit = clock.timing.mean(velocity.abs()) / USUAL_SPEED + TINY**0.5
     breath = gated_signal(velocity / unit, present, clock.timing)
-    found = _breathing([breath], present, clock, signal.shape[:-1])
+    found = _breathing({"given": breath}, present, clock, signal.shape[:-1])
     return replace(found, waveform=found.waveform * unit.view(*signal.shape[:-1], 1))
 
 
@@ -68,7 +68,7 @@ def measure_breathing(
     lengths: Lengths | None = None,
     region: Literal["face", "chest"] = "face",
 ) -> BreathingRate:
-    """Measure breathing from the chest, the head, the skin and the beats, as `analyze` does.
+    """Measure breathing from the chest, the head and the pulse, as `analyze` does.
 
     Gradients reach the pixels from the waveform, the rates and the confidences.
 

@@ -5,9 +5,9 @@ All are velocities: drift is a random walk, whose differences have a level spect
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from rppg_torch._core.options import RELIABLE_CONFIDENCE
 from rppg_torch._core.pixels import DARK
 from rppg_torch._core.precision import TINY
 from rppg_torch._core.series import centered, differences, median_of, moving_mean
@@ -15,7 +15,7 @@ from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator import CLOCK_FPS, Traces, Tracked
 from rppg_torch.functional.estimator.rate.confidence import MOST_RATIO
 from rppg_torch.functional.vitals.body import Body
-from rppg_torch.functional.vitals.intervals import INTERVAL_HZ, Intervals
+from rppg_torch.functional.vitals.intervals import INTERVAL_SHARE, TRACKED_CONFIDENCE, Intervals
 
 POSTURE_S = 0.5  # A shift of posture is over within this time on either side.
 POSTURE_SPEED = 3.5  # It has this many times the usual speed. A breath's own peak has under 2.
@@ -23,17 +23,29 @@ VERTICAL_LEAK = 0.4  # This share of a sideways or a subtracted motion may show 
 PARALLAX = 1.5  # A body may seem to move this much more than a far wall does, and no more.
 RIGID_SHARE = 0.1  # If chest and head are one stiff thing, they differ by this share of its power.
 STILL_SHARE = 0.1  # A background that is at rest has at most this share of the body's power.
-MAYER_PER_MIN = 9.0  # Slower waves in the beat intervals come from blood pressure.
+MAYER_PER_MIN = 9.0  # Slower waves in the pulse may come from blood pressure.
+PULSE_MARGIN_PER_MIN = 12.0  # A rate that is this near to the heart's may be the pulse itself.
+PULSE_DEPTH = 0.01  # A waveform has no unit, so it is given that of a strong pulse in the skin.
+# One of the pulse's three signals may have this times the SNR of the best other one, and no more.
+MOST_LEAD = 4.0
 
 
 class BreathSignal(NamedTuple):
     velocity: Tensor  # (B, T), rising as air is drawn in
     weight: Tensor  # (B,), from 0 to 1
     nuisances: tuple[Tensor, ...] = ()  # each (B, T), at the size at which it could show in it
-    band_per_min: tuple[float, float] = (0.0, torch.inf)
-    heart_bpm: Tensor | None = None  # (B, T), if the pulse shows in it too; 0 where unknown
-    # (B,), from 0 to 1: how far it counts if no other signal supports it. None means fully.
-    standalone: Tensor | None = None
+    slowest_per_min: float = 0.0
+    fastest_per_min: Tensor | None = None  # (B, T), with 0 for no limit
+    # If it rides on the pulse, the power of the rate by which its noise rises. It is None for a
+    # motion or a brightness, whose noise is level, and which key frames make jump.
+    noise_slope: int | None = None
+    # It counts up to `lead` times the best of these others, and beyond by its `standalone` share.
+    supports: tuple[str, ...] = ()
+    lead: float = 1.0
+    standalone: Tensor | None = None  # (B,), from 0 to 1. None is 0.
+
+
+BreathSignals = dict[str, BreathSignal]
 
 
 def _posture_gate(velocity: Tensor, present: Tensor, timing: Timing) -> Tensor:
@@ -78,11 +90,11 @@ def _rise(part: Tensor, camera: Tensor, present: Tensor, timing: Timing) -> Brea
     return gated_signal(shake - down, present, timing, *leaks)
 
 
-def _body_signals(body: Body, present: Tensor, timing: Timing, alive: Tensor) -> list[BreathSignal]:
+def _body_signals(body: Body, present: Tensor, timing: Timing, alive: Tensor) -> BreathSignals:
     """Return the chest's rise, and the head's if there is one."""
     chest = _rise(body.chest, body.camera, present, timing)._replace(weight=body.chest_known)
     if body.head is None:
-        return [chest]
+        return {"chest": chest}
     gate = _posture_gate(_downward(body.head), present, timing)
     chest_down, head_down, camera_down = (
         gate * _downward(part) for part in (body.chest, body.head, body.camera)
@@ -99,41 +111,79 @@ def _body_signals(body: Body, present: Tensor, timing: Timing, alive: Tensor) ->
 
     # Above shoulders that are in view and still, a head that bobs is nodding.
     head = _rise(body.head, body.camera, present, timing)
-    return [chest, head._replace(weight=trusted, standalone=1 - body.chest_known)]
+    head = head._replace(
+        weight=trusted, supports=("chest", "baseline"), standalone=1 - body.chest_known
+    )
+    return {"chest": chest, "head": head}
+
+
+def _velocity(levels: Tensor, traces: Traces) -> Tensor:
+    return CLOCK_FPS * differences(levels, traces.present)
+
+
+def _skin_brightness(traces: Traces, body: Body | None) -> BreathSignal:
+    """It also changes with the skin's motion and with the light."""
+    _, green, _ = traces.skin_trace().unbind(1)
+    _, green_light, _ = traces.light.unbind(1)
+    motions = () if body is None else (body.chest if body.head is None else body.head).unbind(1)
+    shading = (*motions, *(each.abs() / 2 for each in motions), _velocity(green_light, traces))
+    darkening = -_velocity((green + DARK).log(), traces)
+    return gated_signal(darkening, traces.present, traces.timing, *shading)
+
+
+def _baseline(
+    traces: Traces, intervals: Intervals, body: Body | None, alive: Tensor
+) -> BreathSignal:
+    """Return the level about which the pulse swings."""
+    below_pulse = (intervals.bpm - PULSE_MARGIN_PER_MIN) * traces.present
+    if traces.waveform is None or traces.baseline is None:
+        return _skin_brightness(traces, body)._replace(
+            weight=alive, fastest_per_min=below_pulse * intervals.is_tracked
+        )
+    unit = (traces.timing.mean(traces.waveform.square()) + TINY).sqrt() / PULSE_DEPTH
+    rising = _velocity(traces.waveform + traces.baseline, traces) / unit
+    # Uneven beats have no sure rate, and yet their baseline breathes.
+    return gated_signal(rising, traces.present, traces.timing)._replace(
+        fastest_per_min=below_pulse,
+        noise_slope=2,
+        supports=("amplitude", "intervals"),
+        lead=MOST_LEAD,
+        standalone=alive,
+    )
+
+
+def _beat_signals(
+    traces: Traces, intervals: Intervals, alive: Tensor, has_body: bool
+) -> BreathSignals:
+    """As air is drawn in, the beats come weaker and sooner."""
+
+    def falling(levels: Tensor, other: str) -> BreathSignal:
+        return gated_signal(-_velocity(levels, traces), traces.present, traces.timing)._replace(
+            weight=alive,
+            fastest_per_min=INTERVAL_SHARE * intervals.bpm * traces.present,
+            # In a video, one shading that leaks into the pulse swings both.
+            supports=("chest", "baseline") if has_body else ("baseline", other),
+            lead=1.0 if has_body else MOST_LEAD,
+        )
+
+    return {
+        "amplitude": falling(intervals.swell, "intervals")._replace(noise_slope=2),
+        "intervals": falling(intervals.quick_interval_s, "amplitude")._replace(
+            noise_slope=4, slowest_per_min=MAYER_PER_MIN
+        ),
+    }
 
 
 def gather_breath_signals(
     traces: Traces, tracked: Tracked, intervals: Intervals, body: Body | None
-) -> list[BreathSignal]:
-    """Return the chest, the head, the skin and the intervals, as far as each is known."""
-    present, timing = traces.present, traces.timing
-    alive, heart_bpm = tracked.whole_confidence.square(), intervals.bpm * intervals.is_tracked
-
-    def velocity_of(levels: Tensor) -> Tensor:
-        return CLOCK_FPS * differences(levels, present)
-
-    signals, motions = [], []
-    if body is not None:
-        chest, *head = _body_signals(body, present, timing, alive)
-        signals = [chest, *(each._replace(heart_bpm=heart_bpm) for each in head)]
-        motions = list((body.chest if body.head is None else body.head).unbind(1))
-
-    # The skin's brightness also changes with its motion and with the light.
-    _, green, _ = traces.skin_trace().unbind(1)
-    _, green_light, _ = traces.light.unbind(1)
-    shading = (*motions, *(each.abs() / 2 for each in motions), velocity_of(green_light))
-    skin = gated_signal(-velocity_of((green + DARK).log()), present, timing, *shading)
-
-    # The heart speeds up as air is drawn in. Shading that leaks into the pulse swings it too.
-    speeding = -velocity_of(intervals.interval_s) * intervals.weight
-    phase_noise = velocity_of(intervals.noise_s) * intervals.weight / 4
-    beats = gated_signal(speeding, present, timing, phase_noise)
-    return [
-        *signals,
-        skin._replace(weight=alive, heart_bpm=heart_bpm),
-        beats._replace(
-            weight=alive,
-            band_per_min=(MAYER_PER_MIN, 90 * INTERVAL_HZ),
-            standalone=torch.zeros_like(alive) if body is not None else None,
-        ),
-    ]
+) -> BreathSignals:
+    """Return the pulse's baseline, amplitude and intervals, and any chest and head."""
+    beyond_even = tracked.whole_confidence - TRACKED_CONFIDENCE
+    alive = (beyond_even / (RELIABLE_CONFIDENCE - TRACKED_CONFIDENCE)).clamp(0, 1)
+    signals = {} if body is None else _body_signals(body, traces.present, traces.timing, alive)
+    signals["baseline"] = _baseline(traces, intervals, body, alive)
+    if "head" in signals:  # It nods with each beat.
+        below_pulse = signals["baseline"].fastest_per_min
+        signals["head"] = signals["head"]._replace(fastest_per_min=below_pulse)
+    signals.update(_beat_signals(traces, intervals, alive, body is not None))
+    return signals

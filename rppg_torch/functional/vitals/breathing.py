@@ -1,11 +1,12 @@
 """The breathing rate: a ridge through the signals' fused spectrogram, with its confidence."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from rppg_torch._core.options import RELIABLE_CONFIDENCE
 from rppg_torch._core.precision import TINY
@@ -18,7 +19,7 @@ from rppg_torch.functional.estimator.rate.layout import HOP_S, presence
 from rppg_torch.functional.signals.filters import zero_phase
 from rppg_torch.functional.signals.ridge import step_costs, viterbi
 from rppg_torch.functional.signals.spectrograms import Windowing
-from rppg_torch.functional.vitals.breath_signals import BreathSignal
+from rppg_torch.functional.vitals.breath_signals import MAYER_PER_MIN, BreathSignal, BreathSignals
 from rppg_torch.functional.vitals.variability import lasts
 
 MIN_BREATHING_S = BREATH_WINDOW_S = 30.0  # three of the slowest breaths
@@ -40,7 +41,7 @@ CHANGE_PER_MIN = 0.7  # The rate changes about this much in a second.
 # The best ridge through noise seldom has more than these: in a long recording, and in one window.
 LONG_CHANCE_SNR, SHORT_CHANCE_SNR = 2.5, 13.0
 # The log-odds of breathing at that SNR, and their slope, from `benchmarks.accuracy.breathing`.
-BREATHING_WEIGHTS = (1.32, 4.29)
+BREATHING_WEIGHTS = (0.93, 6.67)
 
 
 class _Spectrum(NamedTuple):
@@ -66,46 +67,66 @@ def _flanks(rates: Tensor) -> Tensor:
     return sides / sides.sum(1, keepdim=True).clamp(min=1)
 
 
-def _floor(power: Tensor, flanks: Tensor, measured: Tensor) -> Tensor:
+def _floor(power: Tensor, flanks: Tensor, measured: Tensor, slope: int) -> Tensor:
     """Return the noise at the band's rates, from `(B, windows, SPECTRUM_PER_MIN)` power."""
-    faintest = (math.pi * (1 + ramp(SPECTRUM_PER_MIN, power)) / 60 * LEAST_DEPTH).square()
-    sides = (power + faintest).log().unsqueeze(1) @ flanks  # (B, 2, windows, rates)
+    rates = 1 + ramp(SPECTRUM_PER_MIN, power)
+    faintest, rise = (math.pi * rates / 60 * LEAST_DEPTH).square(), rates**slope
+    sides = ((power + faintest) / rise).log().unsqueeze(1) @ flanks  # (B, 2, windows, rates)
     sides = mean_around(sides.mT, measured[:, None, None], BREATH_FLOOR_WINDOWS).mT
     below, above = torch.where(flanks.sum(1, keepdim=True) > 0, sides, -100).exp().unbind(1)
     # A slope or an edge is no peak, so the sides are averaged as powers, which favours the higher.
-    floor = MEAN_OVER_GEOMETRIC_MEAN * (below + above) / 2
-    # Key frames are jumps, whose harmonics are as strong as their rate. Breaths are smooth.
+    return MEAN_OVER_GEOMETRIC_MEAN * (below + above) / 2 * rise[:FASTEST_PER_MIN]
+
+
+def _key_frames(power: Tensor) -> Tensor:
+    """Key frames are jumps, whose harmonics are as strong as their rate. Breaths are smooth."""
     third, fourth = (power[..., k - 1 :: k][..., :FASTEST_PER_MIN] for k in (3, 4))
-    return floor + KEY_FRAME_SHARE * torch.minimum(third, fourth)
+    return KEY_FRAME_SHARE * torch.minimum(third, fourth)
+
+
+def _fundamental_share(power: Tensor, rates: Tensor) -> Tensor:
+    """Return from 0 to 1 how far each rate counts: less, the deeper a rhythm near its half is.
+
+    A breath's harmonic is shallower than the breath, but may stand out more from the noise.
+    """
+    depth = power / rates.square()
+    nearby = max_pool1d(depth * (rates >= MAYER_PER_MIN), 3, 1, 1)
+    at_half = nearby[..., : FASTEST_PER_MIN // 2].repeat_interleave(2, -1)
+    return (depth / (torch.maximum(depth, at_half) + TINY)).square()
 
 
 def _spectrum(
     signal: BreathSignal, windowing: Windowing, rates: Tensor, flanks: Tensor, measured: Tensor
 ) -> _Spectrum:
-    power = windowing.power(_decimated(signal.velocity), (1 + ramp(SPECTRUM_PER_MIN, rates)) / 60)
-    noise = _floor(power, flanks, measured)
+    wide = windowing.power(_decimated(signal.velocity), (1 + ramp(SPECTRUM_PER_MIN, rates)) / 60)
+    power, noise = (
+        wide[..., :FASTEST_PER_MIN],
+        _floor(wide, flanks, measured, signal.noise_slope or 0),
+    )
     if signal.nuisances:
         nuisances = _decimated(torch.stack(signal.nuisances, 1))
         noise = noise + windowing.power(nuisances, rates / 60).sum(1)
+    if signal.noise_slope is None:
+        snr = power / (noise + _key_frames(wide))
+    else:
+        snr = power / noise * _fundamental_share(power, rates)
 
-    slowest, fastest = signal.band_per_min
-    is_possible = (rates >= slowest) & (rates <= fastest)
-    if signal.heart_bpm is not None:  # A rate that is near the heart's may be the pulse itself.
-        heart_bpm = windowing.frames(_decimated(signal.heart_bpm)).amax(-1, keepdim=True)
-        is_possible = is_possible & ((rates < heart_bpm - 3 * LOBE_PER_MIN) | (heart_bpm == 0))
-    power = power[..., :FASTEST_PER_MIN]
-    return _Spectrum(power / noise * is_possible * signal.weight[:, None, None], power)
+    is_possible = rates >= signal.slowest_per_min
+    if signal.fastest_per_min is not None:
+        fastest = windowing.frames(_decimated(signal.fastest_per_min)).amax(-1, keepdim=True)
+        is_possible = is_possible & ((rates < fastest) | (fastest == 0))
+    return _Spectrum(snr * is_possible, power)
 
 
-def _supported_snr(signals: list[BreathSignal], spectra: list[_Spectrum]) -> Tensor:
-    """Return `(signals, B, windows, rates)`. One that needs support has at most the others' SNR."""
-    pairs = [(signal.standalone, spectrum.snr) for signal, spectrum in zip(signals, spectra)]
-    support = torch.stack([snr for standalone, snr in pairs if standalone is None]).amax(0)
-    supported = [
-        snr if standalone is None else snr.minimum(support).lerp(snr, standalone[:, None, None])
-        for standalone, snr in pairs
-    ]
-    return torch.stack(supported)
+def _counted_snr(name: str, signal: BreathSignal, spectra: dict[str, _Spectrum]) -> Tensor:
+    """Return a signal's SNR, `(B, windows, rates)`, as far as the others agree with it."""
+    snr = spectra[name].snr
+    if signal.supports:
+        support = torch.stack([spectra[other].snr for other in signal.supports]).amax(0)
+        agreed = snr.minimum(signal.lead * support)
+        alone = signal.standalone
+        snr = agreed if alone is None else agreed.lerp(snr, alone[:, None, None])
+    return snr * signal.weight[:, None, None]
 
 
 def _scores(snr: Tensor, rates: Tensor) -> Tensor:
@@ -138,9 +159,11 @@ def _chance_snr(seen_s: Tensor) -> Tensor:
     return LONG_CHANCE_SNR + (SHORT_CHANCE_SNR - LONG_CHANCE_SNR) / independent_windows
 
 
-def _confidence(snr: Tensor, rival_snr: Tensor, seen_s: Tensor) -> Tensor:
+def _confidence(
+    snr: Tensor, rival_snr: Tensor, seen_s: Tensor, weights: Sequence[float] = BREATHING_WEIGHTS
+) -> Tensor:
     """Return the chance that a ridge of this lasting SNR is no noise, and beats its rival."""
-    chance_snr, (intercept, slope) = _chance_snr(seen_s), BREATHING_WEIGHTS
+    chance_snr, (intercept, slope) = _chance_snr(seen_s), weights
     is_real = torch.sigmoid(intercept + slope * (snr / chance_snr + 1e-6).log())
     rival_share = (rival_snr - chance_snr).relu() / (snr + 1e-6)
     return is_real / (1 + rival_share.clamp(max=MOST_RATIO).square())
@@ -177,19 +200,21 @@ def _waveform(signals: list[BreathSignal], snr: Tensor, present: Tensor, timing:
     return (votes / votes.sum(1, keepdim=True) * slopes * waves).sum(1) * present
 
 
-def follow_breathing(signals: list[BreathSignal], present: Tensor, timing: Timing) -> BreathingRate:
+def follow_breathing(named: BreathSignals, present: Tensor, timing: Timing) -> BreathingRate:
     """Return a rate of shape `(B,)`, with its waveform at `CLOCK_FPS`."""
+    signals = [*named.values()]
     rates = 1 + ramp(FASTEST_PER_MIN, signals[0].velocity)
     slow = timing.changed(lambda fps, count: (fps / DECIMATION, -(-count // DECIMATION)))
     windowing, flanks = Windowing(slow, BREATH_WINDOW_S, HOP_S), _flanks(rates)
     measured = presence(_decimated(present.to(rates.dtype)), windowing) >= BREATH_MEASURED_SHARE
 
-    spectra = [_spectrum(signal, windowing, rates, flanks, measured) for signal in signals]
-    each_snr = _supported_snr(signals, spectra) * measured.unsqueeze(-1)
-    snr = (each_snr.square().sum(0) + 1e-12).sqrt() * measured.unsqueeze(-1)  # (B, windows, rates)
+    spectra = {name: _spectrum(x, windowing, rates, flanks, measured) for name, x in named.items()}
+    each_snr = torch.stack([_counted_snr(name, x, spectra) for name, x in named.items()])
+    each_snr = each_snr * measured.unsqueeze(-1)
+    snr = each_snr.sum(0)  # (B, windows, rates)
     path = viterbi(_scores(snr, rates) / 4, step_costs(rates / 60, HOP_S, CHANGE_PER_MIN))
     path_snr = pick(each_snr, path.expand(len(signals), -1, -1))  # (signals, B, windows)
-    per_min = _centroid(spectra, path_snr, rates, path)
+    per_min = _centroid([*spectra.values()], path_snr, rates, path)
 
     rival_snr, seen_s = snr * _are_rivals(rates, per_min), present.sum(-1) / CLOCK_FPS
     confidence, whole = _confidences(pick(snr, path), rival_snr, measured, seen_s)

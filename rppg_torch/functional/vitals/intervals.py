@@ -39,6 +39,9 @@ class Intervals(NamedTuple):
     doubt: Tensor  # the chance that it is not
     weight: Tensor  # from 0 to 1: `is_tracked`, without the edges and the bursts of noise
     doubtful_turns: Tensor  # how far the phase moved while the pulse had faded
+    # For breathing, which may be faster than `INTERVAL_HZ`, these hold all that the beats can show.
+    quick_interval_s: Tensor
+    swell: Tensor  # the amplitude's change, in the unit in which noise moves the phase by turns
 
 
 def _low_passed(phasor: Tensor, timing: Timing, cutoff_hz: float | Tensor, order: int) -> Tensor:
@@ -75,6 +78,15 @@ def _carrier(pulse: Tensor, ridge_bpm: Tensor, timing: Timing) -> Tensor:
     return bpm.clamp(ridge_bpm / 2, 2 * ridge_bpm)
 
 
+def _deviation(phasor: Tensor, reference: Tensor, timing: Timing) -> tuple[Tensor, Tensor]:
+    """Return a phasor's change of phase, in turns, and its change of amplitude in the same unit.
+
+    They are the parts of its deviation that are in quadrature with the reference, and in phase.
+    """
+    deviation, one_turn = phasor - reference, 2 * math.pi * _floored_power(reference, timing)
+    return _cross(reference, deviation) / one_turn, (reference * deviation).sum(0) / one_turn
+
+
 def _over_a_beat(turns: Tensor, period_s: Tensor, timing: Timing) -> Tensor:
     """Return how much `turns` gains in the beat around each sample."""
     position, reach = ramp(turns.shape[-1], turns), period_s * (CLOCK_FPS / 2)
@@ -105,18 +117,18 @@ def follow_intervals(traces: Traces, tracked: Tracked) -> Intervals:
     confidence = windowing.along(tracked.confidence)
     is_tracked = traces.present & (confidence >= TRACKED_CONFIDENCE)
 
-    # The phasor, and its quick deviation from a slow reference. Each is (2, B, T).
-    unfiltered = demodulated(pulse, bpm)
-    top_hz = (INTERVAL_SHARE / 60 * timing.mean(bpm)).clamp(max=INTERVAL_HZ)
-    phasor = _low_passed(unfiltered, timing, top_hz, 4)
+    # The phasor up to two rates of change, and a slow reference. Each is (2, B, T).
+    unfiltered, top_hz = demodulated(pulse, bpm), INTERVAL_SHARE / 60 * timing.mean(bpm)
+    phasor = _low_passed(unfiltered, timing, top_hz.clamp(max=INTERVAL_HZ), 4)
+    quick_phasor = _low_passed(unfiltered, timing, top_hz, 4)
     reference = _low_passed(unfiltered, timing, REFERENCE_HZ, 2)
-    deviation = phasor - reference
 
-    # The part of that in quadrature is a change of phase, and the part in phase one of amplitude.
-    period_s, one_turn = 60 / bpm, 2 * math.pi * _floored_power(reference, timing)
-    quadrature, in_phase = _cross(reference, deviation), (reference * deviation).sum(0)
-    early_s = period_s * _over_a_beat(quadrature / one_turn, period_s, timing)
-    noise_s = period_s * _over_a_beat(in_phase / one_turn, period_s, timing)
+    period_s = 60 / bpm
+    lead, slow_swell = _deviation(phasor, reference, timing)
+    quick_lead, swell = _deviation(quick_phasor, reference, timing)
+    early_s, noise_s, quick_early_s = (
+        period_s * _over_a_beat(each, period_s, timing) for each in (lead, slow_swell, quick_lead)
+    )
     return Intervals(
         bpm=bpm,
         interval_s=period_s - early_s,
@@ -125,4 +137,6 @@ def follow_intervals(traces: Traces, tracked: Tracked) -> Intervals:
         doubt=1 - confidence,
         weight=_weights(noise_s, is_tracked, traces),
         doubtful_turns=_doubtful_turns(phasor, timing) * is_tracked,
+        quick_interval_s=period_s - quick_early_s,
+        swell=swell,
     )

@@ -8,6 +8,7 @@ import torch
 
 import rppg_torch.functional as F
 from benchmarks.accuracy import fingertip, vitals
+from benchmarks.accuracy.breathing import patient_minutes
 from benchmarks.accuracy.signals import noise
 from rppg_torch import Live, analyze, analyze_traces
 from rppg_torch.functional.vitals.shifts import shift_moments
@@ -150,3 +151,54 @@ def test_live_gives_them_from_half_a_minute_on(breathing):
     assert found[-1].breaths_per_min == pytest.approx(18, abs=1)
     assert found[-1].mean_interval_ms == pytest.approx(60_000 / BPM, abs=5)
     assert found[-1].sdnn_ms == pytest.approx(0.03 / 2**0.5 * 60_000 / BPM, abs=8)
+
+
+def breathing_finger(bpm, baseline=0, amplitude=0, intervals=0, seed=0):
+    """A minute of a PPG. Each of the three is a wave, or 0."""
+    turns = np.cumsum(np.full(1800, bpm / 1800) * (1 + intervals))
+    beat = np.sin(2 * np.pi * turns) + 0.3 * np.sin(4 * np.pi * turns)
+    wave = baseline + (1 - amplitude) * beat + 0.03 * noise(1800, seed=seed).numpy()
+    return analyze_traces(wave, fps=30).breathing()
+
+
+def breath(per_min, phase=0):
+    return np.sin(2 * np.pi * per_min * np.arange(1800) / 1800 + phase)
+
+
+@pytest.mark.parametrize(("bpm", "per_min"), [(60, 10), (72, 16), (110, 32), (150, 45)])
+@pytest.mark.parametrize("moved", ["baseline", "amplitude intervals", "baseline amplitude"])
+def test_a_ppg_breathes_by_its_baseline_or_by_any_two_signals(moved, bpm, per_min):
+    waves = dict.fromkeys(moved.split(), 0.06 * breath(per_min))
+    assert breathing_finger(bpm, **waves).per_min == pytest.approx(per_min, abs=1)
+
+
+def test_the_amplitude_and_the_intervals_count_for_less_alone_than_in_agreement():
+    def sureness(*moved):
+        waves = dict.fromkeys(moved, 0.06 * breath(18))
+        return np.mean([breathing_finger(80, seed=k, **waves).confidence for k in range(4)])
+
+    assert max(sureness("amplitude"), sureness("intervals")) < 0.9
+    assert sureness("amplitude", "intervals") > 0.99
+
+
+@pytest.mark.parametrize("per_min", [10, 12, 14])
+def test_breaths_that_drift_hides_are_not_read_as_their_harmonic(per_min):
+    shape = 0.1 * (breath(per_min) + 0.6 * breath(2 * per_min))
+    for seed in range(9, 14):
+        drift = np.cumsum(noise(1800, seed=seed).numpy()) / 45
+        found = breathing_finger(90, shape + drift, shape + drift / 8)
+        assert not found.reliable or found.per_min == pytest.approx(per_min, abs=2)
+
+
+def test_fast_breaths_are_found_beside_deeper_waves_of_blood_pressure():
+    both = 0.05 * breath(24) + 0.15 * breath(6, np.cumsum(noise(1800).numpy()) / 15)
+    assert breathing_finger(90, both, both, both / 2).per_min == pytest.approx(24, abs=1)
+
+
+def test_patients_reliable_rates_agree_with_their_marked_breaths(data):
+    minutes = [*patient_minutes(data)]
+    _, ppg, truth = map(np.array, zip(*minutes))
+    found = np.array([analyze_traces(each, fps=30).breathing().per_min for each in ppg])
+    right = (np.abs(found - truth) <= 2).sum()
+    assert right >= 0.4 * len(minutes)
+    assert right >= 0.95 * np.isfinite(found).sum()

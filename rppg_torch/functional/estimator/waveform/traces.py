@@ -72,6 +72,7 @@ class Traces:
     stripes: Tensor  # (B, rows + cols, T), as in `Light`
     rounding: Tensor  # (B,), the relative step of traces in whole numbers that seldom change, or 0
     waveform: Tensor | None = None  # (B, T), where the user gave one in place of colours
+    baseline: Tensor | None = None  # (B, T), the slow part that was taken from `waveform`
 
     @property
     def samples(self) -> int:
@@ -141,7 +142,9 @@ def joined(batches: Sequence[Traces], device: torch.device) -> Traces:
             listed += values * (len(batch.present) // len(values))
         return listed
 
-    names = (*SAMPLED_FIELDS, *OTHER_FIELDS) + ("waveform",) * (batches[0].waveform is not None)
+    names = [*SAMPLED_FIELDS, *OTHER_FIELDS]
+    if batches[0].waveform is not None:
+        names += ["waveform", "baseline"]
     fields = {
         name: padded_together([getattr(each, name) for each in batches]).to(device)
         for name in names
@@ -248,9 +251,8 @@ def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) ->
     else:
         signal = clock.bridge(torch.where(seen, signal, 0), seen)
     present = clock.present(seen)
-    levels = differences(clock.to_samples(signal), present).cumsum(
-        -1
-    )  # A jump across a gap is left out.
+    # A jump across a gap is left out.
+    levels = differences(clock.to_samples(signal), present).cumsum(-1)
     waveform = detrended(levels, clock.timing, DRIFT_HZ) * present
     size = waveform.detach().abs().amax(-1, keepdim=True) + TINY
     grey = GREY_LEVEL * torch.exp(-GREY_SWING * zscore(waveform / size, clock.timing))
@@ -266,4 +268,5 @@ def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) ->
         video_fps=clock.shown.values(lambda fps, _: fps),
         rounding=GREY_SWING * _rounding(signal, seen, clock.read) / (spread + TINY),
         waveform=waveform,
+        baseline=(levels - waveform) * present,
     )
