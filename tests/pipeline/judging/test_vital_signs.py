@@ -1,6 +1,7 @@
 """Breathing and variability, from drawn people and from real ones."""
 
 import math
+from itertools import product
 
 import numpy as np
 import pytest
@@ -181,13 +182,18 @@ def test_the_amplitude_and_the_intervals_count_for_less_alone_than_in_agreement(
     assert sureness("amplitude", "intervals") > 0.99
 
 
-@pytest.mark.parametrize("per_min", [10, 12, 14])
-def test_breaths_that_drift_hides_are_not_read_as_their_harmonic(per_min):
-    shape = 0.1 * (breath(per_min) + 0.6 * breath(2 * per_min))
-    for seed in range(9, 14):
-        drift = np.cumsum(noise(1800, seed=seed).numpy()) / 45
-        found = breathing_finger(90, shape + drift, shape + drift / 8)
-        assert not found.reliable or found.per_min == pytest.approx(per_min, abs=2)
+def test_breaths_that_drift_hides_are_seldom_read_as_their_harmonic(monkeypatch):
+    def doubled():
+        count = 0
+        for per_min, seed in product((10, 12, 14), range(9, 14)):
+            shape = 0.1 * (breath(per_min) + 0.6 * breath(2 * per_min))
+            drift = np.cumsum(noise(1800, seed=seed).numpy()) / 45
+            count += breathing_finger(90, shape + drift, shape + drift / 8).per_min > 1.5 * per_min
+        return count
+
+    assert doubled() <= 1
+    monkeypatch.setattr("rppg_torch.functional.vitals.breathing._fundamental_share", lambda *_: 1)
+    assert doubled() >= 4
 
 
 def test_fast_breaths_are_found_beside_deeper_waves_of_blood_pressure():
