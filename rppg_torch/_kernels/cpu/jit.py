@@ -1,4 +1,7 @@
-"""Compilation of the CPU kernels."""
+"""Compilation of the CPU kernels.
+
+Their cache is built on Numba's private parts. If those change, each start compiles them again.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -8,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, NullCache
 
 from rppg_torch._kernels import notice
 
@@ -22,41 +24,48 @@ def _sources_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-class _Cache(FunctionCache):
-    """Numba's own looks only at a kernel's file, not its helpers', and raises if it is damaged."""
+@cache
+def _cache_class() -> type:
+    from numba.core.caching import FunctionCache
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file._source_stamp = (self._cache_file._source_stamp, _sources_digest())
+    class Cache(FunctionCache):
+        """Numba's own looks only at a kernel's file, not its helpers', and raises if damaged."""
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        found = None
-        try:
-            found = super().load_overload(signature, context)
-        except Exception:  # unpickling a damaged file can raise anything
-            with suppress(OSError):
-                self.flush()
-        if found is None:
-            notice.compiling()
-        return found
+        def __init__(self, function: Callable[..., Any]) -> None:
+            super().__init__(function)
+            self._cache_file._source_stamp = (self._cache_file._source_stamp, _sources_digest())
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):  # a full disk, or a damaged index that cannot be replaced
-            super().save_overload(signature, compiled)
+        def load_overload(self, *arguments: Any, **options: Any) -> Any:
+            found = None
+            try:
+                found = super().load_overload(*arguments, **options)
+            except Exception:  # unpickling a damaged file can raise anything
+                with suppress(Exception):
+                    self.flush()
+            if found is None:
+                notice.compiling()
+            return found
+
+        def save_overload(self, *arguments: Any, **options: Any) -> None:
+            with suppress(Exception):  # a full disk, or a damaged index that cannot be replaced
+                super().save_overload(*arguments, **options)
+
+    return Cache
 
 
-class _NoCache(NullCache):
-    def load_overload(self, signature: Any, context: Any) -> None:
-        notice.compiling()
+def _announce_compiling(compiled: Any) -> None:
+    """Make a kernel that has no cache say when it is compiled."""
+    with suppress(AttributeError):
+        compiled._cache.load_overload = lambda *_, **__: notice.compiling()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, without the GIL, and cache on disk wherever that is possible."""
     compiled = numba.njit(nogil=True, fastmath=FAST_MATH, error_model="numpy")(function)
     try:
-        compiled._cache = _Cache(function)
-    except (RuntimeError, OSError):  # neither the package's folder nor the user's is writable
-        compiled._cache = _NoCache()
+        compiled._cache = _cache_class()(function)
+    except Exception:  # no folder is writable, or this Numba keeps its cache another way
+        _announce_compiling(compiled)
     return compiled
 
 

@@ -5,13 +5,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from rppg_torch._kernels.cuda.jit import kernel
 from rppg_torch._kernels.cuda.skin_luv import load_color, peak_of
 
 TILE = {"TILE_H": 16, "TILE_W": 32}
 PIXELS_A_SUM = 16  # The strips' sums are at most one for so many pixels, to bound their memory.
 
 
-@triton.jit
+@kernel
 def label_sums_kernel(
     frames: tl.tensor,
     labels: tl.tensor,
@@ -61,7 +62,7 @@ def label_sums_kernel(
         y0 += strips * TILE_H
 
 
-@triton.jit
+@kernel
 def label_spread_kernel(
     values: tl.tensor,
     labels: tl.tensor,

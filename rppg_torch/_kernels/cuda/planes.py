@@ -5,6 +5,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from rppg_torch._kernels.cuda.jit import kernel
+
 TILE = {"CELLS": 16, "RUN": 16}  # a program's cells, and the pixels of each that it reads at once
 
 
@@ -15,7 +17,7 @@ def _share(pixel: tl.tensor, low: tl.tensor, high: tl.tensor, last: tl.int32) ->
     return tl.where(pixel <= last, tl.maximum(stop - start, 0) / (high - low), 0)
 
 
-@triton.jit
+@kernel
 def means_kernel(
     frames: tl.tensor, boxes: tl.tensor, out: tl.tensor, count: tl.int32, regions: tl.int32,
     rows: tl.int32, cols: tl.int32, height: tl.int32, width: tl.int32,

@@ -6,6 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from rppg_torch._kernels import outlines
+from rppg_torch._kernels.cuda.jit import kernel
 from rppg_torch._kernels.cuda.skin_luv import load_color, peak_of
 
 TILE = {"TILE_H": 16, "TILE_W": 32}
@@ -41,7 +42,7 @@ def _shares(polygon: tl.tensor, corners: tl.int32, y: tl.tensor, x: tl.tensor) -
     return tl.where(share > LEAST_PIXEL_SHARE, share, 0.0)
 
 
-@triton.jit
+@kernel
 def polygon_sums_kernel(
     frames: tl.tensor,
     polygons: tl.tensor,
@@ -84,7 +85,7 @@ def polygon_sums_kernel(
     tl.store(out + 4 * program + 3, tl.sum(area))
 
 
-@triton.jit
+@kernel
 def polygon_spread_kernel(
     values: tl.tensor,
     polygons: tl.tensor,

@@ -9,6 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from rppg_torch._kernels.cuda.jit import kernel
 from rppg_torch._kernels.cuda.skin_luv import (
     load_color,
     luv,
@@ -22,7 +23,7 @@ STRIP_ROWS = 32  # a large cell is shared among programs, to fill the GPU
 TILE_H, MAX_TILE_W = 8, 64
 
 
-@triton.jit
+@kernel
 def pool_kernel(
     frames: tl.tensor,
     boxes: tl.tensor,
@@ -140,7 +141,7 @@ def _gather(
     return first, second, third, area
 
 
-@triton.jit
+@kernel
 def gradient_kernel(
     frames: tl.tensor,
     boxes: tl.tensor,

@@ -1,12 +1,13 @@
 """`sequences.straight_runs` in Triton. It has run in the interpreter, and never on a GPU."""
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
+from rppg_torch._kernels.cuda.jit import kernel
 
-@triton.jit
+
+@kernel
 def runs_kernel(
     signals: tl.tensor, slopes: tl.tensor, ends: tl.tensor, count: tl.int32, change: tl.float32
 ) -> None:

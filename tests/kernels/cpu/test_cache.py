@@ -54,3 +54,17 @@ def test_an_empty_index_is_replaced_and_one_that_cannot_be_is_passed_over(kernel
     index.unlink()
     (index / "in the way").mkdir(parents=True)
     assert run(kernels) == (1, True)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "caching.FunctionCache.__init__ = lambda self, function, locator: None",
+        "caching.IndexDataCacheFile.__init__ = lambda self, **options: None",
+        "caching.FunctionCache.load_overload = caching.FunctionCache.flush = None",
+    ],
+)
+def test_a_numba_whose_cache_has_changed_still_runs_the_kernels(change, kernels):
+    preamble = f"from numba.core import caching\n{change}\n"
+    (kernels / "small.py").write_text(preamble + KERNEL)
+    assert run(kernels) == (1, True)

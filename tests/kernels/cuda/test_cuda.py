@@ -64,6 +64,32 @@ def test_they_compile_for_sm_80(name, pixels, modes):
     assert triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["cubin"]
 
 
+def test_videos_of_other_sizes_compile_no_kernel_again(monkeypatch):
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import make_backend
+
+    from rppg_torch._kernels.cuda import labels, planes, pool
+
+    if "do_not_specialize_on_alignment" not in vars(planes.means_kernel):
+        pytest.skip("this Triton tells its variants apart in another way")
+    backend, variants = make_backend(GPUTarget("cuda", 80, 32)), set()
+
+    def launch(kernel, *arguments, grid, warmup, **options):
+        bind = triton.runtime.jit.create_function_from_signature(
+            kernel.signature, kernel.params, backend
+        )
+        variants.add((kernel.__name__, str(bind(*arguments, **options)[1])))
+
+    monkeypatch.setattr(triton.JITFunction, "run", launch)
+    for count, height, width in ((1, 480, 640), (16, 270, 481), (7, 96, 130)):
+        frames = torch.zeros(count, 3, height + 1, width, dtype=torch.uint8)[..., 1:, :]
+        boxes = torch.zeros(count, count, 4)
+        planes.means(frames[:, 1], boxes, (count, 16))
+        pool.sums(frames, boxes, None, (count, 1), False, 0)
+        labels.sums(frames, frames[:, 0], count, False)
+    assert len(variants) == 3
+
+
 @pytest.mark.parametrize("offset", [0, 0.1])
 def test_first_use_trusts_a_match_and_falls_back_on_a_mismatch(offset, monkeypatch, recwarn):
     probes = []
