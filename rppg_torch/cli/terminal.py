@@ -1,8 +1,9 @@
 """Printing."""
 
+import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TextIO
 
@@ -22,6 +23,25 @@ def say(line: str, stream: TextIO | None = None) -> None:
         file=stream,
         flush=True,
     )
+
+
+def can_redraw() -> bool:
+    return sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
+
+
+def has_unicode() -> bool:
+    return (sys.stdout.encoding or "").lower().startswith("utf")
+
+
+@contextmanager
+def redrawing() -> Iterator[Callable[[Sequence[str]], None]]:
+    """Give a function that draws lines over those it drew before. The last ones stay."""
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    with Live(console=Console(force_terminal=True), auto_refresh=False) as screen:
+        yield lambda lines: screen.update(Text("\n".join(map(printable, lines))), refresh=True)
 
 
 @contextmanager

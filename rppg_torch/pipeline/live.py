@@ -25,7 +25,7 @@ from rppg_torch.video.chunk import Chunk
 HISTORY_S = 30.1  # a little over whole seconds, so that the last window ends at the last frame
 FIRST_S = 5.0
 STALE_S = 0.15  # With no sight of the skin in this last time, it may be somebody else by now.
-STALE = "The picture is frozen or black, or the skin has left it."
+STALE = "The picture is frozen or black, or the skin has left it: check the camera, and face it."
 
 
 @dataclass(frozen=True)
@@ -140,6 +140,12 @@ class Live:
             sdnn_ms=variability.sdnn_ms,
             rmssd_ms=variability.rmssd_ms,
         )
+
+    def _waveform(self) -> tuple[np.ndarray, float]:
+        """Return the last estimate's own pulse, and its samples a second."""
+        if self._latest is None:
+            return np.empty(0), 1.0
+        return self._latest.pulse.numpy(), self._latest.fps
 
     def pulse(self) -> Tensor:
         """Return the green pulse up to the last estimate, at the frames' mean rate, for a display.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from rppg_torch._core.options import UNEVEN_BEATS
 from rppg_torch._core.results import Breathing, HeartRateVariability, LockIn
-from rppg_torch.pipeline.live import Estimate
+from rppg_torch.pipeline.live import STALE, Estimate
 from rppg_torch.pipeline.measurement import Measurement, kind_of_answer
 
 SAME_HEART_BPM = 3.0  # two regions this close in rate may share a pulse, and so have a delay
@@ -120,16 +120,21 @@ def summary(measurements: Sequence[Measurement]) -> list[str]:
     return lines
 
 
-def live_line(found: Estimate) -> str:
-    answer, chance = kind_of_answer(found.reliable, found.confidence), percent(found.confidence)
-    if math.isnan(found.bpm):
-        return f"{found.time_s:6.1f} s  no face in view."
-    slower = (
+def slower_signs(found: Estimate) -> str:
+    """Return as much of its breathing and variability as is reliable."""
+    signs = (
         ("{:.0f} breaths a minute", found.breaths_per_min),
         ("SDNN {:.0f} ms", found.sdnn_ms),
         ("RMSSD {:.0f} ms", found.rmssd_ms),
     )
-    known = ", ".join(text.format(value) for text, value in slower if not math.isnan(value))
+    return ", ".join(text.format(value) for text, value in signs if not math.isnan(value))
+
+
+def live_line(found: Estimate) -> str:
+    answer, chance = kind_of_answer(found.reliable, found.confidence), percent(found.confidence)
+    if math.isnan(found.bpm):
+        return f"{found.time_s:6.1f} s  {STALE if STALE in found.advice else 'no face in view.'}"
+    known = slower_signs(found)
     verdict = {
         "rate": f"{found.bpm:5.1f} bpm ({chance} sure)",
         "guess": f"uncertain; the best guess is {found.bpm:.0f} bpm ({chance} likely).",
