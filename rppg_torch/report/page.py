@@ -7,6 +7,8 @@ from functools import partial
 from html import escape
 from typing import Any
 
+import torch
+
 from rppg_torch._system.files import atomic
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.report import maps, plots, words
@@ -37,12 +39,19 @@ TERMS = (
     "with each beat."
 )
 WIDE, SQUARE = (8.1, 2.5), (4.6, 3.8)
+LONG_S = 100.0  # Beyond this, single beats run together in a chart, and one rate says too little.
+# Of a longer recording, these charts show so many seconds.
+EXCERPTS_S = {plots.plot_pulse: 10.0, plots.plot_components: 10.0, plots.plot_breathing: 60.0}
+RANGE_SHARE, STEADY_BPM = (
+    0.9,
+    10.0,
+)  # If most windows span more than this, the head gives that span.
+RATE = (
+    plots.plot_spectrogram,
+    "Heart rate over time",
+    "Darker blue is a stronger rhythm. A real pulse is one unbroken band under the red line.",
+)
 CHARTS = (
-    (
-        plots.plot_spectrogram,
-        "Heart rate over time",
-        "Darker blue is a stronger rhythm. A real pulse is one unbroken band under the red line.",
-    ),
     (
         plots.plot_pulse,
         "The pulse",
@@ -57,7 +66,7 @@ CHARTS = (
     (
         plots.plot_scalogram,
         "Rhythms from moment to moment",
-        "A wavelet view: sharper in time than the first chart, and less sharp in rate.",
+        "A wavelet view: sharper in time than the chart of the heart rate, and less sharp in rate.",
     ),
     (
         plots.plot_components,
@@ -103,23 +112,49 @@ def _figure(
     )
 
 
+def _is_long(found: Measurement) -> bool:
+    return len(found.pulse) / found.fps > LONG_S
+
+
+def _chart(found: Measurement, plot: Callable[..., Any], title: str, caption: str) -> str:
+    draw = partial(plot, found)
+    if _is_long(found) and (length_s := EXCERPTS_S.get(plot)):
+        judged = found.breathing().windows if plot is plots.plot_breathing else None
+        span_s = plots.surest_span_s(
+            judged or found.windows, length_s, len(found.pulse) / found.fps
+        )
+        draw = partial(plots.excerpt, draw, span_s)
+        caption += f" These are the {length_s:.0f} seconds that are surest."
+    return _figure(draw, title, caption, WIDE)
+
+
+def _head(found: Measurement, answer: str) -> str:
+    rates = found.windows.bpm[found.windows.reliable]
+    if _is_long(found) and len(rates):
+        shares = torch.tensor([1 - RANGE_SHARE, 1 + RANGE_SHARE], device=rates.device) / 2
+        low, high = rates.float().quantile(shares.float())
+        if found.reliable and high - low > STEADY_BPM:
+            return (
+                f'<p class="answer">{low:.0f} to {high:.0f} beats a minute</p><p class="help">for '
+                f"{RANGE_SHARE:.0%} of the reliable time. The middle rate is {found.bpm:.0f}.</p>"
+            )
+    if found.reliable:
+        return f'<p class="answer">{found.bpm:.0f} beats a minute</p>'
+    return f'<p class="answer doubt">{escape(answer)}</p>'
+
+
 def _section(measurements: Sequence[Measurement], index: int) -> str:
     found = measurements[index]
     (_, answer), *facts = words.facts(measurements, index)
     parts = [f"<h2>{escape(words.title(measurements, index))}</h2>"] * (len(measurements) > 1)
-    if found.reliable:
-        parts.append(f'<p class="answer">{found.bpm:.0f} beats a minute</p>')
-    else:
-        parts.append(f'<p class="answer doubt">{escape(answer)}</p>')
     rows = "".join(f"<tr><th>{escape(k)}</th><td>{escape(text)}</td></tr>" for k, text in facts)
-    parts.append(f'<table>{rows}</table><p class="help">{TERMS}</p>')
-    rates = found.breathing().windows
-    wide = CHARTS + (BREATHING if rates and rates.reliable.any() else ())
-    for charts, size in (
-        (wide, WIDE),
-        (MAPS if found.map and found.map.level.any() and found.reliable else (), SQUARE),
-    ):
-        parts += [_figure(partial(plot, found), title, text, size) for plot, title, text in charts]
+    table, rate = f'<table>{rows}</table><p class="help">{TERMS}</p>', _chart(found, *RATE)
+    parts += [_head(found, answer), *((rate, table) if _is_long(found) else (table, rate))]
+    breaths = found.breathing().windows
+    wide = CHARTS + (BREATHING if breaths and breaths.reliable.any() else ())
+    parts += [_chart(found, *chart) for chart in wide]
+    if found.map and found.map.level.any() and found.reliable:
+        parts += [_figure(partial(plot, found), title, text, SQUARE) for plot, title, text in MAPS]
     return f"<section>{''.join(parts)}</section>"
 
 

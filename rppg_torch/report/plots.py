@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -59,6 +59,22 @@ def _over_time(
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
     return ax
+
+
+def surest_span_s(judged: Any, length_s: float, duration_s: float) -> tuple[float, float]:
+    """Return so many seconds around the surest of a heart's or a breath's windows."""
+    center_s = float(judged.time_s[judged.confidence.nan_to_num().argmax()])
+    start_s = min(max(center_s - length_s / 2, 0), duration_s - length_s)
+    return start_s, start_s + length_s
+
+
+def excerpt(draw: Callable[[Axes], Axes], span_s: tuple[float, float], ax: Axes) -> None:
+    """Draw a plot over time, and show only this part of it, at its own height."""
+    lines = (np.asarray(line.get_xydata()).T for line in draw(ax).get_lines())
+    shown = np.concatenate([y[(x >= span_s[0]) & (x <= span_s[1])] for x, y in lines])
+    ax.set_xlim(span_s)
+    if len(shown := shown[np.isfinite(shown)]) and (margin := np.ptp(shown) / 10):
+        ax.set_ylim(shown.min() - margin, shown.max() + margin)
 
 
 def _freqs(measurement: Measurement) -> torch.Tensor:

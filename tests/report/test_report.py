@@ -1,4 +1,5 @@
 import csv
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -6,8 +7,9 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
-from rppg_torch import report
+from rppg_torch import analyze_traces, report
 from rppg_torch._system.files import write_csv
+from rppg_torch.report import plots, write_html
 
 
 @pytest.mark.parametrize(
@@ -53,3 +55,25 @@ def test_text_is_no_formula_and_numbers_stay_numbers(tmp_path):
     write_csv(tmp_path / "a.csv", ["a"], [["=1", "+1", "-x", "@x", " =1", -1.5, np.nan, "a,\n"]])
     with (tmp_path / "a.csv").open(newline="") as file:
         assert list(csv.reader(file))[1] == ["'=1", "'+1", "'-x", "'@x", "' =1", "-1.5", "", "a,\n"]
+
+
+@pytest.mark.parametrize("end_bpm", [62, 120])
+def test_a_long_recording_leads_with_its_rate_over_time_and_shows_single_beats(
+    end_bpm, tmp_path, monkeypatch
+):
+    turns = np.linspace(60, end_bpm, 3000).cumsum() / 600
+    found, shown_s = analyze_traces(np.sin(2 * np.pi * turns), fps=10), {}
+
+    def png(draw, size):
+        draw(ax := Figure(size).subplots())
+        shown_s[ax.get_ylabel()] = np.ptp(ax.get_xlim())
+        return b""
+
+    monkeypatch.setattr(plots, "png", png)
+    write_html(found, tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text()
+    head = re.search(r'class="answer">(.*?) beats', page)[1]
+    expected = [61] if end_bpm == 62 else [64, 116]
+    assert [*map(int, head.split(" to "))] == pytest.approx(expected, abs=1)
+    assert page.index("Heart rate over time") < page.index("<table>")
+    assert [shown_s["Pulse"], shown_s["Beats a minute"]] == pytest.approx([10, 300])
