@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import contextmanager, nullcontext
+from itertools import count
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -18,6 +19,7 @@ COPIES = ("_to_copy", "copy_")
 READS = ("_local_scalar_dense", "nonzero", "equal", "masked_select")
 PLANE_HAS = ("__dlpack__", "width", "height", "line_size")  # on a GPU, where it has no buffer
 FREE = ("_unsafe_view", "lift_fresh", "empty", "new_empty", "empty_like")  # they launch nothing
+FIRST_FACTORS = {"mm": 0, "bmm": 0, "convolution": 0, "addmm": 1, "baddbmm": 1}  # their places
 
 
 class OnDevice(torch.Tensor):
@@ -107,18 +109,37 @@ class GpuPicture:
 
 
 @contextmanager
-def decoding_on_it():
-    """Let files that are read for `DEVICE` be decoded there."""
-    decode, from_dlpack = containers.decode, torch.from_dlpack
+def decoding_on_it(fails_after=None, error=None):
+    """Let files that are read for `DEVICE` be decoded there.
+
+    After so many pictures, the decoder raises `error`, or else reports damage.
+    """
+    from_dlpack, given = torch.from_dlpack, count()
 
     def decoded(stream, packets):
         assert stream.thread_count == 1
-        return (picture and GpuPicture(picture) for picture in decode(stream, packets))
+        for picture in containers.decode(stream, packets):
+            is_failing = next(given) == fails_after
+            if is_failing and error:
+                raise error
+            yield None if is_failing else picture and GpuPicture(picture)
 
     with (
         patch.object(sources, "usable_gpu", lambda device: 0),
         patch.object(hardware, "accelerator", lambda gpu: nullcontext()),
-        patch.object(containers, "decode", decoded),
+        patch.object(hardware, "decode", decoded),
         patch.object(torch, "from_dlpack", lambda capsule: OnDevice(from_dlpack(capsule))),
     ):
         yield
+
+
+class Tf32(TorchDispatchMode):
+    """Within it, the CPU rounds the factors of float32 products to ten bits, as a GPU may."""
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        first, arguments = FIRST_FACTORS.get(operation.overloadpacket.__name__), [*arguments]
+        if first is not None and arguments[first].dtype == torch.float32:
+            for k in (first, first + 1):
+                bits = arguments[k].view(torch.int32)
+                arguments[k] = ((bits + 0x1000) & -0x2000).view(torch.float32)
+        return operation(*arguments, **options or {})

@@ -63,3 +63,28 @@ def precise(value: Tensor) -> Tensor:
 
 def without_autocast(value: Tensor) -> AbstractContextManager[object]:
     return nullcontext() if value.is_meta else torch.autocast(value.device.type, enabled=False)
+
+
+def _rounds_products(value: Tensor) -> bool:
+    """Say whether torch was told that it may multiply float32 matrices as TF32 or bfloat16."""
+    if value.dtype != torch.float32 or is_apple(value):
+        return False
+    if torch.compiler.is_compiling():  # It cannot read the setting. A CPU seldom makes use of it.
+        return value.is_cuda
+    backend = torch.backends.cuda if value.is_cuda else torch.backends.mkldnn
+    setting = getattr(getattr(backend, "matmul", None), "fp32_precision", None)  # from torch 2.9
+    return (setting or torch.get_float32_matmul_precision()) not in ("none", "ieee", "highest")
+
+
+def exact_product(left: Tensor, right: Tensor) -> Tensor:
+    """Return `left @ right` for pixels and their means, whose pulse TF32 would round away."""
+    if _rounds_products(left):
+        return (left.double() @ right.double()).float()
+    return left @ right
+
+
+def exact_einsum(equation: str, left: Tensor, right: Tensor) -> Tensor:
+    """The same for `torch.einsum`."""
+    if _rounds_products(left):
+        return torch.einsum(equation, left.double(), right.double()).float()
+    return torch.einsum(equation, left, right)

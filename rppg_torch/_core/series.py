@@ -145,7 +145,8 @@ def nearest_marked(marked: Tensor) -> tuple[Tensor, Tensor]:
 
 def nan_median(values: Tensor, dim: int) -> Tensor:
     """Return the lower median of what is not NaN."""
-    if not is_apple(values):
+    # Apple's GPUs lack `nanmedian`, and on CUDA it raises if algorithms must be deterministic.
+    if not (is_apple(values) or torch.are_deterministic_algorithms_enabled()):
         return values.nanmedian(dim).values
     values = values.movedim(dim, -1)
     count = (~values.isnan()).sum(-1)

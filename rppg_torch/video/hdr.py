@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.precision import like
+from rppg_torch._core.precision import exact_einsum, like
 
 Transfer = Literal["sdr", "pq", "hlg"]
 BY_TAG: dict[int, Transfer] = {16: "pq", 18: "hlg"}  # FFmpeg's transfer characteristics
@@ -37,5 +37,5 @@ def as_sdr(rgb: Tensor, transfer: Transfer) -> Tensor:
     if transfer == "sdr":
         return rgb
     light = _light(rgb.clamp(0, 1), transfer) / (HEADROOM * REFERENCE_WHITE[transfer])
-    light = torch.einsum("ck,...khw->...chw", like(TO_BT709, light), light)
+    light = exact_einsum("ck,...khw->...chw", like(TO_BT709, light), light)
     return light.clamp(0, 1) ** (1 / GAMMA)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, pad
 
-from rppg_torch._core.precision import constant, without_autocast
+from rppg_torch._core.precision import constant, exact_product, without_autocast
 from rppg_torch._core.series import last_marked
 from rppg_torch._kernels.buffers import Buffers, Planes
 from rppg_torch._kernels.dispatch import takes_kernel
@@ -150,7 +150,8 @@ def _stepped(windows: Tensor, anchor: Anchor, poses: Tensor) -> tuple[Tensor, Te
     least = -most
 
     def sampled(poses: Tensor) -> Tensor:
-        places = ((poses.unsqueeze(-2) @ basis) + (side - 1) / 2).clamp(0, side - 1.001)
+        places = exact_product(poses.unsqueeze(-2), basis) + (side - 1) / 2
+        places = places.clamp(0, side - 1.001)
         whole = places.long()
         across, down = (places - whole).chunk(2, -1)
         index = whole[..., : SIDE**2].add(whole[..., SIDE**2 :], alpha=side) + corners
@@ -159,7 +160,7 @@ def _stepped(windows: Tensor, anchor: Anchor, poses: Tensor) -> tuple[Tensor, Te
         return upper.lerp(lower, down)
 
     for _ in range(STEPS):
-        found = (sampled(poses) @ solver.mT).squeeze(-2)
+        found = exact_product(sampled(poses), solver.mT).squeeze(-2)
         step = (found[..., :4] / found[..., 4:5].clamp(min=LIMITS[4])).clamp(least, most)
         turn = (poses[..., 2:].contiguous() @ turning).unflatten(-1, (2, 2))
         poses = poses - (step.unflatten(-1, (2, 2)) @ turn).flatten(-2)

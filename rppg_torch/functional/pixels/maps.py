@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from rppg_torch._core.checks import check_paired, usable_band
 from rppg_torch._core.options import MAP_BAND_HZ, Band, Fps, Lengths
-from rppg_torch._core.precision import TINY, like
+from rppg_torch._core.precision import TINY, exact_product, like
 from rppg_torch._core.results import PulsatilityMap
 from rppg_torch._core.series import centered, deviation, is_peak, pick, power_of, ramp, zscore
 from rppg_torch.functional._shared.contract import operation
@@ -104,7 +104,7 @@ def pulsatility_map(
     level = torch.stack([peaks > sigmas * spread for sigmas in LEVEL_SIGMAS]).sum(0)
     best = (level >= level.amax(-1, keepdim=True).clamp(max=2)).to(traces.dtype)
     best = best / best.sum(-1, keepdim=True)
-    mean = (best.unsqueeze(-2) @ cells).squeeze(-2)
+    mean = exact_product(best.unsqueeze(-2), cells).squeeze(-2)
     pulse = -bandpass(_limit_steps(mean), fps=fps, band_hz=(low / 1.5, high * 1.5))
     lag = (best * amplitude).sum(-1, keepdim=True) * amplitude.conj()
     known = power_of(lag) > TINY**2

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._core.precision import constant, like, without_autocast
+from rppg_torch._core.precision import constant, exact_product, like, without_autocast
 from rppg_torch._kernels.buffers import Buffers, Planes
 from rppg_torch._kernels.dispatch import is_recorded
 from rppg_torch._kernels.gpu_check import checked, exact
@@ -31,10 +31,10 @@ def defined_means(planes: Tensor, boxes: Tensor, grid: tuple[int, int]) -> Tenso
     across = pixel_shares(boxes[..., 0], boxes[..., 2], grid[1], planes.shape[-1], clamp=True)
     with without_autocast(boxes):
         for part in chunks(planes.movedim(-3, 0)):
-            rows = down[..., part, :, :, :].flatten(-3, -2) @ planes[..., part, :, :].to(
-                boxes.dtype
-            )
-            parts.append(rows.unflatten(-2, down.shape[-3:-1]) @ across[..., part, :, :, :].mT)
+            pixels = planes[..., part, :, :].to(boxes.dtype)
+            rows = exact_product(down[..., part, :, :, :].flatten(-3, -2), pixels)
+            rows = rows.unflatten(-2, down.shape[-3:-1])
+            parts.append(exact_product(rows, across[..., part, :, :, :].mT))
     return torch.cat(parts, -4) if len(parts) > 1 else parts[0]
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rppg_torch._core.precision import TINY
+from rppg_torch._core.precision import TINY, exact_einsum
 from rppg_torch._core.results import LockIn
 from rppg_torch._core.series import ramp
 from rppg_torch._core.timing import Timing
@@ -101,7 +101,7 @@ class HarmonicFit:
 
     def taper_sums(self, signal: Tensor) -> Tensor:
         """Take `(..., T)` signals to `(..., 2, tapers)`: in phase, and a quarter turn late."""
-        sums = torch.einsum("...t,...kt->...k", signal - signal[..., :1], self._basis)
+        sums = exact_einsum("...t,...kt->...k", signal - signal[..., :1], self._basis)
         return sums.unflatten(-1, (2, -1))
 
     def phasor(self, sums: Tensor) -> Phasor:

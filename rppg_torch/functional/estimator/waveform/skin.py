@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool1d, pad
 
 from rppg_torch._core.pixels import DARK
+from rppg_torch._core.precision import exact_product
 from rppg_torch._core.series import differences, ramp
 
 # Skin strays this far from the face's own colour, in log units, if the face is evenly lit.
@@ -101,6 +102,7 @@ class Tint(NamedTuple):
 
 
 def find_tint(cells: Tensor, skin: Tensor, present: Tensor) -> Tint:
-    mean = (skin.unsqueeze(1) @ cells.flatten(1, 2).flatten(2)).detach().unflatten(-1, (3, -1))
+    mean = exact_product(skin.unsqueeze(1), cells.flatten(1, 2).flatten(2))
+    mean = mean.detach().unflatten(-1, (3, -1))
     has_color = (mean.amax(-2) - mean.amin(-2) > GREY_TINT).to(present.dtype)
     return Tint(has_color, 1 - max_pool1d(differences(has_color, present).abs(), 5, 1, 2))

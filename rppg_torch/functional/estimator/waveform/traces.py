@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._core.pixels import DARK, EMPTY
-from rppg_torch._core.precision import TINY, constant
+from rppg_torch._core.precision import TINY, constant, exact_product
 from rppg_torch._core.series import differences, hold_gaps, nan_median, padded_together, zscore
 from rppg_torch._core.timing import Timing
 from rppg_torch._kernels.dispatch import is_free_to_read
@@ -90,7 +90,7 @@ class Traces:
         return replace(self, boxes=self.boxes + shifts.cumsum(-1).repeat(1, 2, 1))
 
     def _skin_mean(self) -> Tensor:
-        mean = self.skin.unsqueeze(1) @ self.cells["auto"].flatten(1, 2).flatten(2)
+        mean = exact_product(self.skin.unsqueeze(1), self.cells["auto"].flatten(1, 2).flatten(2))
         return mean.view(self.light.shape)
 
     def light_on_skin(self) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.pixels import DARK
-from rppg_torch._core.precision import TINY
+from rppg_torch._core.precision import TINY, exact_product
 from rppg_torch._core.series import moving_sum
 from rppg_torch.functional.signals.spectrograms import Windowing
 
@@ -41,7 +41,8 @@ def witness_levels(greens: Tensor, skin: Tensor, unlike: Tensor, color: Tensor) 
     distance, index = unlike.topk(min(MOST_WITNESSES, unlike.shape[-1]))
     relative = greens / color.clamp(min=DARK)
     chosen = relative.gather(1, index.unsqueeze(-1).expand(-1, -1, greens.shape[-1]))
-    return torch.cat([skin.unsqueeze(1) @ relative, chosen * (distance > 0).unsqueeze(-1)], 1)
+    of_skin = exact_product(skin.unsqueeze(1), relative)
+    return torch.cat([of_skin, chosen * (distance > 0).unsqueeze(-1)], 1)
 
 
 def sharing(signals: Tensor, reference: Tensor, windowing: Windowing) -> Sharing:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._core.pixels import EMPTY
-from rppg_torch._core.precision import constant, without_autocast
+from rppg_torch._core.precision import constant, exact_product, without_autocast
 from rppg_torch._core.series import ramp
 from rppg_torch._kernels.dispatch import is_transformed
 from rppg_torch.functional.pixels.color import rgb_to_luv, skin_mask, to_unit
@@ -60,8 +60,8 @@ def plain_sums(
         weights = on_skin if weights is None else weights * on_skin
     if weights is not None:
         color = torch.cat([color * weights.unsqueeze(1), weights.unsqueeze(1)], 1)
-    rows = (down.flatten(1, 2).unsqueeze(1) @ color).unflatten(2, down.shape[1:3])
-    sums = rows.transpose(1, 2) @ across.mT.unsqueeze(2)
+    rows = exact_product(down.flatten(1, 2).unsqueeze(1), color).unflatten(2, down.shape[1:3])
+    sums = exact_product(rows.transpose(1, 2), across.mT.unsqueeze(2))
     if weights is None:
         inside = down.sum(-1).unsqueeze(-1) * across.sum(-1).unsqueeze(-2)
         sums = torch.cat([sums, inside.unsqueeze(2)], 2)

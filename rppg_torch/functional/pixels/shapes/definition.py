@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from rppg_torch._core.precision import exact_einsum
 from rppg_torch._core.series import ramp
 from rppg_torch._kernels.outlines import LEAST_EDGE_PX, LEAST_PIXEL_SHARE
 from rppg_torch.functional.pixels.color import rgb_to_luv, to_unit
@@ -48,7 +49,7 @@ def _polygon_sums(colors: Tensor, polygons: Tensor) -> Tensor:
     planes = torch.cat([colors.where(is_finite, 0), (~is_finite).to(colors.dtype)], 1)
     at_once = max(SHARES_AT_ONCE // (math.prod(size) * polygons.shape[-2] * max(len(colors), 1)), 1)
     parts = [
-        torch.einsum("nrhw,nchw->nrch", polygon_shares(part, size), planes).sum(-1)
+        exact_einsum("nrhw,nchw->nrch", polygon_shares(part, size), planes).sum(-1)
         for part in polygons.split(at_once, 1)
     ]
     sums, spoilt = torch.cat(parts, 1).chunk(2, -1)
