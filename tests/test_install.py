@@ -72,7 +72,7 @@ def test_a_missing_or_broken_extra_says_what_to_install(
 
 def test_an_opencv_with_no_cascades_is_one_line_before_any_decoding(clip, command, monkeypatch):
     monkeypatch.delattr(cv2, "CascadeClassifier")
-    monkeypatch.setattr("rppg_torch.video.files.pyav.FileReader._decoded", None)
+    monkeypatch.setattr("rppg_torch.video.files.decoding.Decoding.pictures", None)
     status, _, err = command("run", clip)
     assert (status, err.count("\n"), "pip install" in err) == (1, 1, True)
 

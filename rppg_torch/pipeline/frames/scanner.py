@@ -32,6 +32,7 @@ from rppg_torch.pipeline.rois import FACE_ROIS, Box, Shape
 from rppg_torch.pipeline.scan.contents import Reading, Scan
 from rppg_torch.pipeline.settings import Settings
 from rppg_torch.video.chunk import Chunk
+from rppg_torch.video.files import hardware
 from rppg_torch.video.reader import Reader, Span
 from rppg_torch.video.sources import Source, open_source
 
@@ -184,6 +185,23 @@ def scan_video(
     gpu: int | None = None,
 ) -> Scan:
     """Read a video once, after any search for skin. `sink` gets its regions' `Crops`."""
+    try:
+        return _scanned(source, settings, threads, progress, sink, gpu)
+    except torch.OutOfMemoryError:
+        if gpu is None or settings.custom_methods:  # A network would get its crops twice.
+            raise
+    hardware.say_once(hardware.FULL)
+    return _scanned(source, settings, threads, progress, sink, None)
+
+
+def _scanned(
+    source: Source,
+    settings: Settings,
+    threads: int,
+    progress: Progress | None,
+    sink: Sink | None,
+    gpu: int | None,
+) -> Scan:
     source, span = located(source), Span(settings.start_s, settings.stop_s)
     opened = partial(
         open_source, source, fps=settings.fps, decoder=settings.decoder, threads=threads, gpu=gpu

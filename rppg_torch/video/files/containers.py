@@ -124,6 +124,8 @@ def decode(stream: av.VideoStream, packets: Iterable[av.Packet]) -> Iterator[Pic
     for packet in chain(packets, [None]):
         try:
             yield from stream.codec_context.decode(packet)
+        except MemoryError:  # which is no fault of the file's
+            raise
         except av.FFmpegError:
             yield None
 

@@ -1,7 +1,7 @@
-"""Decoding H.264's groups of pictures on two cores, with a decoder for each.
+"""Decoding H.264's groups of pictures side by side, with a decoder for each core.
 
-A decoder's own threads take successive frames, so each waits for the one before, and two cores are
-seldom both busy. Groups that start at an IDR frame need nothing from each other.
+A decoder's own threads take successive frames, so each waits for the one before, and the cores are
+seldom all busy. Groups that start at an IDR frame need nothing from each other.
 """
 
 import os
@@ -10,19 +10,25 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from itertools import chain, islice, takewhile
+from typing import NamedTuple
 
 import av
 
 from rppg_torch.video.files.containers import Container, Opener, Picture, decode
 from rppg_torch.video.files.nal import length_bytes_of, unit_headers
 
-CORES = 2  # with more, a decoder's own threads do as well
+MOST_CORES = 16  # as many as FFmpeg takes for its own threads
 GROUP_BYTES = 2**27  # of decoded frames, at most: x264's usual 250 at 640 x 480
 LEAST_PACKETS = 16  # shorter groups are joined, and so many pictures are handed over at a time
-GROUPS_AHEAD = 3  # are given out at a time, so that neither core waits for the other
+HELD_GROUPS = 4  # All groups that are given out hold no more frames than so many of the longest.
 IDR, PARAMETER_SETS = 5, {7, 8}  # kinds of NAL unit
 
 Group = list[av.Packet]
+
+
+class _Started(NamedTuple):
+    frames: int
+    parts: deque[Future[list[Picture]]]
 
 
 @cache
@@ -43,11 +49,11 @@ class GroupDecoder:
     `open_again` opens the same stream, so that each thread has a decoder with the file's tags.
     """
 
-    def __init__(self, stream: av.VideoStream, open_again: Opener) -> None:
+    def __init__(self, stream: av.VideoStream, open_again: Opener, cores: int) -> None:
         self.rest: Iterator[av.Packet] = iter(())  # what `pictures` has left for another decoder
         self._length_bytes, self._open_again = length_bytes_of(stream), open_again
-        self._most_packets = most_packets(stream)
-        self._pending = deque[deque[Future[list[Picture]]]]()  # the parts of each group
+        self._most_packets, self._cores = most_packets(stream), min(cores, MOST_CORES)
+        self._pending = deque[_Started]()
         self._opened: dict[int, tuple[Container, av.VideoStream]] = {}
         self._closed = False
 
@@ -74,28 +80,36 @@ class GroupDecoder:
         stream.codec_context.flush_buffers()
 
     def _start(self, number: int, group: Group) -> None:
-        pictures, thread = (
-            self._decoded(group, number % CORES),
-            _thread(os.getpid(), number % CORES),
-        )
+        core = number % self._cores
+        pictures, thread = self._decoded(group, core), _thread(os.getpid(), core)
         parts = [islice(pictures, LEAST_PACKETS) for _ in group[::LEAST_PACKETS]]
-        self._pending.append(deque(thread.submit(list, part) for part in (*parts[1:], pictures)))
+        futures = deque(thread.submit(list, part) for part in (*parts[1:], pictures))
+        self._pending.append(_Started(len(group), futures))
+
+    def _has_room_for(self, group: Group) -> bool:
+        """One group more than there are cores is given out, so that none waits for another."""
+        frames = len(group) + sum(started.frames for started in self._pending)
+        return len(self._pending) <= self._cores and frames <= HELD_GROUPS * self._most_packets
+
+    def _oldest_group(self) -> Iterator[Picture]:
+        parts = self._pending[0].parts
+        while parts:  # each is let go at once, so that its memory is used again
+            yield from parts[0].result()
+            parts.popleft()
+        self._pending.popleft()
 
     def pictures(self, packets: Iterator[av.Packet]) -> Iterator[Picture]:
-        groups = enumerate(self._groups(packets))
-        while True:
-            for numbered in islice(groups, GROUPS_AHEAD - len(self._pending)):
-                self._start(*numbered)
-            if not self._pending:
-                return self.close()
-            while self._pending[0]:  # each part is let go at once, so that its memory is used again
-                yield from self._pending[0][0].result()
-                self._pending[0].popleft()
-            self._pending.popleft()
+        for number, group in enumerate(self._groups(packets)):
+            while self._pending and not self._has_room_for(group):
+                yield from self._oldest_group()
+            self._start(number, group)
+        while self._pending:
+            yield from self._oldest_group()
+        self.close()
 
     def close(self) -> None:
         self._closed = True
-        wait([*chain(*self._pending)])
+        wait([part for started in self._pending for part in started.parts])
         self._pending.clear()
         while self._opened:
             container, _ = self._opened.popitem()[1]

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 
@@ -15,11 +15,17 @@ from av.video.reformatter import VideoReformatter
 from rppg_torch._system.devices import CPU
 from rppg_torch.errors import VideoWarning
 from rppg_torch.video.chunk import Chunk
+from rppg_torch.video.files.containers import decode
 from rppg_torch.video.files.pixel_formats import ON_GPU, Converter, format_name
 
 EXPORTED = ("nv12", "p010le", "p016le")  # the formats that PyAV can hand to torch
 PROBE_FRAMES, PROBE_PX = 40, 256
 TOLERANCE = 1e-4  # H.264 is decoded to the bit
+FULL = "has too little free memory"
+
+
+class GaveUpError(Exception):
+    """The GPU cannot go on with a file. The message completes "the GPU ..."."""
 
 
 @contextmanager
@@ -29,14 +35,31 @@ def accelerator(gpu: int) -> Iterator[HWAccel]:
     FFmpeg would make a context for each file, at 400 MB. It takes torch's if that is current.
     """
     with torch.cuda.device(gpu):
-        torch.cuda.synchronize()  # which makes it so
+        torch.cuda.default_stream().query()  # which makes it so, and waits for nothing
         options: dict[str, object] = {"primary_ctx": "0", "current_ctx": "1"}
         yield HWAccel("cuda", gpu, allow_software_fallback=True, options=options, is_hw_owned=True)
 
 
-def is_on_gpu(picture: av.VideoFrame | None) -> bool:
-    """FFmpeg falls back to software without a word, so only a picture can tell."""
-    return bool(picture and picture.format.name == ON_GPU and format_name(picture) in EXPORTED)
+def _keeps_frames_of(stream: av.VideoStream) -> bool:
+    """The decoder rounds odd sizes up, and may give only a quarter of the colour's samples."""
+    if not stream.format or stream.width % 2 or stream.height % 2:
+        return False
+    return "420" in stream.format.name or stream.format.name in (ON_GPU, *EXPORTED)
+
+
+def pictures(stream: av.VideoStream, packets: Iterable[av.Packet]) -> Iterator[av.VideoFrame]:
+    """Yield pictures that lie on the GPU, and raise `GaveUpError` at the first that does not."""
+    kind = stream.codec.name + (f" in {stream.format.name}" if stream.format else "")
+    if not _keeps_frames_of(stream):
+        raise GaveUpError(f"would change frames of {kind} at {stream.width}x{stream.height}")
+    try:
+        for picture in decode(stream, packets):
+            # FFmpeg falls back to software without a word, so only a picture can tell.
+            if not picture or picture.format.name != ON_GPU or format_name(picture) not in EXPORTED:
+                raise GaveUpError(f"cannot decode {kind}, or {FULL}")
+            yield picture
+    except MemoryError as error:
+        raise GaveUpError(FULL) from error
 
 
 @cache
@@ -79,6 +102,8 @@ def fault(gpu: int) -> str:
         with accelerator(gpu) as hardware:
             found, in_hardware = _decoded(data := _probe_file(), hardware)
         expected, _ = _decoded(data, None)
+    except (MemoryError, torch.OutOfMemoryError):  # That may pass, so it is not remembered.
+        raise
     except Exception as error:  # no driver, no decoder, or a PyAV that was built without
         cause = str(error).partition("\n")[0]
         return f"has no decoder that works ({cause})"
@@ -92,7 +117,11 @@ def usable_gpu(device: torch.device) -> int | None:
     """Return the number of the GPU to decode on, if `device` is one and its decoder works."""
     if device.type != "cuda":
         return None
-    if cause := fault(device.index or 0):
+    try:
+        cause = fault(device.index or 0)
+    except (MemoryError, torch.OutOfMemoryError):
+        cause = FULL
+    if cause:
         say_once(cause)
         return None
     return device.index or 0

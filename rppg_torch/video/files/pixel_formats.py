@@ -2,8 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from itertools import groupby, islice, starmap
 from operator import attrgetter
@@ -17,6 +16,7 @@ from av.video.plane import VideoPlane
 from av.video.reformatter import VideoReformatter
 
 from rppg_torch._kernels.buffers import Buffers, Planes
+from rppg_torch._system.devices import CPU
 from rppg_torch.video.chunk import GBR_TO_RGB, Chunk, frames_in_chunk
 from rppg_torch.video.hdr import BY_TAG, Transfer
 
@@ -24,7 +24,6 @@ READ_IN_PLACE = re.compile(r"(yuv[aj]?4(?:20|22|40|44)p|gbra?p|gray)(?:(\d+)le)?
 # What hardware decoders give: luma, then both chromas interleaved, with the samples' bits on top.
 INTERLEAVED = {"nv12": 8, "nv16": 8, "nv24": 8, "p010le": 10, "p012le": 12, "p016le": 16}
 ON_GPU = "cuda"  # the format of a picture that is there
-HELD_PICTURES = 8  # at most, before they make a chunk: a GPU's decoder has few to give
 FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
 # The luma weights of red and blue by FFmpeg's colour space: BT.709, SMPTE 240M and BT.2020.
 LUMA_WEIGHTS = {1: (0.2126, 0.0722), 7: (0.212, 0.087), 9: (0.2627, 0.0593), 10: (0.2627, 0.0593)}
@@ -80,28 +79,43 @@ class _Picture(NamedTuple):
     shared: tuple[Any, ...]  # what the pictures of a chunk have in common
 
 
+def _rows(plane: VideoPlane, sample: type, channels: int) -> np.ndarray:
+    """Return its samples, with any interleaved `channels` side by side."""
+    rows: np.ndarray = np.frombuffer(memoryview(plane), sample).reshape(plane.height, -1)
+    return rows[:, : plane.width * channels]
+
+
 def _host_plane(planes: Sequence[VideoPlane], sample: type, channels: int) -> Buffers:
-    """Return the same plane of each picture, with any interleaved `channels` side by side."""
-    addresses, first = np.array([plane.buffer_ptr for plane in planes]), planes[0]
-    rows: np.ndarray = np.frombuffer(memoryview(first), sample).reshape(first.height, -1)
-    return Buffers(rows[:, : first.width * channels], addresses - addresses[0], planes)
+    """Return the same plane of each picture."""
+    addresses = np.array([plane.buffer_ptr for plane in planes])
+    return Buffers(_rows(planes[0], sample, channels), addresses - addresses[0], planes)
 
 
 def _gpu_planes(planes: Sequence[Sequence[VideoPlane]]) -> list[torch.Tensor]:
     """Copy each picture's planes within their GPU, so that its decoder can have them back."""
     views = [[torch.from_dlpack(plane.__dlpack__()) for plane in own] for own in planes]
-    with _after_the_decoder(views[0][0].device):
-        return [torch.stack(own).flatten(2) for own in zip(*views)]
+    return after_the_decoder(
+        lambda: [torch.stack(own).flatten(2) for own in zip(*views)], views[0][0].device
+    )
 
 
-@contextmanager
-def _after_the_decoder(device: torch.device) -> Iterator[None]:
-    """FFmpeg fills its frames on the default stream, and PyAV's export orders nothing."""
-    stream = torch.cuda.default_stream(device) if device.type == "cuda" else None
-    with torch.cuda.stream(stream):
-        yield
-    if stream:
-        stream.synchronize()
+def after_the_decoder(
+    copy: Callable[[], list[torch.Tensor]], device: torch.device
+) -> list[torch.Tensor]:
+    """Run `copy` in step with the decoder, and hand its results to the caller's stream.
+
+    FFmpeg fills and refills its frames on the default stream, and PyAV's export orders nothing.
+    """
+    if device.type != "cuda":
+        return copy()
+    decoders, callers = torch.cuda.default_stream(device), torch.cuda.current_stream(device)
+    with torch.cuda.stream(decoders):
+        copies = copy()
+    if callers != decoders:
+        callers.wait_stream(decoders)
+        for each in copies:  # Otherwise its memory, once freed, could take later frames too soon.
+            each.record_stream(callers)
+    return copies
 
 
 def format_name(picture: av.VideoFrame) -> str:
@@ -124,6 +138,7 @@ class Converter:
         self._transfer: Transfer = "sdr"
         self._stored_as: tuple[int, int, int] | None = None
         self._turn = 0, False
+        self._device = CPU  # Frames go on arriving on a GPU, even if software takes over from it.
 
     def _readable(self, time_s: float, picture: av.VideoFrame) -> _Picture:
         """Return it in a format that is read in place."""
@@ -142,7 +157,7 @@ class Converter:
             colors = picture.colorspace, picture.color_range
         planes = picture.planes
         sizes = planes[0].width, planes[0].height, planes[0].line_size
-        shared = (name, *colors), self._turn, self._transfer, *sizes
+        shared = (name, *colors), self._turn, self._transfer, picture.format.name, *sizes
         return _Picture(time_s, picture, planes, shared)
 
     def _chunk(self, pictures: list[_Picture]) -> Chunk:
@@ -150,7 +165,14 @@ class Converter:
         sample, count, matrix = _layout(*tags)  # type: ignore[misc]
         channels = {"rgb24": [3]}.get(tags[0], [1, 2] if count == 2 else [1] * count)
         if frames[0].format.name == ON_GPU:
-            found: list[Planes] = [*_gpu_planes(planes)]
+            copies = _gpu_planes(planes)
+            self._device = copies[0].device
+            found: list[Planes] = [*copies]
+        elif self._device != CPU:
+            found = [
+                torch.from_numpy(np.stack([_rows(x, sample, n) for x in own])).to(self._device)
+                for own, n in zip(zip(*planes), channels)
+            ]
         else:
             found = [_host_plane(own, sample, n) for own, n in zip(zip(*planes), channels)]
         found = [plane[..., k::n] for plane, n in zip(found, channels) for k in range(n)]
@@ -163,7 +185,7 @@ class Converter:
     def chunks(self, timed: Iterable[tuple[float, av.VideoFrame]]) -> Iterator[Chunk]:
         pictures = starmap(self._readable, timed)
         for (*_, width, height, _), alike in groupby(pictures, attrgetter("shared")):
-            length = min(frames_in_chunk(3 * width * height), HELD_PICTURES)
+            length = frames_in_chunk(3 * width * height)
             while waiting := [*islice(alike, length)]:
                 chunk = self._chunk(waiting)
                 waiting.clear()

@@ -21,19 +21,19 @@ X264 = "scenecut=0:keyint=20:bframes=3:"
 
 @pytest.fixture
 def decoded_ahead(monkeypatch):
-    """The sizes of the groups that went to the second core."""
+    """The sizes of the groups that went to any core but the first."""
     sizes, original = [], groups.GroupDecoder._decoded
 
     def spy(self, group, core):
-        sizes.extend([len(group)] * core)
+        sizes.extend([len(group)] * (core > 0))
         return original(self, group, core)
 
     monkeypatch.setattr(groups.GroupDecoder, "_decoded", spy)
     return sizes
 
 
-def read(path, in_groups, span=None, thin=False):
-    with open_source(path, threads=2) as reader:
+def read(path, in_groups, span=None, thin=False, cores=2):
+    with open_source(path, threads=cores) as reader:
         reader.may_hold_frames = in_groups
         if thin:
             reader.thin_to(14)
@@ -62,6 +62,27 @@ def test_the_frames_are_the_same(suffix, thin, frames, tmp_path, decoded_ahead):
     assert len(found) + len(left_out) == 130
     assert bool(left_out) == thin
     assert decoded_ahead
+
+
+@pytest.mark.parametrize("cores", [1, 2, 3, 4, 7, 64])
+@pytest.mark.parametrize("most_frames", [20, 200])
+def test_any_number_of_cores_share_them_within_the_bound_on_memory(
+    cores, most_frames, frames, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(groups, "GROUP_BYTES", most_frames * frames[0].size // 2)
+    start, held, used = groups.GroupDecoder._start, [0], set()
+
+    def spy(self, number, group):
+        start(self, number, group)
+        held.append(sum(started.frames for started in self._pending))
+        groups.wait(self._pending[-1].parts)
+        used.update(self._opened)
+
+    monkeypatch.setattr(groups.GroupDecoder, "_start", spy)
+    path = encode(tmp_path / "a.mp4", frames, fps=60)
+    assert len(assert_same(path, cores=cores)[0]) == 130
+    assert len(used) == min(cores, 7) * (cores > 1)  # 130 frames are 7 groups
+    assert max(held) == min(20 * (cores + 1), 4 * most_frames, 130) * (cores > 1)
 
 
 def test_a_closed_reader_is_freed_without_the_garbage_collector(frames, tmp_path):
