@@ -1,4 +1,4 @@
-"""What was released keeps working. `surface.json` and `stored/` are only ever added to."""
+"""What was released keeps working. `released/` and `stored/` are only ever added to."""
 
 import csv
 import json
@@ -24,9 +24,12 @@ LATER_COLUMNS = "confidence,breaths_per_min,mean_interval_ms,sdnn_ms,rmssd_ms,re
 LATER_COLUMNS += ",method,region,person,start_s,stop_s,duration_s,answer"
 
 
-def test_every_recorded_name_signature_and_flag_still_exists():
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+def test_every_released_name_signature_and_flag_still_exists(release):
     now = surface()
-    for name, items in json.loads(RECORD.read_text()).items():
+    for name, items in json.loads(
+        (STORED.with_name("released") / f"{release}.json").read_text()
+    ).items():
         assert set(items) <= set(now[name]), name
     released = "auto green pos chrom pbv lgi omit pca poh wedekind bousefsaf grid"
     assert all(name in METHODS for name in released.split())
@@ -176,8 +179,32 @@ def test_a_version_2_collection_opens_whole_and_its_scans_serve(tmp_path):
     assert rates == pytest.approx([77, 77], abs=4)
 
 
-def test_whole_modules_that_an_earlier_release_saved_load_and_run():
-    saved = torch.load(STORED / "modules-0.2.0.pt", weights_only=False)
+def test_a_measurement_of_the_third_release_opens_whole():
+    found = Measurement.load(STORED / "release-0.3.0/measurement.npz")
+    figures = (found.bpm, found.breathing().per_min, found.variability().mean_interval_ms)
+    assert figures == pytest.approx((76.9686, 15.0089, 779.969), abs=1e-3)
+    assert (found.reliable, len(found.windows.bpm)) == (True, 23)
+    assert (found.map.level.shape, found.map.level.sum()) == ((4, 3), 12)
+
+
+def test_a_collection_of_the_third_release_keeps_every_cell_and_is_not_redone(
+    tmp_path, monkeypatch
+):
+    folder, counts = shutil.copytree(STORED / "release-0.3.0/collection", tmp_path / "out"), []
+    before = (folder / "summary.csv").read_text().splitlines()
+    records = [json.loads(path.read_text()) for path in folder.glob("*/*/*.json")]
+    monkeypatch.setattr(entry, "file_state", {x["row"]["source"]: x["file"] for x in records}.get)
+    sources = [row["source"] for row in csv.DictReader(before)]
+    good, _ = batch(sources, folder, method="pos", window_s=8, progress=lambda *x: counts.append(x))
+    assert counts == [(0, 0)]
+    for old, new in zip(before, (folder / "summary.csv").read_text().splitlines(), strict=True):
+        assert new.startswith(f"{old},")
+    assert Measurement.load(folder / good.measurement).bpm == pytest.approx(77, abs=0.05)
+
+
+@pytest.mark.parametrize("name", ["modules-0.2.0.pt", "release-0.3.0/modules.pt"])
+def test_whole_modules_that_an_earlier_release_saved_load_and_run(name):
+    saved = torch.load(STORED / name, weights_only=False)
     pulse = saved["network"](saved["video"])
     torch.testing.assert_close(pulse, saved["pulse"], atol=1e-4, rtol=0)
     pulse.square().sum().backward()
@@ -185,11 +212,21 @@ def test_whole_modules_that_an_earlier_release_saved_load_and_run():
 
     cases = {label(case): case for case in CASES}
     assert len({type(module) for module in saved["modules"].values()}) == 43
-    for name, module in saved["modules"].items():
-        case = cases[name]
+    for key, module in saved["modules"].items():
+        case = cases[key]
         boxes = {"boxes": case.options["boxes"]} if "boxes" in case.options else {}
         found = tuple(tree_leaves(module(*case.inputs, **boxes)))
         torch.testing.assert_close(found, case(), equal_nan=True)
+
+
+def test_a_state_dict_of_the_third_release_loads():
+    saved = torch.load(STORED / "release-0.3.0/modules.pt", weights_only=False)
+    fresh = torch.nn.Sequential(
+        nn.ExtractPulse(fps=10.0, method="pos", projection=torch.nn.Parameter(torch.zeros(2, 3))),
+        nn.Bandpass(fps=10.0, band_hz=(torch.nn.Parameter(torch.tensor(2.0)), 3.0)),
+    )
+    fresh.load_state_dict(saved["state"])
+    torch.testing.assert_close(fresh(saved["video"]), saved["pulse"], atol=1e-4, rtol=0)
 
 
 def test_a_version_1_state_dict_loads():
