@@ -8,7 +8,7 @@ COMPILE := $(if $(PYTHONDONTWRITEBYTECODE),--compile,--no-compile)
 INSTALL := -m pip install --quiet $(COMPILE) --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest lint reference bench lower-bounds
+.PHONY: demo test pytest lint reference bench gpu lower-bounds
 
 # VIDEO reaches the shell as a variable, so that no character in its name is interpreted.
 override VIDEO := $(value VIDEO)
@@ -38,6 +38,9 @@ reference: .venv/.installed-all
 
 bench: .venv/.installed-all
 	$(BIN)/pytest -q --benchmark-columns=median,min,max,rounds benchmarks/test_*.py
+
+gpu: .venv/.installed-all
+	@$(BIN)/python -m benchmarks.gpu
 
 lower-bounds:
 	$(PYTHON) -m venv $(OLDEST)

@@ -13,6 +13,19 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the cores are already taken, one by e
     os.environ["OMP_NUM_THREADS"] = "1"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--only-device", help="run only what takes the `device` fixture, on this one")
+    parser.addoption("--drawn", action="store_true", help="time drawn faces, not real recordings")
+
+
+def pytest_collection_modifyitems(config, items):
+    def device_of(item):
+        return item.callspec.params.get("device") if hasattr(item, "callspec") else None
+
+    if wanted := config.getoption("only_device"):
+        items[:] = [item for item in items if device_of(item) == wanted]
+
+
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace["torch"] = torch

@@ -1,10 +1,13 @@
 """Races of ours against a peer, and the closing table of ratios."""
 
+import re
 import statistics
 import time
 
 import pytest
 import torch
+
+from rppg_torch.synthetic import Face, Video
 
 RESULTS = []  # (work, peer, ratio, target)
 
@@ -13,6 +16,19 @@ def _seconds(function):
     start = time.perf_counter()
     function()
     return time.perf_counter() - start
+
+
+@pytest.fixture(scope="session")
+def data(request, tmp_path_factory):
+    """The real recordings or, with `--drawn`, drawn faces in their layout."""
+    if not request.config.getoption("drawn"):
+        return request.getfixturevalue("data")
+    folder = tmp_path_factory.mktemp("drawn")
+    for seed in range(2):
+        (subject := folder / f"ubfc/subject{seed}").mkdir(parents=True)
+        video = Video(Face(bpm=70 + 9 * seed), duration_s=20, size=(480, 640), seed=seed)
+        video.write(subject / "vid.mp4", crf=23)
+    return folder
 
 
 @pytest.fixture
@@ -60,6 +76,8 @@ def pytest_terminal_summary(terminalreporter):
             "| Work | Peer | Ours | Peer's | Ratio | Target |\n|---|---|---|---|---|---|"
         )
         for work, peer, costs, ratio, target in RESULTS:
+            if terminalreporter.config.getoption("drawn"):
+                work = re.sub(r"(the 8 )?UBFC( recordings)?|\d+ real frames", "drawn faces", work)
             verdict = "" if ratio >= target else " (missed)"
             terminalreporter.line(
                 f"| {work} | {peer} | {costs} | {ratio:.2f} | {target:g}{verdict} |"
