@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 from tests.helpers import BPM, printed_rates, small, ubfc_subject
 
@@ -53,6 +54,20 @@ def run_line(line, command):
             assert printed_rates(out)[:1] == pytest.approx([truth], abs=2), line
 
 
+def check_the_tutorial(names):
+    """Its text and its pictures' captions say what its code finds."""
+    found, losses = names["found"], names["losses"]
+    assert (found.answer, round(found.breathing().per_min)) == ("rate", 15)
+    assert found.bpm == pytest.approx(80, abs=2)
+    assert names["score"].mae < 1
+    assert losses[-1] < losses[0] / 3
+    drawn, shown = (
+        sorted(x.name for x in y.glob("*.png")) for y in (Path(), ROOT / "docs/pictures")
+    )
+    assert drawn == shown
+    pyplot.close("all")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(
     page, files, tmp_path, monkeypatch, command
@@ -67,6 +82,8 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(
             run_line(line, command)
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()
+    if page.name == "tutorial.md":
+        check_the_tutorial(names)
 
 
 @pytest.fixture
@@ -89,7 +106,6 @@ def example(capsys, monkeypatch, tmp_path):
         "train_network.py",
         "train_on_cells.py",
         "train_unlabelled.py",
-        "picture.py",
     }
     return run
 
@@ -123,8 +139,3 @@ def test_the_networks_learn_from_real_recordings_with_and_without_labels(example
     *_, untrained, trained = example("train_unlabelled.py", data / "ubfc", tmp_path / "cache", 60)
     assert trained[0] < 1.5
     assert trained[-1] > untrained[-1] + 30  # percent of reliable windows
-
-
-def test_the_picture_example_draws(example, tmp_path):
-    example("picture.py")
-    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")

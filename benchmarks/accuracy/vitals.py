@@ -27,6 +27,7 @@ CAMERAS = {
 ROIS = ("face", (70, 150, 220, 208))  # in those photographs: the face, and a box on the chest
 STILL_S, PIECE_S = 40, 60
 SWELL_S, SWELL_DEPTH = 40, 0.5
+BLUISH_SKIN_YCRCB = ((40, 133, 77), (255, 180, 140))  # Half of the webcam's face is in daylight.
 
 
 def figures_of(intervals_ms):
@@ -140,7 +141,7 @@ def sensors(data, cache):
 
 
 def swelling_correlation(data, cache, amplitude, crf):
-    """Plant a pulse that swells and fades on the nearly lossless face, and encode it once.
+    """Plant a pulse that swells and fades in the nearly lossless face's skin, and encode it once.
 
     The footage runs forth and back. Its own pulse, of about 0.003, stays in it.
     """
@@ -152,7 +153,9 @@ def swelling_correlation(data, cache, amplitude, crf):
         x1, y1, x2, y2 = rppg_torch.track_faces(source).nanmedian(0).values[0].int().tolist()
         forth = [picture[y1 - 64 :, x1 - 64 :][:320, :320] for picture in ordinary.pictures(source)]
         oval = ((64 + (x2 - x1) / 2, 64 + (y2 - y1) / 2), (0.9 * (x2 - x1), 1.3 * (y2 - y1)), 0)
-        skin = cv2.blur(cv2.ellipse(np.zeros(forth[0].shape[:2], np.float32), oval, 1, -1), (9, 9))
+        head = cv2.ellipse(np.zeros(forth[0].shape[:2], np.uint8), oval, 255, -1)
+        skin = cv2.inRange(cv2.cvtColor(forth[0], cv2.COLOR_RGB2YCrCb), *BLUISH_SKIN_YCRCB)
+        skin = cv2.blur(skin & head, (9, 9)) / np.float32(255)
         wave = size * np.sin(2 * np.pi * 1.7 * time_s)
         for picture, value in zip(cycle(forth + forth[-2:0:-1]), wave):
             yield ordinary.with_blood(picture, skin[..., None], value)
