@@ -1,5 +1,6 @@
 """What the tests, the doctests and the benchmarks share."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -24,6 +25,12 @@ def pytest_collection_modifyitems(config, items):
 
     if wanted := config.getoption("only_device"):
         items[:] = [item for item in items if device_of(item) == wanted]
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the million objects of torch, its compiler and the tests."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture(autouse=True)
