@@ -73,10 +73,16 @@ def moving_sum(signal: Tensor, reach: int) -> Tensor:
     return (total.narrow(-1, 2 * reach + 1, count) - total.narrow(-1, 0, count)).to(signal.dtype)
 
 
+def moving_count(marks: Tensor, reach: int) -> Tensor:
+    """`moving_sum` of zeros and ones, in half as many calls. It is for a short `reach`."""
+    return pad(marks, (reach, reach)).unfold(-1, 2 * reach + 1, 1).sum(-1)
+
+
 def moving_mean(signal: Tensor, reach: Each, timing: Timing = UNPADDED) -> Tensor:
     """Average the samples within `reach` of each. An item's own reach is `(*batch, 1)`."""
     if timing.is_full and not isinstance(reach, Tensor):
-        return moving_sum(signal, reach) / moving_sum(signal.new_ones(signal.shape[-1]), reach)
+        before = ramp(signal.shape[-1], signal).clamp(max=reach)
+        return moving_sum(signal, reach) / (before + before.flip(0) + 1)
     total, last = _running_total(pad(signal, (1, 0))), timing.lasts(signal)
     index = torch.arange(signal.shape[-1], device=signal.device).clamp(max=last)
     low, high = (index - reach).clamp(min=0), (index + reach).clamp(max=last) + 1
@@ -88,7 +94,9 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
     """Return `values[..., index]`, with one index for each leading position."""
     if values.is_complex():  # which Apple's GPUs cannot gather
         return torch.complex(pick(values.real, index), pick(values.imag, index))
-    return values.expand(*index.shape, -1).gather(-1, index.unsqueeze(-1)).squeeze(-1)
+    if values.shape[:-1] != index.shape:
+        values = values.expand(*index.shape, -1)
+    return values.gather(-1, index.unsqueeze(-1)).squeeze(-1)
 
 
 def sample(signal: Tensor, position: Tensor, timing: Timing = UNPADDED) -> Tensor:
@@ -197,7 +205,7 @@ def differences(levels: Tensor, present: Tensor) -> Tensor:
 def mean_around(values: Tensor, counted: Tensor, reach: int) -> Tensor:
     """Average the `counted` values within `reach` of each."""
     counted = counted.to(values.dtype)
-    return moving_sum(values * counted, reach) / moving_sum(counted, reach).clamp(min=1)
+    return moving_sum(values * counted, reach) / moving_count(counted, reach).clamp(min=1)
 
 
 def mean_of(values: Tensor, counted: Tensor) -> Tensor:

@@ -147,7 +147,8 @@ def whiten(
         steadied=pulse * steadiness,
         differences=combination.differences * steadiness,
         notched=(combination.differences - removed["differences"]) * steadiness,
-        witnesses=(changes.witnesses * combination.steadiness).mT,
+        witnesses=(changes.witnesses.signals * combination.steadiness.detach()).mT,
+        may_be_skin=changes.witnesses.may_be_skin.mT.expand(-1, traces.samples, -1),
     )
     in_band = (freqs > (band_bpm[0] - 0.5) / 60) & (freqs < (band_bpm[1] + 0.5) / 60)
     return waveforms, Spectra(

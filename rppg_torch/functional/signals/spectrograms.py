@@ -125,7 +125,8 @@ class Windowing:
                 shape
             )
         rows = frames.reshape(-1, self.length)
-        return ((rows @ cosines).square() + (rows @ sines).square()).view(shape)
+        imaginary = rows @ sines
+        return (rows @ cosines).square().addcmul(imaginary, imaginary).view(shape)
 
 
 def _power_by_chunk(frames: Tensor, cosines: Tensor, sines: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from tests.helpers import BPM
 
 def test_every_step_has_a_scene_and_a_row_in_the_manual():
     manual = (Path(__file__).parents[3] / "docs/steps.md").read_text()
-    table = manual.partition("### What each step is worth")[2].partition("\n## ")[0]
+    table = manual.partition("\n## ")[0]
     assert list(SCENES) == all_steps() == re.findall(r"^\| `([\w.]+)` \|", table, re.M)
 
 

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import rppg_torch.functional as F
-from benchmarks.accuracy import lights, rhythms
+from benchmarks.accuracy import lights, rhythms, vitals
+from benchmarks.accuracy.ordinary import looped, pictures, with_blood
 from rppg_torch import analyze, analyze_traces
 from rppg_torch.functional.estimator.artefacts import mains
 from rppg_torch.functional.estimator.artefacts.form import Findings
@@ -42,6 +43,17 @@ def test_the_pulse_under_such_a_light_is_found():
 @pytest.mark.parametrize("name", ["clips/face2.mp4", "clips/beard.mp4"])
 def test_dark_skin_and_a_beard_are_not_taken_for_hair_that_pulses(name, data):
     assert analyze(data / name).reliable
+
+
+def test_a_strong_pulse_in_a_shadowed_chin_is_not_taken_for_light(data):
+    picture = next(pictures(data / "webcam/source.mp4"))[60:380, 160:480]
+    skin = cv2.inRange(cv2.cvtColor(picture, cv2.COLOR_RGB2YCrCb), *vitals.BLUISH_SKIN_YCRCB)
+    skin = cv2.blur(skin, (5, 5))[..., None] / np.float32(255)
+    skin[:, :60] = skin[:, -60:] = 0
+    wave = 0.01 * np.sin(2 * np.pi * 1.5 * np.arange(180) / 15)
+    frames = [with_blood(each, skin, x) for each, x in zip(looped(picture, 180, 0), wave)]
+    found = analyze(np.array(frames), fps=15)
+    assert (round(found.bpm), found.reliable) == (90, True)
 
 
 @pytest.mark.parametrize("seed", [0, 3])

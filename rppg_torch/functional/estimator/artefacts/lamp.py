@@ -16,7 +16,12 @@ from rppg_torch.functional.estimator.rate.spectra import Spectrogram
 from rppg_torch.functional.estimator.waveform.changes import Changes
 from rppg_torch.functional.estimator.waveform.skin import GREY_TINT
 from rppg_torch.functional.estimator.waveform.traces import Traces
-from rppg_torch.functional.estimator.waveform.witnesses import LIGHT_SHARE, sharing
+from rppg_torch.functional.estimator.waveform.witnesses import (
+    LIGHT_SHARE,
+    PULSE_RED_SHARE,
+    Witnesses,
+    sharing,
+)
 from rppg_torch.functional.signals.filters import band_passed
 
 # A smaller relative change of light is not cancelled, since the codec and the camera's exposure
@@ -27,9 +32,7 @@ PERSON_LEAK = 0.2  # Hair is dark, and a codec keeps its changes badly, so this 
 
 PULSE_SHARE = 0.1  # A pulse seldom reaches more of the witnesses than this.
 
-# White light changes red as much as green. A pulse changes it by less than this share, even where
-# the codec has kept only its brightness. The suspicion is 1 at the margin beyond that share.
-PULSE_RED_SHARE, RED_SHARE_MARGIN = 0.75, 0.15
+RED_SHARE_MARGIN = 0.15  # The suspicion of white light is 1 this far beyond a pulse's red share.
 # Noise seldom keeps up this SNR within this reach, which spans a window's length.
 FLICKER_SNR, FLICKER_WINDOWS = 3.0, 5
 ADVISED_FLICKER = 0.005  # A relative change of this size, within the band, is more than a pulse's.
@@ -52,10 +55,12 @@ def cancel_on_person(changes: Changes) -> Answer:
 
 def shared_with_hair(rhythm: Rhythm) -> Answer:
     """Suspect a ridge that the hair and the collar have too, whatever the background does."""
-    witnesses = rhythm.waveforms.witnesses.mT
-    if witnesses.shape[1] <= 2:
+    signals, windowing = rhythm.waveforms.witnesses.mT, rhythm.windowing
+    if signals.shape[1] <= 3:
         return Answer()
-    share = sharing(witnesses, rhythm.fundamental.unsqueeze(1), rhythm.windowing).share
+    may_be_skin = windowing.frames(rhythm.waveforms.may_be_skin.mT)[..., 0]
+    witnesses = Witnesses(signals, may_be_skin)
+    share = sharing(witnesses, rhythm.fundamental.unsqueeze(1), windowing).share
     return Answer(
         suspicion=(share - PULSE_SHARE).relu() / (LIGHT_SHARE - PULSE_SHARE),
         signs={"is_shared": share > LIGHT_SHARE},

@@ -28,8 +28,8 @@ BPM_PER_RADIAN = 60 * CLOCK_FPS / (2 * math.pi)  # the rate of a phase that gain
 def demodulated(signal: Tensor, bpm: Tensor) -> Tensor:
     """Return the phasor of `(..., T)` signals, in which the changing rate `bpm` is at rest."""
     turns = (precise(bpm) / (60 * CLOCK_FPS)).cumsum(-1) % 1
-    angle = (2 * math.pi * turns).to(signal.dtype)
-    return torch.stack([signal * angle.cos(), -signal * angle.sin()])
+    angle = (-2 * math.pi * turns).to(signal.dtype)
+    return torch.stack([signal * angle.cos(), signal * angle.sin()])
 
 
 def window_means(values: Tensor, windowing: Windowing) -> Tensor:

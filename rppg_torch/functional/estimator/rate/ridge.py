@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from rppg_torch._core.options import Band
 from rppg_torch._core.precision import precise
-from rppg_torch._core.series import moving_sum, pick
+from rppg_torch._core.series import moving_count, pick
 from rppg_torch.functional.estimator.rate.layout import HOP_S, WINDOW_S, lasting, rate_grid
 from rppg_torch.functional.estimator.rate.phase import follow_beats
 from rppg_torch.functional.estimator.rate.spectra import Spectra
@@ -60,7 +60,7 @@ def _harmonic_credit(score: Tensor, spectra: Spectra, freqs: Tensor) -> Tensor:
 
 def _effective_windows(measured: Tensor) -> Tensor:
     """A window with no measured neighbour counts fully, and one between two counts the least."""
-    neighbours = moving_sum(measured, 1) - measured
+    neighbours = moving_count(measured, 1) - measured
     return measured * (1 - neighbours * (1 - INDEPENDENT_SHARE) / 2)
 
 

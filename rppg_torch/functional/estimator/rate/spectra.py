@@ -47,7 +47,8 @@ class Waveforms(NamedTuple):
     steadied: Tensor  # still pre-emphasised, and turned down where it is disturbed
     differences: Tensor  # steadied too, but unfiltered, so that they show what is outside the band
     notched: Tensor  # those differences, less the lines that were notched
-    witnesses: Tensor  # (B, T, 1 + witnesses), from `Changes`, and steadied
+    witnesses: Tensor  # (B, T, 2 + witnesses), the signals of `Witnesses`, steadied
+    may_be_skin: Tensor  # (B, T, witnesses) bool. Each piece of a long recording has its own.
 
 
 class Spectra(NamedTuple):

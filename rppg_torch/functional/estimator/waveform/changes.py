@@ -11,7 +11,7 @@ from rppg_torch.functional.estimator.waveform.filtering import (
 )
 from rppg_torch.functional.estimator.waveform.skin import find_tint
 from rppg_torch.functional.estimator.waveform.traces import Traces
-from rppg_torch.functional.estimator.waveform.witnesses import light_on_person, witness_levels
+from rppg_torch.functional.estimator.waveform.witnesses import choose_witnesses, light_on_person
 from rppg_torch.functional.signals.spectrograms import Windowing
 
 # A filter passes a quarter of the power at its edge. With that edge at the band's own, a slow heart
@@ -30,8 +30,7 @@ class Changes:
         tint: When the picture has colour.
         light: `(B, 3, T)`, the differences of the light's logarithm.
         motion: `(B, 3, T)`, those of the box's centre and width, as shares of its usual width.
-        witnesses: `(B, 1 + witnesses, T)`, the filtered green of the skin, and then of the cells
-            that are not skin.
+        witnesses: The skin, and the cells that are unlike it, filtered.
         person_light: `(B, 1, T)`, the differences of a light that those cells show.
     """
 
@@ -42,15 +41,15 @@ class Changes:
         self.present = traces.present.unsqueeze(1).to(traces.light.dtype)
         passed_hz = (LOW_EDGE_SHARE * band_hz[0], band_hz[1])
         self.gain = band_gain(traces.timing, passed_hz, self.present, emphasis)
-        greens = traces.cells["auto"][..., 1, :].flatten(1, 2)
-        witnesses = witness_levels(greens, traces.skin, traces.unlike, traces.timing.mean(greens))
-        levels = Stack(light=traces.light, motion=traces.position(), witnesses=witnesses)
+        cells = traces.cells["auto"][..., :2, :].flatten(1, 2)
+        witnesses = choose_witnesses(cells, traces.skin, traces.unlike, traces.timing.mean(cells))
+        levels = Stack(light=traces.light, motion=traces.position(), witnesses=witnesses.signals)
         self.tint = find_tint(traces.cells["auto"], traces.skin, self.present)
         each = levels.unpack(
             drifting_differences(levels.packed, self.present) * self.tint.is_steady
         )
         self.light, self.motion = each["light"], each["motion"]
-        self.witnesses = self.filtered(each["witnesses"].detach())
+        self.witnesses = witnesses._replace(signals=self.filtered(each["witnesses"].detach()))
         self.person_light = light_on_person(each["witnesses"], self.witnesses, windowing)
 
     def filtered(self, signals: Tensor) -> Tensor:

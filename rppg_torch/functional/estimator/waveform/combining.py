@@ -3,8 +3,8 @@
 Each cell and colour counts in inverse proportion to its own noise at that moment, so a blink, a
 word or a moving shadow silences only the cells that it touches.
 
-The weights are few, and are estimated once, since each is itself made from noisy data. A finer grid,
-a projection for each rate, or a second pass that favours the cells which agree, is no more accurate.
+The weights are few, and are estimated once, since each is itself made from noisy data. A finer
+grid, a projection for each rate, or a second pass that favours cells which agree, gains nothing.
 """
 
 from collections.abc import Collection
