@@ -15,7 +15,12 @@ from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator import CLOCK_FPS, Traces, Tracked
 from rppg_torch.functional.estimator.rate.confidence import MOST_RATIO
 from rppg_torch.functional.vitals.body import Body
-from rppg_torch.functional.vitals.intervals import INTERVAL_SHARE, TRACKED_CONFIDENCE, Intervals
+from rppg_torch.functional.vitals.intervals import (
+    INTERVAL_SHARE,
+    TRACKED_CONFIDENCE,
+    Intervals,
+    over_a_beat,
+)
 
 POSTURE_S = 0.5  # A shift of posture is over within this time on either side.
 POSTURE_SPEED = 3.5  # It has this many times the usual speed. A breath's own peak has under 2.
@@ -43,6 +48,7 @@ class BreathSignal(NamedTuple):
     supports: tuple[str, ...] = ()
     lead: float = 1.0
     standalone: Tensor | None = None  # (B,), from 0 to 1. None is 0.
+    shown: Tensor | None = None  # (B, T), what the user's waveform takes in place of `velocity`
 
 
 BreathSignals = dict[str, BreathSignal]
@@ -181,9 +187,12 @@ def gather_breath_signals(
     beyond_even = tracked.whole_confidence - TRACKED_CONFIDENCE
     alive = (beyond_even / (RELIABLE_CONFIDENCE - TRACKED_CONFIDENCE)).clamp(0, 1)
     signals = {} if body is None else _body_signals(body, traces.present, traces.timing, alive)
-    signals["baseline"] = _baseline(traces, intervals, body, alive)
+    baseline = _baseline(traces, intervals, body, alive)
+    # Its mean over each beat has none of the pulse, which a fixed filter would let through.
+    change = over_a_beat(baseline.velocity.cumsum(-1), 60 / intervals.bpm, traces.timing)
+    shown = change * intervals.bpm / (60 * CLOCK_FPS)
+    signals["baseline"] = baseline._replace(shown=traces.timing.cut(shown))
     if "head" in signals:  # It nods with each beat.
-        below_pulse = signals["baseline"].fastest_per_min
-        signals["head"] = signals["head"]._replace(fastest_per_min=below_pulse)
+        signals["head"] = signals["head"]._replace(fastest_per_min=baseline.fastest_per_min)
     signals.update(_beat_signals(traces, intervals, alive, body is not None))
     return signals

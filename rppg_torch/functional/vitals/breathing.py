@@ -191,7 +191,8 @@ def _confidences(
 
 def _waveform(signals: list[BreathSignal], snr: Tensor, present: Tensor, timing: Timing) -> Tensor:
     """Join the signals by their `(B, signals, 1)` SNRs, with the sign and the unit of the best."""
-    levels = torch.stack([signal.velocity for signal in signals], 1).cumsum(-1) / CLOCK_FPS
+    velocities = [x.velocity if x.shown is None else x.shown for x in signals]
+    levels = torch.stack(velocities, 1).cumsum(-1) / CLOCK_FPS
     waves = zero_phase(levels, timing, BREATH_WAVE_HZ, 2)  # (B, signals, T)
     is_best = snr.argmax(1, keepdim=True) == ramp(len(signals), snr).unsqueeze(-1)
     best = (waves * is_best).sum(1, keepdim=True)

@@ -87,7 +87,7 @@ def _deviation(phasor: Tensor, reference: Tensor, timing: Timing) -> tuple[Tenso
     return _cross(reference, deviation) / one_turn, (reference * deviation).sum(0) / one_turn
 
 
-def _over_a_beat(turns: Tensor, period_s: Tensor, timing: Timing) -> Tensor:
+def over_a_beat(turns: Tensor, period_s: Tensor, timing: Timing) -> Tensor:
     """Return how much `turns` gains in the beat around each sample."""
     position, reach = ramp(turns.shape[-1], turns), period_s * (CLOCK_FPS / 2)
     return sample(turns, position + reach, timing) - sample(turns, position - reach, timing)
@@ -127,7 +127,7 @@ def follow_intervals(traces: Traces, tracked: Tracked) -> Intervals:
     lead, slow_swell = _deviation(phasor, reference, timing)
     quick_lead, swell = _deviation(quick_phasor, reference, timing)
     early_s, noise_s, quick_early_s = (
-        period_s * _over_a_beat(each, period_s, timing) for each in (lead, slow_swell, quick_lead)
+        period_s * over_a_beat(each, period_s, timing) for each in (lead, slow_swell, quick_lead)
     )
     return Intervals(
         bpm=bpm,

@@ -173,6 +173,11 @@ def test_a_ppg_breathes_by_its_baseline_or_by_any_two_signals(moved, bpm, per_mi
     assert breathing_finger(bpm, **waves).per_min == pytest.approx(per_min, abs=1)
 
 
+def test_a_slow_hearts_beats_stay_out_of_the_breathing_waveform():
+    found = breathing_finger(55, baseline=0.2 * breath(15))
+    assert np.corrcoef(found.waveform, breath(15))[0, 1] > 0.95
+
+
 def test_the_amplitude_and_the_intervals_count_for_less_alone_than_in_agreement():
     def sureness(*moved):
         waves = dict.fromkeys(moved, 0.06 * breath(18))
