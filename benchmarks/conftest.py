@@ -77,7 +77,9 @@ def pytest_terminal_summary(terminalreporter):
         )
         for work, peer, costs, ratio, target in RESULTS:
             if terminalreporter.config.getoption("drawn"):
-                work = re.sub(r"(the 8 )?UBFC( recordings)?|\d+ real frames", "drawn faces", work)
+                work = re.sub(
+                    r"(the 8 )?UBFC( recordings)?|\d+ (real )?frames(?= \()", "drawn faces", work
+                )
             verdict = "" if ratio >= target else " (missed)"
             terminalreporter.line(
                 f"| {work} | {peer} | {costs} | {ratio:.2f} | {target:g}{verdict} |"

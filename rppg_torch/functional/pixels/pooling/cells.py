@@ -111,7 +111,7 @@ def _sums(
     mask: Tensor | None,
     options: dict[str, Any],
 ) -> Tensor:
-    def sums(frames: Tensor, own_boxes: Tensor, own_mask: Tensor | None) -> Tensor:
+    def sums(frames: Tensor, own_boxes: Tensor, own_mask: "Tensor | None") -> Tensor:
         if is_fusable(frames, own_boxes, own_mask, learnt=bounds):
             return fused_sums(frames, own_boxes, bounds, own_mask, **options)
         return by_chunk(partial(plain_sums, **options), frames, own_boxes, bounds, own_mask)
