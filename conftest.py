@@ -11,7 +11,7 @@ DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the cores are already taken, one by each worker
     torch.set_num_threads(1)
-    os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENCV_FOR_THREADS_NUM"] = "1"
 
 
 def pytest_addoption(parser):

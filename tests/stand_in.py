@@ -9,7 +9,6 @@ from unittest.mock import patch
 import torch
 from av.video.reformatter import VideoReformatter
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 from rppg_torch.video import sources
 from rppg_torch.video.files import containers, hardware
@@ -46,6 +45,15 @@ class OnDevice(torch.Tensor):
         return self.cpu().tolist()
 
 
+def _mapped(change, value):
+    """As torch's `tree_map`, but quicker."""
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(_mapped(change, x) for x in value)
+    if isinstance(value, dict):
+        return {key: _mapped(change, x) for key, x in value.items()}
+    return change(value)
+
+
 def _on_host(value):
     if isinstance(value, OnDevice):
         return value.held
@@ -67,7 +75,8 @@ class StandIn(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         name, options = operation.overloadpacket.__name__, options or {}
-        tensors = [x for x in tree_leaves((arguments, options)) if isinstance(x, torch.Tensor)]
+        _mapped((given := []).append, (arguments, options))
+        tensors = [x for x in given if isinstance(x, torch.Tensor)]
         held = [x for x in tensors if isinstance(x, OnDevice)]
         if name not in COPIES and held:
             assert all(isinstance(x, OnDevice) or not x.ndim for x in tensors), (
@@ -76,14 +85,14 @@ class StandIn(TorchDispatchMode):
         self.calls[name] += not (operation.is_view or name in FREE)
         target = options.get("device") or (DEVICE if held else None)
         target = arguments[0].device if name == "copy_" else target
-        result = operation(*tree_map(_on_host, arguments), **tree_map(_on_host, options))
+        result = operation(*_mapped(_on_host, arguments), **_mapped(_on_host, options))
         if held and (target != DEVICE or name in READS):
             self.waits, self.fetched = self.waits + 1, self.fetched + getattr(result, "nbytes", 8)
         elif name == "_to_copy" and target == DEVICE and not (held or options.get("non_blocking")):
             self.waits += 1
         if name.endswith("_"):
             return arguments[0]
-        return tree_map(self.upload, result) if target == DEVICE else result
+        return _mapped(self.upload, result) if target == DEVICE else result
 
     @staticmethod
     def upload(values):
