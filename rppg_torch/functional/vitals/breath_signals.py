@@ -14,6 +14,7 @@ from rppg_torch._core.series import centered, differences, median_of, moving_mea
 from rppg_torch._core.timing import Timing
 from rppg_torch.functional.estimator import CLOCK_FPS, Traces, Tracked
 from rppg_torch.functional.estimator.rate.confidence import MOST_RATIO
+from rppg_torch.functional.estimator.waveform.traces import GREY_SWING
 from rppg_torch.functional.vitals.body import Body
 from rppg_torch.functional.vitals.intervals import (
     INTERVAL_SHARE,
@@ -30,7 +31,6 @@ RIGID_SHARE = 0.1  # If chest and head are one stiff thing, they differ by this 
 STILL_SHARE = 0.1  # A background that is at rest has at most this share of the body's power.
 MAYER_PER_MIN = 9.0  # Slower waves in the pulse may come from blood pressure.
 PULSE_MARGIN_PER_MIN = 12.0  # A rate that is this near to the heart's may be the pulse itself.
-PULSE_DEPTH = 0.01  # A waveform has no unit, so it is given that of a strong pulse in the skin.
 # One of the pulse's three signals may have this times the SNR of the best other one, and no more.
 MOST_LEAD = 4.0
 
@@ -142,12 +142,12 @@ def _baseline(
 ) -> BreathSignal:
     """Return the level about which the pulse swings."""
     below_pulse = (intervals.bpm - PULSE_MARGIN_PER_MIN) * traces.present
-    if traces.waveform is None or traces.baseline is None:
+    if traces.waveform is None or traces.with_drift is None:
         return _skin_brightness(traces, body)._replace(
             weight=alive, fastest_per_min=below_pulse * intervals.is_tracked
         )
-    unit = (traces.timing.mean(traces.waveform.square()) + TINY).sqrt() / PULSE_DEPTH
-    rising = _velocity(traces.waveform + traces.baseline, traces) / unit
+    unit = (traces.timing.mean(traces.waveform.square()) + TINY).sqrt() / GREY_SWING
+    rising = _velocity(traces.with_drift, traces) / unit
     # Uneven beats have no sure rate, and yet their baseline breathes.
     return gated_signal(rising, traces.present, traces.timing)._replace(
         fastest_per_min=below_pulse,

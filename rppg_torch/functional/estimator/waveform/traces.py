@@ -72,7 +72,7 @@ class Traces:
     stripes: Tensor  # (B, rows + cols, T), as in `Light`
     rounding: Tensor  # (B,), the relative step of traces in whole numbers that seldom change, or 0
     waveform: Tensor | None = None  # (B, T), where the user gave one in place of colours
-    baseline: Tensor | None = None  # (B, T), the slow part that was taken from `waveform`
+    with_drift: Tensor | None = None  # (B, T), `waveform` before its drift was taken out
 
     @property
     def samples(self) -> int:
@@ -144,7 +144,7 @@ def joined(batches: Sequence[Traces], device: torch.device) -> Traces:
 
     names = [*SAMPLED_FIELDS, *OTHER_FIELDS]
     if batches[0].waveform is not None:
-        names += ["waveform", "baseline"]
+        names += ["waveform", "with_drift"]
     fields = {
         name: padded_together([getattr(each, name) for each in batches]).to(device)
         for name in names
@@ -268,5 +268,5 @@ def waveform_traces(clock: Clock, signal: Tensor, seen: Tensor | None = None) ->
         video_fps=clock.shown.values(lambda fps, _: fps),
         rounding=GREY_SWING * _rounding(signal, seen, clock.read) / (spread + TINY),
         waveform=waveform,
-        baseline=(levels - waveform) * present,
+        with_drift=levels * present,
     )
