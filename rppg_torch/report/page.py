@@ -7,8 +7,6 @@ from functools import partial
 from html import escape
 from typing import Any
 
-import torch
-
 from rppg_torch._system.files import atomic
 from rppg_torch.pipeline.measurement import Measurement
 from rppg_torch.report import maps, plots, words
@@ -42,10 +40,8 @@ WIDE, SQUARE = (8.1, 2.5), (4.6, 3.8)
 LONG_S = 100.0  # Beyond this, single beats run together in a chart, and one rate says too little.
 # Of a longer recording, these charts show so many seconds.
 EXCERPTS_S = {plots.plot_pulse: 10.0, plots.plot_components: 10.0, plots.plot_breathing: 60.0}
-RANGE_SHARE, STEADY_BPM = (
-    0.9,
-    10.0,
-)  # If most windows span more than this, the head gives that span.
+# If this share of the reliable windows spans more than so many bpm, the head gives that span.
+RANGE_SHARE, STEADY_BPM = 0.9, 10.0
 RATE = (
     plots.plot_spectrogram,
     "Heart rate over time",
@@ -129,18 +125,17 @@ def _chart(found: Measurement, plot: Callable[..., Any], title: str, caption: st
 
 
 def _head(found: Measurement, answer: str) -> str:
+    if not found.reliable:
+        return f'<p class="answer doubt">{escape(answer)}</p>'
     rates = found.windows.bpm[found.windows.reliable]
     if _is_long(found) and len(rates):
-        shares = torch.tensor([1 - RANGE_SHARE, 1 + RANGE_SHARE], device=rates.device) / 2
-        low, high = rates.float().quantile(shares.float())
-        if found.reliable and high - low > STEADY_BPM:
+        low, high = rates.quantile((1 - RANGE_SHARE) / 2), rates.quantile((1 + RANGE_SHARE) / 2)
+        if high - low > STEADY_BPM:
             return (
                 f'<p class="answer">{low:.0f} to {high:.0f} beats a minute</p><p class="help">for '
                 f"{RANGE_SHARE:.0%} of the reliable time. The middle rate is {found.bpm:.0f}.</p>"
             )
-    if found.reliable:
-        return f'<p class="answer">{found.bpm:.0f} beats a minute</p>'
-    return f'<p class="answer doubt">{escape(answer)}</p>'
+    return f'<p class="answer">{found.bpm:.0f} beats a minute</p>'
 
 
 def _section(measurements: Sequence[Measurement], index: int) -> str:
